@@ -1,0 +1,32 @@
+"""Splitting solvers for ``f(x) + Σ g_i(C_i x)``, over linear and proximal operators."""
+
+from solvers.admm import ADMM
+from solvers.hqs import HQS
+from solvers.normal_equations import NormalEquations
+from solvers.result import History, Iterate, Result, SolverError, Status
+from solvers.steps import (
+    ConjugateGradientStep,
+    DiagonalStep,
+    FourierStep,
+    QuadraticStep,
+    WoodburyStep,
+)
+from solvers.terms import LeastSquares, Term
+
+__all__ = [
+    "ADMM",
+    "HQS",
+    "ConjugateGradientStep",
+    "DiagonalStep",
+    "FourierStep",
+    "History",
+    "Iterate",
+    "LeastSquares",
+    "NormalEquations",
+    "QuadraticStep",
+    "Result",
+    "SolverError",
+    "Status",
+    "Term",
+    "WoodburyStep",
+]

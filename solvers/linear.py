@@ -1,0 +1,114 @@
+"""One interface to matrices and to PyLops and SciPy operators."""
+
+import functools
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+class Linear:
+    """A linear map on flat vectors that keeps their precision; None stands for the identity.
+
+    An operator announces structure by having one of these methods:
+
+    - ``gram_diagonal()``, if AᴴA is diagonal;
+    - ``cogram_diagonal()``, if A Aᴴ is diagonal;
+    - ``solve_shifted(rhs, shift)``, if it can solve ``(AᴴA + shift I) x = rhs`` in closed form.
+    """
+
+    def __init__(self, operator: Any = None) -> None:
+        if isinstance(operator, np.ndarray | list) or scipy.sparse.issparse(operator):
+            matrix = operator if scipy.sparse.issparse(operator) else np.asarray(operator)
+            if matrix.ndim != 2:
+                raise ValueError(f"A matrix operator must be 2-D, not of shape {matrix.shape}.")
+            operator = scipy.sparse.linalg.aslinearoperator(matrix)
+        elif operator is not None and not hasattr(operator, "rmatvec"):
+            raise TypeError(
+                "The operator must be a matrix, or a PyLops or SciPy linear operator, "
+                f"not {type(operator).__name__}."
+            )
+        self.operator = operator
+        self.is_identity = operator is None
+
+    def forward(self, x: Array) -> Array:
+        """Return A x, which may share memory with x."""
+        return x if self.is_identity else with_precision(self.operator.matvec(x), x).ravel()
+
+    def adjoint(self, y: Array, real: bool = False) -> Array:
+        """Return Aᴴ y, or its real part, which is the adjoint when the unknown is real."""
+        x = y if self.is_identity else with_precision(self.operator.rmatvec(y), y).ravel()
+        return x.real if real else x
+
+    def offers(self, method: str) -> bool:
+        """Tell whether the operator announces this structure."""
+        return callable(getattr(self.operator, method, None))
+
+    @functools.cached_property
+    def gram_diagonal(self) -> Array | float | None:
+        """The diagonal of AᴴA, as one number if it is constant; None if AᴴA is not diagonal."""
+        if self.is_identity:
+            return 1.0
+        if not self.offers("gram_diagonal"):
+            return None
+        diagonal = np.asarray(self.operator.gram_diagonal())
+        return float(diagonal.flat[0]) if diagonal.min() == diagonal.max() else diagonal
+
+    def check_adjoint(self, like: Array) -> None:
+        """Compare ⟨A x, y⟩ with ⟨x, Aᴴ y⟩ on seeded vectors of the unknown's type."""
+        if self.is_identity or self.offers("gram_diagonal") or self.offers("cogram_diagonal"):
+            return
+        rng = np.random.default_rng(0)
+        x = _random(rng, like)
+        image = self.forward(x)
+        y = _random(rng, image)
+        try:
+            back = self.adjoint(y, real=not np.iscomplexobj(x))
+        except NotImplementedError:
+            raise TypeError("The operator has no adjoint; give it an rmatvec.") from None
+        left, right = float(np.vdot(image, y).real), float(np.vdot(x, back).real)
+        if not np.isfinite(left + right):
+            raise ValueError(
+                "The operator or its adjoint returns NaN or infinity; check its entries."
+            )
+        # With random vectors, each product is about as large as this.
+        typical = np.sqrt(squared_norm(image)) + np.sqrt(squared_norm(back))
+        if abs(left - right) > 1e-3 * typical:
+            raise ValueError(
+                f"The operator's adjoint is wrong: ⟨A x, y⟩ = {left:.6g} but ⟨x, Aᴴ y⟩ = "
+                f"{right:.6g}. Make rmatvec the exact conjugate transpose of matvec, not an inverse."
+            )
+
+
+def _random(rng: np.random.Generator, like: Array) -> Array:
+    values = rng.standard_normal(like.size)
+    if np.iscomplexobj(like):
+        return (values + 1j * rng.standard_normal(like.size)).astype(like.dtype)
+    return values.astype(like.dtype)
+
+
+def with_precision(values: Any, like: Array) -> Array:
+    """Return `values`, real or complex as they are, in the precision of `like`."""
+    values, real = np.asarray(values), like.real.dtype
+    dtype = np.result_type(real, np.complex64) if values.dtype.kind == "c" else real
+    return values.astype(dtype, copy=False)
+
+
+def as_vector(values: Any, name: str) -> Array:
+    """Return finite `values` as a flat array of single or double precision."""
+    array = np.asarray(values)
+    if array.size == 0 or array.dtype.kind not in "biufc":
+        raise ValueError(f"{name} must be a non-empty array of numbers.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} holds NaN or infinite values; replace them.")
+    single = np.result_type(array.dtype, np.float32) in (np.float32, np.complex64)
+    return with_precision(array, np.empty(0, np.float32 if single else np.float64)).ravel()
+
+
+def squared_norm(values: Array) -> float:
+    """Return the sum of squared magnitudes."""
+    return float(np.vdot(values, values).real)

@@ -1,0 +1,219 @@
+"""The loop that all splitting solvers share: start, schedule, stopping, history and progress."""
+
+import abc
+import math
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from tqdm import tqdm
+
+from solvers.linear import Array, as_vector, squared_norm, with_precision
+from solvers.normal_equations import NormalEquations, gram
+from solvers.result import History, Iterate, Result, SolverError, Status
+from solvers.steps import QuadraticStep, automatic_step
+from solvers.terms import LeastSquares, Term
+
+_DEFAULT_MAX_ITER = 500
+# A run has diverged once its iterate is this many times larger than after its first step.
+_BLOW_UP = 1e10
+
+
+class Progress(NamedTuple):
+    """What one step tells the loop."""
+
+    x: Array
+    rho: float
+    primal: float
+    dual: float
+    converged: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class SplittingSolver(abc.ABC):
+    """The options and the loop; a subclass supplies the steps."""
+
+    rho: float | Sequence[float] | Array | Callable[[int], float] | None = None
+    tol: float = 1e-4
+    max_iter: int | None = None
+    step: QuadraticStep | None = None
+    callback: Callable[[Iterate], object] | None = None
+    track_objective: bool = True
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        if not self.tol >= 0:
+            raise ValueError(f"tol must be zero or more, not {self.tol}.")
+        if self.max_iter is not None and (self.max_iter < 0 or self.max_iter % 1):
+            raise ValueError(f"max_iter must be a whole number, zero or more, not {self.max_iter}.")
+        if self.rho is not None and not callable(self.rho):
+            _check_penalties(self.rho)
+
+    def solve(
+        self, f: LeastSquares | None, terms: Sequence[Term], *, x0: ArrayLike | None = None
+    ) -> Result:
+        """Minimise ``f(x) + Σ terms``.
+
+        Parameters
+        ----------
+        f : LeastSquares or None
+            The quadratic term. Without one, `x0` is needed.
+        terms : sequence of Term
+            The other terms.
+        x0 : array_like, optional
+            Where to start. The default is the data if f has no operator, and else zero.
+
+        Returns
+        -------
+        Result
+
+        Raises
+        ------
+        SolverError
+            If the iterates grow without bound or become NaN.
+        """
+        f, terms, x = _prepare(f, terms, x0)
+        steps = self._steps(f, terms, x)
+        history = History([] if self.track_objective else None)
+        limit, status = self._budget()
+        elapsed, ceiling = 0.0, math.inf
+        for iteration in (
+            tqdm(range(1, limit + 1), leave=False) if self.progress else range(1, limit + 1)
+        ):
+            began = time.perf_counter()
+            with np.errstate(over="ignore", invalid="ignore"):
+                x, rho, primal, dual, converged = next(steps)
+            elapsed += time.perf_counter() - began
+            ceiling = _check_bounded(x, ceiling, iteration)
+            history.primal_residual.append(primal)
+            history.dual_residual.append(dual)
+            history.rho.append(rho)
+            history.seconds.append(elapsed)
+            if history.objective is not None:
+                history.objective.append(f(x) + sum(term(x) for term in terms))
+                if math.isnan(history.objective[-1]):
+                    history.objective = None
+            if self.callback is not None and self.callback(_snapshot(x, iteration, history)):
+                return Result(x, Status.STOPPED, history)
+            if converged:
+                return Result(x, Status.CONVERGED, history)
+        return Result(x, status, history)
+
+    @abc.abstractmethod
+    def _steps(self, f: LeastSquares, terms: Sequence[Term], x: Array) -> Iterator[Progress]:
+        """Iterate for as long as the loop asks."""
+
+    @property
+    def _scheduled(self) -> bool:
+        return callable(self.rho) or np.ndim(self.rho) > 0  # type: ignore[arg-type]
+
+    def _budget(self) -> tuple[int, Status]:
+        if self.max_iter is not None:
+            return int(self.max_iter), Status.MAX_ITER
+        if self._scheduled and not callable(self.rho):
+            return np.size(self.rho), Status.SCHEDULE_ENDED  # type: ignore[arg-type]
+        return _DEFAULT_MAX_ITER, Status.MAX_ITER
+
+    def _scheduled_rho(self, index: int) -> float:
+        if callable(self.rho):
+            return float(_check_penalties(self.rho(index))[0])
+        penalties = np.ravel(self.rho)  # type: ignore[arg-type]
+        return float(penalties[min(index, len(penalties) - 1)])
+
+    def _first_rho(self, f: LeastSquares, terms: Sequence[Term], x: Array) -> float:
+        """Return the given penalty, or the one that makes the splitting as stiff as f."""
+        if self.rho is not None:
+            return self._scheduled_rho(0)
+        probe = np.random.default_rng(0).standard_normal(x.size, x.real.dtype).astype(x.dtype)
+        data = _curvature(probe, gram(f.weight, f._linear, probe))
+        splitting = _curvature(probe, self._coupling(terms, probe))
+        return data / splitting if data and splitting else 1.0
+
+    def _minimise(
+        self, f: LeastSquares, terms: Sequence[Term], rho: float, pull: Array, x: Array
+    ) -> Array:
+        step = self.step or automatic_step
+        return with_precision(step(NormalEquations(f, terms, rho, pull), x), x)
+
+    @staticmethod
+    def _coupling(terms: Sequence[Term], x: Array) -> Array:
+        """Return ``Σ c_i C_iᴴ C_i x``."""
+        return add_up([gram(term.penalty, term._linear, x) for term in terms])
+
+
+def add_up(vectors: list[Array]) -> Array:
+    """Return the sum, without copying a lone vector."""
+    return sum(vectors[1:], vectors[0])
+
+
+def relative(squared: float, squared_scale: float) -> float:
+    """Return the ratio of two norms from their squares, with 0/0 as 0."""
+    return math.sqrt(squared / squared_scale) if squared_scale else math.inf if squared else 0.0
+
+
+def _curvature(probe: Array, image: Array) -> float:
+    """Estimate a matrix's typical non-zero eigenvalue from its product with a random vector."""
+    peak = float(np.abs(image).max())
+    return peak and peak * squared_norm(image / peak) / float(np.vdot(probe, image / peak).real)
+
+
+def _check_penalties(rho: ArrayLike) -> Array:
+    penalties = np.ravel(rho).astype(float)
+    if not penalties.size or not (np.isfinite(penalties) & (penalties > 0)).all():
+        raise ValueError(f"rho must be finite and above zero, not {rho!r}.")
+    return penalties
+
+
+def _prepare(
+    f: LeastSquares | None, terms: Sequence[Term], x0: ArrayLike | None
+) -> tuple[LeastSquares, list[Term], Array]:
+    terms = list(terms) if isinstance(terms, Iterable) else []
+    if not terms or not all(isinstance(term, Term) for term in terms):
+        raise TypeError("terms must be a list of at least one Term(function, operator).")
+    if f is None:
+        if x0 is None:
+            raise ValueError("Without a quadratic term, pass x0 to give the unknown its size.")
+        f = LeastSquares(np.zeros_like(as_vector(x0, "x0")), weight=0.0)
+    elif not isinstance(f, LeastSquares):
+        raise TypeError("f must be a LeastSquares or None; pass any other function as a Term.")
+
+    if f._linear.is_identity:
+        x = (f.data.real if f.real else f.data).copy()
+    else:
+        try:
+            x = np.zeros_like(f._back_projection())
+        except NotImplementedError:
+            raise TypeError("The operator has no adjoint; give it an rmatvec.") from None
+    if x0 is not None:
+        start = as_vector(x0, "x0")
+        if start.size != x.size:
+            raise ValueError(f"x0 has {start.size} entries, but the unknown has {x.size}.")
+        x = np.zeros_like(x) + with_precision(start, x)
+    for linear in (f._linear, *(term._linear for term in terms)):
+        if not linear.is_identity and linear.operator.shape[1] != x.size:
+            raise ValueError(
+                f"An operator of shape {linear.operator.shape} cannot act on an unknown of "
+                f"{x.size} entries; build every operator for the same shape."
+            )
+        linear.check_adjoint(x)
+    return f, terms, x
+
+
+def _check_bounded(x: Array, ceiling: float, iteration: int) -> float:
+    """Return the size that later iterates must stay under."""
+    size = max(float(np.max(x.real)), -float(np.min(x.real)))
+    if not size < ceiling:
+        raise SolverError(
+            f"The solver diverged at iteration {iteration}. Check that each prox returns finite "
+            "values and does not amplify its input, then try a larger rho."
+        )
+    return min(ceiling, _BLOW_UP * size) if size and ceiling == math.inf else ceiling
+
+
+def _snapshot(x: Array, iteration: int, history: History) -> Iterate:
+    view = x.view()
+    view.flags.writeable = False
+    return Iterate(view, iteration, history)

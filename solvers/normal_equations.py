@@ -1,0 +1,71 @@
+"""The linear system that every splitting step solves for x."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from solvers.linear import Array, Linear, with_precision
+from solvers.terms import LeastSquares, Term
+
+
+@dataclass(frozen=True)
+class NormalEquations:
+    """``(Aᴴ W A + rho Σ c_i C_iᴴ C_i) x = Aᴴ W y + rho · pull``, as a `QuadraticStep` gets it.
+
+    Attributes
+    ----------
+    f : LeastSquares
+        The quadratic term: A, W and y.
+    terms : sequence of Term
+        The split terms: C_i, and their shares c_i of the penalty.
+    rho : float
+        The penalty.
+    pull : ndarray, shape (n,)
+        ``Σ c_i C_iᴴ t_i``, where t_i is the target that the solver set for C_i x.
+
+    Examples
+    --------
+    >>> import pyproximal
+    >>> f, terms = po.LeastSquares([2.0, 4.0]), [po.Term(pyproximal.L1())]
+    >>> system = po.NormalEquations(f, terms, 3.0, np.ones(2))
+    >>> system.apply(np.ones(2)), system.rhs
+    (array([4., 4.]), array([5., 7.]))
+    """
+
+    f: LeastSquares
+    terms: Sequence[Term]
+    rho: float
+    pull: Array
+
+    @functools.cached_property
+    def rhs(self) -> Array:
+        """The right-hand side, shape (n,)."""
+        return self.f._back_projection() + self.rho * self.pull
+
+    def apply(self, x: Array) -> Array:
+        """Return the system's matrix times x."""
+        diagonal, blocks = self._parts
+        return sum((gram(*block, x) for block in blocks), diagonal * x)
+
+    @functools.cached_property
+    def _parts(self) -> tuple[Any, list[tuple[Any, Linear]]]:
+        """The matrix as a diagonal plus the blocks ``Lᴴ diag(weight) L`` that are not diagonal."""
+        diagonal: Any = 0.0
+        blocks = []
+        splits = [(self.rho * term.penalty, term._linear) for term in self.terms]
+        for weight, linear in [(self.f.weight, self.f._linear), *splits]:
+            if linear.gram_diagonal is not None and (linear.is_identity or np.ndim(weight) == 0):
+                diagonal = diagonal + weight * linear.gram_diagonal
+            else:
+                blocks.append((weight, linear))
+        return with_precision(diagonal, self.pull) if np.ndim(diagonal) else diagonal, blocks
+
+
+def gram(weight: Any, linear: Linear, x: Array) -> Array:
+    """Return ``Lᴴ diag(weight) L x``."""
+    if linear.gram_diagonal is not None and np.ndim(weight) == 0:
+        return np.multiply(weight * linear.gram_diagonal, x, dtype=x.dtype)
+    return linear.adjoint(weight * linear.forward(x), real=not np.iscomplexobj(x))

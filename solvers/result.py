@@ -1,0 +1,123 @@
+"""What a solver reports."""
+
+import enum
+from dataclasses import dataclass, field
+
+from solvers.linear import Array
+
+
+class SolverError(ArithmeticError):
+    """The iteration diverged, so there is no result to return.
+
+    Examples
+    --------
+    >>> issubclass(po.SolverError, ArithmeticError)
+    True
+    """
+
+
+class Status(enum.StrEnum):
+    """Why a run ended.
+
+    Examples
+    --------
+    >>> po.Status.MAX_ITER == "max_iter"
+    True
+    """
+
+    CONVERGED = "converged"
+    MAX_ITER = "max_iter"
+    SCHEDULE_ENDED = "schedule_ended"
+    STOPPED = "stopped"
+
+    @property
+    def advice(self) -> str:
+        """What the status means, and what to try next."""
+        return {
+            Status.CONVERGED: "The residuals fell below tol.",
+            Status.MAX_ITER: "The residuals are still above tol. Raise max_iter; or, if they have "
+            "stopped falling, as they may with a non-convex term, use a larger, fixed rho.",
+            Status.SCHEDULE_ENDED: "Every penalty in rho was used. Extend it to go on.",
+            Status.STOPPED: "The callback stopped the run. Pass the result as x0 to go on.",
+        }[self]
+
+
+@dataclass
+class History:
+    """One entry an iteration.
+
+    Attributes
+    ----------
+    objective : list of float, or None
+        ``f(x) + Σ g_i(C_i x)``; None if a term has no value or the solver did not track it.
+    primal_residual : list of float
+        ``|C x - z|``, relative to the largest ``|C x|`` so far.
+    dual_residual : list of float
+        How far the last step moved, relative to the size of the multipliers.
+    rho : list of float
+        The penalty.
+    seconds : list of float
+        Time since the start, without the time spent on the objective and the callback.
+
+    Examples
+    --------
+    >>> len(po.History())
+    0
+    """
+
+    objective: list[float] | None = None
+    primal_residual: list[float] = field(default_factory=list)
+    dual_residual: list[float] = field(default_factory=list)
+    rho: list[float] = field(default_factory=list)
+    seconds: list[float] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.rho)
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """What a callback sees after each iteration.
+
+    Attributes
+    ----------
+    x : ndarray, shape (n,)
+        The current estimate, read-only.
+    iteration : int
+        How many iterations are done.
+    history : History
+        The run so far.
+
+    Examples
+    --------
+    >>> solver = po.ADMM(callback=lambda state: state.iteration == 3)
+    """
+
+    x: Array
+    iteration: int
+    history: History
+
+
+@dataclass(frozen=True)
+class Result:
+    """The end of a run.
+
+    Attributes
+    ----------
+    x : ndarray, shape (n,)
+        The last estimate.
+    status : Status
+        Why the run ended; ``status.advice`` says what to try next.
+    history : History
+        Objective, residuals, penalty and time at each iteration.
+
+    Examples
+    --------
+    >>> import pyproximal
+    >>> po.ADMM().solve(po.LeastSquares([3.0]), [po.Term(pyproximal.L1())]).status
+    <Status.CONVERGED: 'converged'>
+    """
+
+    x: Array
+    status: Status
+    history: History

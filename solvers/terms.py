@@ -1,0 +1,149 @@
+"""The two kinds of term in ``f(x) + Σ g_i(C_i x)``."""
+
+import math
+from collections.abc import Callable
+from types import EllipsisType
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from solvers.linear import Array, Linear, as_vector, with_precision
+
+
+class LeastSquares:
+    """The quadratic term ``f(x) = ½ Σ_j weight_j |(A x)_j - data_j|²``.
+
+    Parameters
+    ----------
+    data : array_like
+        Measurements of any shape, read in C order. Their precision becomes the solver's.
+    operator : matrix or linear operator, optional
+        A, of shape (data.size, n). The default is the identity.
+    weight : float or array_like
+        Non-negative: one number, or one for each measurement. It is 1/σ² for Gaussian noise.
+    real : bool
+        Keep x real even though A or the data is complex.
+
+    Examples
+    --------
+    >>> po.LeastSquares([1.0, 2.0], weight=4.0)(np.zeros(2))
+    10.0
+    """
+
+    def __init__(
+        self, data: ArrayLike, operator: Any = None, *, weight: ArrayLike = 1.0, real: bool = False
+    ) -> None:
+        self.data = as_vector(data, "data")
+        self.operator, self.real = operator, real
+        self._linear = Linear(operator)
+        if not self._linear.is_identity and self._linear.operator.shape[0] != self.data.size:
+            raise ValueError(
+                f"The operator gives {self._linear.operator.shape[0]} measurements, but the data "
+                f"has {self.data.size}; check that both were made for the same shape."
+            )
+        weights = as_vector(weight, "weight")
+        if weights.size not in (1, self.data.size) or weights.min() < 0:
+            raise ValueError("weight must be non-negative: one number, or one a measurement.")
+        uniform = weights.min() == weights.max()
+        self.weight: Any = float(weights[0]) if uniform else with_precision(weights, self.data)
+
+    def __call__(self, x: Array) -> float:
+        """Return f(x)."""
+        residual = self._linear.forward(x) - self.data
+        return 0.5 * float(np.sum(self.weight * np.abs(residual) ** 2, dtype=np.float64))
+
+    def _back_projection(self) -> Array:
+        """Return Aᴴ W y, the data's share of the normal equations."""
+        return self._linear.adjoint(self.weight * self.data, self.real)
+
+
+class Block(NamedTuple):
+    """Some rows of C x, with the prox of the weighted term on those rows."""
+
+    rows: slice | EllipsisType
+    values: Array
+    prox: Callable[[Array, float], Array]
+
+
+Update: TypeAlias = Callable[[Block], tuple[Array, Array]]
+
+
+class Term:
+    """The term ``weight · g(C x)``.
+
+    Parameters
+    ----------
+    function : pyproximal.ProxOperator
+        g: any object with ``prox(v, tau)`` that minimises ``g(z) + |z - v|² / (2 tau)`` for flat v.
+        Calling it gives its value. If it cannot be called, or answers NaN, it has no value.
+    operator : matrix or linear operator, optional
+        C. The default is the identity.
+    weight : float
+        A positive factor.
+    penalty : float
+        This term's share of the solver's penalty: it is split off with ``penalty · rho``.
+
+    Examples
+    --------
+    >>> import pyproximal
+    >>> po.Term(pyproximal.L1(), np.array([[1.0, -1.0]]), weight=2.0)(np.array([1.0, 4.0]))
+    6.0
+    """
+
+    def __init__(
+        self, function: Any, operator: Any = None, *, weight: float = 1.0, penalty: float = 1.0
+    ) -> None:
+        if not callable(getattr(function, "prox", None)):
+            raise TypeError(f"A term needs an object with prox(v, tau), not {function!r}.")
+        for name, value in (("weight", weight), ("penalty", penalty)):
+            if not 0 < value < math.inf:
+                raise ValueError(f"{name} must be finite and above zero, not {value}.")
+        self.function, self.operator = function, operator
+        self.weight, self.penalty = float(weight), float(penalty)
+        self._linear = Linear(operator)
+
+    def __call__(self, x: Array) -> float:
+        """Return the term's value, or NaN if it has none.
+
+        Iterates meet a constraint only in the limit, so an infinite value is replaced by the value
+        at the nearest feasible point; the primal residual shows the distance to it.
+        """
+        values = self._linear.forward(x)
+        value = value_of(self.function, values)
+        if value == math.inf:
+            value = value_of(self.function, self._prox(values, 1e-12 / self.weight))
+        return self.weight * value
+
+    def _prox(self, values: Array, tau: float) -> Array:
+        # A copy, since some operators work in place; tau by position, since its name varies.
+        result = self.function.prox(values.copy(), self.weight * tau)
+        if np.size(result) != values.size:
+            raise ValueError(
+                f"{type(self.function).__name__}.prox returned shape {np.shape(result)} for an "
+                f"input of shape {values.shape}; it must keep the shape."
+            )
+        return with_precision(result, values).reshape(values.shape)
+
+    def _split_variable(self, x: Array) -> Array:
+        """Return C x in new memory, shaped so that a block's rows index it."""
+        return self._linear.forward(x).copy()
+
+    def _sweep(self, x: Array, update: Update) -> tuple[Array, Array]:
+        """Apply `update` to C x; return Cᴴ of its first result, and the sum of its second.
+
+        A separable term may do this block by block, so that C x never exists whole.
+        """
+        target, sums = update(Block(..., self._linear.forward(x), self._prox))
+        return self._linear.adjoint(target, real=not np.iscomplexobj(x)), sums
+
+
+def value_of(function: Any, values: Array) -> float:
+    """Return g(values), with an indicator's True and False as 0 and infinity, and NaN for none."""
+    try:
+        value = function(values) if callable(function) else math.nan
+    except NotImplementedError:
+        return math.nan
+    if isinstance(value, bool | np.bool_):
+        return 0.0 if value else math.inf
+    return float(value)

@@ -1,0 +1,86 @@
+"""Small images, and the plain twins that more than one test file needs."""
+
+import functools
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.stats
+import skimage.data
+
+import patchops as po
+
+
+def data_folder(name):
+    folder = Path(os.environ.get("PATCHOPS_DATA", "no-data")) / name
+    if not folder.exists():
+        pytest.skip(f"set PATCHOPS_DATA to a folder that holds {name}")
+    return folder
+
+
+@functools.cache
+def _photo(name):
+    return getattr(skimage.data, name)()
+
+
+def camera(size=64):
+    return _photo("camera")[100 : 100 + size, 190 : 190 + size].astype(float)
+
+
+def astronaut(size=64):
+    return _photo("astronaut")[70 : 70 + size, 180 : 180 + size].astype(float)
+
+
+def normal(*shape, seed=0):
+    return np.random.default_rng(seed).standard_normal(shape)
+
+
+def add_noise(image, sigma, seed=0):
+    return image + sigma * normal(*image.shape, seed=seed)
+
+
+def rmse(a, b):
+    return float(
+        np.sqrt(np.mean(np.abs(np.subtract(a, b, dtype=np.result_type(a, b, float))) ** 2))
+    )
+
+
+def gain(clean, noisy, restored):
+    """Return the improvement in decibels."""
+    return 20 * np.log10(rmse(noisy, clean) / rmse(restored, clean))
+
+
+def dense(operator, adjoint=False):
+    apply = operator.rmatvec if adjoint else operator.matvec
+    return np.stack([apply(column) for column in np.eye(operator.shape[not adjoint])], axis=1)
+
+
+def random_mixture(patch_shape, n_components=5, seed=0, **options):
+    rng = np.random.default_rng(seed)
+    size = int(np.prod(patch_shape))
+    roots = rng.standard_normal((n_components, size, size)) * rng.uniform(
+        0.1, 1, (n_components, 1, 1)
+    )
+    weights, means = rng.uniform(0.5, 2, n_components), rng.standard_normal((n_components, size))
+    covariances = roots @ roots.mT + 0.05 * np.eye(size)
+    return po.GaussianMixturePrior(patch_shape, weights, means, covariances, **options)
+
+
+def plain_mixture(prior, patches, tau):
+    """Return joint log densities (k, m) and Wiener estimates (k, m, d), one component at a time."""
+    basis = np.eye(prior.patch_size)
+    if prior.remove_mean:
+        constants = np.tile(np.eye(prior.channels), prior.patch_size // prior.channels)
+        basis = np.linalg.svd(constants)[2][prior.channels :].T
+    points = patches @ basis
+    densities, estimates = [], []
+    for weight, mean, covariance in zip(prior.weights, prior.means, prior.covariances, strict=True):
+        mean, clean = mean @ basis, basis.T @ covariance @ basis
+        noisy = clean + tau * np.eye(len(clean))
+        densities.append(
+            np.log(weight) + scipy.stats.multivariate_normal(mean, noisy).logpdf(points)
+        )
+        wiener = mean + (points - mean) @ np.linalg.solve(noisy, clean)
+        estimates.append(patches + (wiener - points) @ basis.T)
+    return np.array(densities), np.array(estimates)
