@@ -1,0 +1,110 @@
+"""Checks of arguments, with errors that name the cause and the remedy."""
+
+import math
+import numbers
+from collections.abc import Collection, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array: TypeAlias = NDArray[Any]
+Shape: TypeAlias = int | Sequence[int]
+Seed: TypeAlias = int | np.random.Generator
+
+
+def whole_number(value: Any, name: str, minimum: int = 1) -> int:
+    """Return `value` as an int of at least `minimum`."""
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def number(value: Any, name: str, *, allow_zero: bool = False) -> float:
+    """Return `value` as a finite float above zero, or equal to it if that is allowed."""
+    bound = "zero or more" if allow_zero else "above zero"
+    if np.ndim(value) != 0:
+        raise ValueError(f"{name} must be one number, not an array of shape {np.shape(value)}.")
+    if np.asarray(value).dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a real number, {bound}, not {value!r}.")
+    if not math.isfinite(value) or value < 0 or (value == 0 and not allow_zero):
+        raise ValueError(f"{name} must be finite and {bound}, not {value}.")
+    return float(value)
+
+
+def one_of(value: Any, name: str, choices: Collection[Any]) -> None:
+    """Refuse a `value` that is not among `choices`."""
+    if not any(value == choice for choice in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; not {value!r}.")
+
+
+def per_axis(value: Shape, name: str, ndim: int | None = None) -> tuple[int, ...]:
+    """Return a positive int for each axis; a single int stands for all `ndim` of them."""
+    values: tuple[Any, ...] = tuple(value) if np.ndim(value) else (value,) * (ndim or 1)  # type: ignore[arg-type]
+    if not values or ndim not in (None, len(values)):
+        raise ValueError(f"{name} needs one entry for each of {ndim or 'its'} axes, not {value!r}.")
+    return tuple(whole_number(entry, f"Each entry of {name}") for entry in values)
+
+
+def axis_index(channel_axis: Any, ndim: int) -> int:
+    """Return `channel_axis` counted from the front."""
+    if not isinstance(channel_axis, numbers.Integral) or not -ndim <= int(channel_axis) < ndim:
+        raise ValueError(
+            f"channel_axis={channel_axis!r} is no axis of a {ndim}-D array; "
+            "pass the axis that holds the channels, or None if there is none."
+        )
+    return int(channel_axis) % ndim
+
+
+def numeric(values: ArrayLike, name: str, *, allow_complex: bool = False) -> Array:
+    """Return `values` as a non-empty array of numbers, without copying."""
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries; fill them first, for example with inpaint.")
+    array = np.asarray(values)
+    if array.dtype.kind == "c" and not allow_complex:
+        raise TypeError(f"{name} is complex; pass its real and imaginary parts as two channels.")
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be an array of numbers, not of {array.dtype}.")
+    if array.size == 0:
+        raise ValueError(f"{name} is empty: its shape is {array.shape}.")
+    return array
+
+
+def finite(values: ArrayLike, name: str, *, allow_complex: bool = False) -> Array:
+    """Return `values` as a non-empty array of finite numbers, without copying."""
+    array = numeric(values, name, allow_complex=allow_complex)
+    if array.dtype.kind in "fc" and not np.isfinite(array).all():
+        count = array.size - np.count_nonzero(np.isfinite(array))
+        raise ValueError(
+            f"{name} holds {count} NaN or infinite values; replace them, or fill them with inpaint."
+        )
+    return array
+
+
+def floating(values: ArrayLike) -> Array:
+    """Return `values` in C order and single precision, or double if their type needs it."""
+    array = np.asarray(values)
+    single = np.result_type(array.dtype, np.float32) in (np.float32, np.complex64)
+    if array.dtype.kind == "c":
+        return np.ascontiguousarray(array, np.complex64 if single else np.complex128)
+    return np.ascontiguousarray(array, np.float32 if single else np.float64)
+
+
+def channels_last(values: ArrayLike, channel_axis: int | None, name: str = "image") -> Array:
+    """Return a view of a finite, real image with its channels on a last axis, of 1 for grey."""
+    array = finite(values, name)
+    if channel_axis is not None:
+        array = np.moveaxis(array, axis_index(channel_axis, array.ndim), -1)
+    elif array.ndim >= 3 and array.shape[-1] in (3, 4):
+        raise ValueError(
+            f"{name} has shape {array.shape}, which looks like colour: pass channel_axis=-1. "
+            "If it is a thin volume, move its short axis to the front."
+        )
+    else:
+        array = array[..., None]
+    if not 1 <= array.ndim - 1 <= 3:
+        raise ValueError(
+            f"{name} must have 1 to 3 axes besides its channels, not {array.ndim - 1}; "
+            "loop over any other axes."
+        )
+    return array

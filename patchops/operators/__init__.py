@@ -1,0 +1,1 @@
+"""Patch operators and forward models."""

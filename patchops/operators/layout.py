@@ -1,0 +1,123 @@
+"""Where patches lie in memory: the part of P that can be applied a few rows at a time."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from patchops._checks import Array
+from patchops._simd import LANES
+from patchops.operators import _copying
+
+_PAD_MODES = {"periodic": "wrap", "reflect": "symmetric"}
+
+
+class PatchLayout:
+    """Patches of one shape inside a padded copy of an image.
+
+    Row m of P holds the patches whose first pixels have the flat indices ``starts[m]`` in the
+    padded image: one patch for ordinary extraction, several for a group.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        patch_shape: tuple[int, ...],
+        starts: Array,
+        padding: tuple[tuple[int, int], ...] | None = None,
+        boundary: str = "valid",
+    ) -> None:
+        self.shape, self.patch_shape, self.boundary = shape, patch_shape, boundary
+        self.padding = padding or ((0, 0),) * len(shape)
+        self.padded_shape = tuple(n + sum(pad) for n, pad in zip(shape, self.padding, strict=True))
+        self.starts = np.ascontiguousarray(starts, np.int64).reshape(len(starts), -1)
+        self.n_rows = len(starts)
+        self.row_size = self.starts.shape[1] * math.prod(patch_shape)
+        corner = np.indices(patch_shape).reshape(len(shape), -1)
+        self.offsets = np.asarray(np.ravel_multi_index(tuple(corner), self.padded_shape))
+        self._runs = _runs(self.offsets)
+
+    def pad(self, image: Array) -> Array:
+        """Return the flat, padded image that `gather` reads."""
+        image = image.reshape(self.shape)
+        if self.padded_shape != self.shape:
+            image = np.pad(image, self.padding, _PAD_MODES[self.boundary])  # type: ignore[call-overload]
+        # A read-only array would compile every kernel a second time.
+        return np.require(image.ravel(), requirements=["W", "A"])
+
+    def zeros(self, dtype: DTypeLike) -> Array:
+        """Return an empty padded image for `scatter` to fill."""
+        return np.zeros(math.prod(self.padded_shape), dtype)
+
+    def fold(self, padded: Array) -> Array:
+        """Add each margin onto the pixels that it copies: the adjoint of `pad`."""
+        image = padded.reshape(self.padded_shape)
+        for axis, (n, (before, after)) in enumerate(zip(self.shape, self.padding, strict=True)):
+            if before or after:
+                source = np.pad(np.arange(n), (before, after), _PAD_MODES[self.boundary])  # type: ignore[call-overload]
+                lines = np.moveaxis(image, axis, 0)
+                inner = lines[before : before + n]
+                for margin in (*range(before), *range(before + n, len(lines))):
+                    inner[source[margin]] += lines[margin]
+                image = np.moveaxis(inner, 0, axis)
+        return image.ravel()
+
+    def gather(self, padded: Array, rows: slice = slice(None)) -> Array:
+        """Return these rows of P x."""
+        starts = self.starts[rows]
+        patches = np.empty((len(starts), self.row_size), padded.dtype)
+        self._move(_copying.gather, padded, starts, patches)
+        return patches
+
+    def scatter(self, padded: Array, patches: Array, rows: slice = slice(None)) -> None:
+        """Add these rows' share of Pᵀ z to a padded image."""
+        starts = self.starts[rows]
+        self._move(_copying.scatter, padded, starts, self._as_rows(patches, starts, padded))
+
+    def scatter_weighted(
+        self, padded: Array, mass: Array, patches: Array, rows: slice, weights: Array, window: Array
+    ) -> None:
+        """Add Pᵀ W z to `padded` and Pᵀ W 1 to `mass`; W is a weight a patch times a window."""
+        starts = self.starts[rows]
+        each = np.empty(starts.shape, padded.dtype)
+        each[:] = weights.reshape(len(starts), -1)
+        patches = self._as_rows(patches, starts, padded)
+        _copying.scatter_weighted(padded, mass, starts, self._runs, patches, each, window)
+
+    def adjoint(self, patches: Array) -> Array:
+        """Return Pᵀ z as a flat image."""
+        padded = self.zeros(patches.dtype)
+        self.scatter(padded, patches)
+        return self.fold(padded)
+
+    def pixel_indices(self) -> Array:
+        """Return the flat pixel that each entry of P x copies."""
+        pixels = self.pad(np.arange(math.prod(self.shape)))
+        return pixels[self.starts[..., None] + self.offsets].ravel()
+
+    def _move(
+        self, kernel: Callable[..., None], padded: Array, starts: Array, patches: Array
+    ) -> None:
+        if padded.dtype.kind != "c":
+            kernel(padded, starts, self._runs, patches)
+        else:  # A complex value is two adjacent real ones.
+            real = padded.real.dtype
+            kernel(padded.view(real), 2 * starts, self._complex_runs, patches.view(real))
+
+    @functools.cached_property
+    def _complex_runs(self) -> Array:
+        return _runs((2 * self.offsets[:, None] + np.arange(2)).ravel())
+
+    def _as_rows(self, patches: Array, starts: Array, padded: Array) -> Array:
+        # The kernels check no index, so the reshape is what guards them.
+        return np.ascontiguousarray(patches, padded.dtype).reshape(len(starts), self.row_size)
+
+
+def _runs(offsets: Array) -> Array:
+    """Cut a patch's offsets into (offset, length) runs that each fit in a vector."""
+    stretches = np.split(offsets, np.flatnonzero(np.diff(offsets) != 1) + 1)
+    return np.array(
+        [(run[i], len(run[i : i + LANES])) for run in stretches for i in range(0, len(run), LANES)]
+    )
