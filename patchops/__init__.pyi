@@ -15,41 +15,63 @@ from ._solvers import (
     Term,
     WoodburyStep,
 )
+from .methods.analysis import analysis_map, average_patches
 from .methods.denoise import denoise
 from .methods.epll import epll
-from .methods.formulations import Estimate, analysis_map
+from .methods.problem import Estimate
+from .methods.synthesis import sample_synthesis, synthesis_map
 from .noise.level import estimate_sigma
 from .operators.extraction import PatchExtraction
 from .operators.synthesis import PatchSynthesis
+from .priors.analysis import AnalysisPrior
 from .priors.averaging import PatchAverage
 from .priors.base import PatchPrior
+from .priors.checking import check_prior
+from .priors.denoiser import ImageDenoiserPrior, PatchDenoiserPrior
+from .priors.dictionary import DictionaryPrior
+from .priors.gaussian import GaussianPrior
 from .priors.mixture import GaussianMixturePrior
+from .priors.per_patch import PerPatch
+from .priors.smooth import SmoothPrior
+from .priors.transform import TransformPrior
 
 __version__: str
 __all__ = [
     "ADMM",
     "HQS",
+    "AnalysisPrior",
     "ConjugateGradientStep",
     "DiagonalStep",
+    "DictionaryPrior",
     "Estimate",
     "FourierStep",
     "GaussianMixturePrior",
+    "GaussianPrior",
     "History",
+    "ImageDenoiserPrior",
     "Iterate",
     "LeastSquares",
     "NormalEquations",
     "PatchAverage",
+    "PatchDenoiserPrior",
     "PatchExtraction",
     "PatchPrior",
     "PatchSynthesis",
+    "PerPatch",
     "QuadraticStep",
     "Result",
+    "SmoothPrior",
     "SolverError",
     "Status",
     "Term",
+    "TransformPrior",
     "WoodburyStep",
     "analysis_map",
+    "average_patches",
+    "check_prior",
     "denoise",
     "epll",
     "estimate_sigma",
+    "sample_synthesis",
+    "synthesis_map",
 ]

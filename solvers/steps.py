@@ -91,7 +91,11 @@ class WoodburyStep:
         diagonal, blocks = system._parts
         data = system.f._linear
         alone = len(blocks) == 1 and blocks[0][1] is data and data.offers("cogram_diagonal")
-        return alone and np.ndim(diagonal) == 0 and diagonal > 0 and not system.f.real
+        if not alone or np.ndim(diagonal) or diagonal <= 0:
+            return False
+        # The identity does not hold for the real part of a complex problem.
+        kinds = system.f.data.dtype.kind + np.dtype(data.operator.dtype).kind
+        return np.iscomplexobj(system.pull) or "c" not in kinds
 
     def __call__(self, system: NormalEquations, x: Array) -> Array:
         """Return the solution of `system`."""

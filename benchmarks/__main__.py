@@ -1,0 +1,38 @@
+from pathlib import Path
+
+import click
+
+from benchmarks import denoising, resources
+from benchmarks.protocol import Run
+
+SECTIONS = {
+    section.__name__.replace("_", "-"): section
+    for section in (
+        denoising.quality,
+        denoising.speed,
+        denoising.noise_level,
+        resources.scaling,
+        resources.startup,
+    )
+}
+
+
+@click.command()
+@click.argument("sections", nargs=-1, type=click.Choice(list(SECTIONS)))
+@click.option(
+    "--data",
+    required=True,
+    type=click.Path(exists=True, path_type=Path),
+    help="The folder of image sets.",
+)
+@click.option(
+    "--out", default=".", type=click.Path(exists=True, path_type=Path), help="Where figures go."
+)
+@click.option("--quick", is_flag=True, help="Use two images of each set, and small sizes.")
+def main(sections, data, out, quick):
+    """Print the tables of docs/benchmarks.md: all of them, or the sections named."""
+    for name in sections or SECTIONS:
+        SECTIONS[name](Run(data, out, quick))
+
+
+main()

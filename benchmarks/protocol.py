@@ -1,0 +1,87 @@
+"""How images are loaded, degraded, scored and timed."""
+
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+from skimage.metrics import structural_similarity
+
+
+@dataclass(frozen=True)
+class Run:
+    """Where the data is, where figures go, and whether to use only a little of the data."""
+
+    data: Path
+    out: Path
+    quick: bool
+
+    def images(self, name, mode="L", pattern="*"):
+        """Return a set's images from 0 to 1, sorted by name; only two in a quick run."""
+        files = sorted((self.data / name).glob(pattern))
+        if not files:
+            raise SystemExit(f"{self.data / name} holds no images; see docs/benchmarks.md.")
+        return [read(file, mode) for file in files[: 2 if self.quick else None]]
+
+    def timing_image(self):
+        return add_noise(read(sorted((self.data / "Set12").iterdir())[7]), 25, 0)
+
+
+def read(file, mode="L"):
+    return np.asarray(Image.open(file).convert(mode)) / 255
+
+
+def add_noise(image, sigma, index):
+    return image + sigma / 255 * np.random.default_rng(index).standard_normal(image.shape)
+
+
+def psnr(clean, estimate):
+    return -10 * np.log10(np.mean((np.clip(estimate, 0, 1) - clean) ** 2))
+
+
+def score(denoise, images, sigma):
+    """Return the mean PSNR and SSIM of ``denoise(noisy, sigma)``."""
+    scores = []
+    for index, clean in enumerate(images):
+        estimate = np.clip(denoise(add_noise(clean, sigma, index), sigma / 255), 0, 1)
+        axis = -1 if clean.ndim == 3 else None
+        similarity = structural_similarity(clean, estimate, data_range=1, channel_axis=axis)
+        scores.append((psnr(clean, estimate), similarity))
+    return np.mean(scores, axis=0)
+
+
+def seconds(call, repeats=5, budget=6.0):
+    """Return the median time of warm calls; slow calls are repeated less."""
+    call()
+    times = []
+    while len(times) < repeats and sum(times) < budget:
+        began = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - began)
+    return float(np.median(times))
+
+
+def in_new_process(code, **options):
+    """Run `code`; return its printed words, its wall time, and its peak memory in MB (Linux)."""
+    peak = "\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    began = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, "-c", code + peak],
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+        **options,
+    )
+    *words, kilobytes = done.stdout.split()
+    return words, time.perf_counter() - began, int(kilobytes) * 1024 / 1e6
+
+
+def table(title, header, rows):
+    """Print a Markdown table, a row at a time."""
+    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for row in rows:
+        cells = (f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in row)
+        print(f"| {' | '.join(cells)} |", flush=True)

@@ -1,0 +1,48 @@
+"""Start-up time, and the growth of time and memory with the image."""
+
+import os
+import tempfile
+
+from benchmarks.protocol import in_new_process, table
+
+_SCALING = """
+import time, numpy as np, skimage.data, patchops as po
+photo = skimage.data.{photo}().astype(np.float32)
+image = np.tile(photo, (10, 12, 1)[: photo.ndim])[:{height}, :{width}].copy()
+for row, rng in zip(image, np.random.default_rng(0).spawn(len(image))):
+    row += 25 * rng.standard_normal(row.shape)
+options = dict(quality={quality!r}, channel_axis=-1 if photo.ndim == 3 else None)
+po.denoise(image[:256, :256], 25, **options)
+began = time.perf_counter()
+po.denoise(image, 25, **options)
+print(time.perf_counter() - began)
+"""
+_FIRST_CALL = "import numpy, patchops; patchops.denoise(numpy.eye(64), 0.1, quality={!r})"
+
+
+def scaling(run):
+    cases = [("fast", "camera", side, side) for side in (500, 1600, 5000)]
+
+    def measure(quality, photo, height, width):
+        [time], _, memory = in_new_process(_SCALING.format(**locals()))
+        megapixels = height * width / 1e6
+        kind = "grey" if photo == "camera" else "colour"
+        return f"{quality}, {kind}", megapixels, float(time) / megapixels, round(memory)
+
+    rows = (measure(*case) for case in cases if not run.quick or case[2] < 2000)
+    table("Growth with size", ["call", "megapixels", "seconds a megapixel", "peak MB"], rows)
+
+
+def startup(run):
+    def rows():
+        yield "import patchops", in_new_process("import patchops")[1]
+        code = "from patchops.cli import main; main(['--help'], standalone_mode=False)"
+        yield "patchops --help", in_new_process(code)[1]
+        for quality in ("fast", "balanced"):
+            with tempfile.TemporaryDirectory() as cache:
+                env = os.environ | {"NUMBA_CACHE_DIR": cache}
+                cold, warm = (in_new_process(_FIRST_CALL.format(quality), env=env)[1] for _ in "12")
+            yield f"{quality}: a new process's first call", warm
+            yield f"{quality}: compiling, once ever", cold - warm
+
+    table("Start-up", ["step", "seconds"], rows())

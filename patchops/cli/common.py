@@ -1,0 +1,63 @@
+"""Options and error handling that the commands share."""
+
+import contextlib
+import sys
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import click
+
+INPUT = click.Path(exists=True, path_type=Path)
+OUTPUT = click.Path(path_type=Path)
+
+quality_option = click.option(
+    "--quality",
+    type=click.Choice(["fast", "balanced", "best"]),
+    default="balanced",
+    show_default=True,
+    help="Trade time for quality.",
+)
+workers_option = click.option(
+    "--workers", type=click.IntRange(min=1), help="Threads to use.  [default: one a core]"
+)
+force_option = click.option("--force", is_flag=True, help="Replace an existing output.")
+
+
+def wants_progress() -> bool:
+    """Tell whether someone is watching."""
+    return sys.stderr.isatty()
+
+
+@contextlib.contextmanager
+def plain_errors() -> Iterator[None]:
+    """Report the errors that bad input causes as one line, without a traceback."""
+    try:
+        yield
+    except (ArithmeticError, ImportError, MemoryError, OSError, TypeError, ValueError) as error:
+        raise click.ClickException(str(error) or type(error).__name__) from None
+
+
+def check_output(target: Path, sources: Iterable[Path], force: bool) -> None:
+    """Refuse, before any work is done, an output that would fail or destroy something."""
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder {target.parent} does not exist; create it first.")
+    if not target.exists():
+        return
+    if any(target.samefile(source) for source in sources):
+        raise FileExistsError(f"{target} is an input; choose another name for the output.")
+    if not force:
+        raise FileExistsError(f"{target} exists; pass --force to replace it.")
+
+
+def image_files(sources: Iterable[Path]) -> list[Path]:
+    """Replace each folder by the image files in it, sorted by name."""
+    suffixes = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".webp", ".npy")
+    files = []
+    for source in sources:
+        if not source.is_dir():
+            files.append(source)
+        elif found := [p for p in sorted(source.iterdir()) if p.suffix.lower() in suffixes]:
+            files += found
+        else:
+            raise FileNotFoundError(f"{source} holds no file that ends in {', '.join(suffixes)}.")
+    return files

@@ -1,0 +1,1 @@
+"""The two formulations and the named methods."""

@@ -1,0 +1,111 @@
+"""The way into and out of every restoration function.
+
+Methods see float32 with channels last and a range of about 1. Callers get their own units, axes
+and precision back.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from patchops import _threads
+from patchops._checks import Array, channels_last, number
+from patchops._intensity import intensity_bounds
+from patchops.methods.tiling import tiles
+from patchops.noise.level import estimate_sigma
+
+# Values further than this many ranges from mid-grey would swamp float32 sums. Methods see them
+# clipped, and the excess is added back.
+_OUTLIER = 16.0
+# A noise level below this share of the range is lost in float32, so there is nothing to remove.
+_NEGLIGIBLE = 1e-7
+
+UnitDenoiser: TypeAlias = Callable[[Array, float], Array]
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The map ``(value - centre) / span`` from a caller's units to a method's."""
+
+    centre: float
+    span: float
+
+    @classmethod
+    def of(cls, pixels: Array, sigma: float, data_range: float | None) -> Self:
+        """Measure an image with channels last."""
+        low, high = intensity_bounds(pixels)
+        if data_range is None:
+            return cls((low + high) / 2, max(high - low, 2 * sigma) or 1.0)
+        return cls((low + high) / 2, number(data_range, "data_range"))
+
+    def to_unit(self, values: Array) -> Array:
+        """Return `values` as a method sees them."""
+        unit = np.subtract(values, self.centre, dtype=np.float64, order="C")
+        unit /= self.span
+        return unit.clip(-_OUTLIER, _OUTLIER, out=unit).astype(np.float32)
+
+
+def result_dtype(pixels: Array) -> type:
+    """Return float32, unless that would lose digits of `pixels`."""
+    if pixels.dtype.kind == "f":
+        return np.float64 if pixels.dtype.itemsize > 4 else np.float32
+    wide = pixels.dtype.itemsize > 2 and max(int(pixels.max()), -int(pixels.min())) > 2**24
+    return np.float64 if wide else np.float32
+
+
+def caller_axes(pixels: Array, channel_axis: int | None) -> Array:
+    """Undo `channels_last`."""
+    return pixels[..., 0] if channel_axis is None else np.moveaxis(pixels, -1, channel_axis)
+
+
+@dataclass(frozen=True)
+class Denoiser:
+    """A method, with what the frame must know of it.
+
+    `run` takes an image in unit scale and its noise level. No side of that image is shorter than
+    `min_size`, and `halo` is how far a pixel's influence reaches.
+    """
+
+    run: UnitDenoiser
+    min_size: int
+    halo: int
+
+    def __call__(
+        self,
+        image: ArrayLike,
+        sigma: float | None,
+        channel_axis: int | None,
+        data_range: float | None,
+        workers: int | None,
+        progress: bool,
+    ) -> Array:
+        """Denoise a caller's image."""
+        pixels = channels_last(image, channel_axis)
+        with _threads.using(workers, progress):
+            if sigma is None:
+                sigma = estimate_sigma(pixels, channel_axis=-1)
+            sigma = number(sigma, "sigma", allow_zero=True)
+            scale = Scale.of(pixels, sigma, data_range)
+            result: Array = pixels.astype(result_dtype(pixels), order="C")
+            if sigma > _NEGLIGIBLE * scale.span:
+                for tile in _threads.tracked(tiles(pixels.shape[:-1], self.halo), "tiles"):
+                    noisy = scale.to_unit(pixels[tile.outer])
+                    # Adding only the change keeps the digits that float32 could not carry.
+                    change = self._padded_run(noisy, sigma / scale.span) - noisy
+                    result[tile.inner] += change[tile.kept] * np.float64(scale.span)
+        return caller_axes(result, channel_axis)
+
+    def _padded_run(self, noisy: Array, sigma: float) -> Array:
+        shape = noisy.shape
+        # A stack of a few slices is not padded: methods fit their patches to its depth.
+        padding = [(0, max(0, self.min_size - n)) for n in shape[:-1]]
+        if len(padding) == 3:
+            padding[int(np.argmin(shape[:-1]))] = (0, 0)
+        if np.any(padding):
+            noisy = np.pad(noisy, [*padding, (0, 0)], "symmetric")
+        if (noisy == noisy[(0,) * (noisy.ndim - 1)]).all():
+            return noisy[tuple(map(slice, shape))]
+        return self.run(noisy, sigma)[tuple(map(slice, shape))]

@@ -1,0 +1,37 @@
+"""Overlapping tiles, which bound the memory that a large image needs."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+TILE_PIXELS = 2_500_000
+
+
+class Tile(NamedTuple):
+    """A region to process, the part of it to keep, and where that part belongs."""
+
+    outer: tuple[slice, ...]
+    kept: tuple[slice, ...]
+    inner: tuple[slice, ...]
+
+
+def tiles(shape: tuple[int, ...], halo: int) -> list[Tile]:
+    """Cover `shape` with equal tiles of at most about `TILE_PIXELS`, each with a halo."""
+    counts = [1] * len(shape)
+    while (
+        math.prod(sides := [n / count for n, count in zip(shape, counts, strict=True)])
+        > TILE_PIXELS
+    ):
+        counts[int(np.argmax(sides))] += 1
+    per_axis = []
+    for n, count in zip(shape, counts, strict=True):
+        spans = []
+        for start, stop in itertools.pairwise(n * i // count for i in range(count + 1)):
+            first = max(0, start - halo)
+            spans.append(
+                (slice(first, stop + halo), slice(start - first, stop - first), slice(start, stop))
+            )
+        per_axis.append(spans)
+    return [Tile(*zip(*spans, strict=True)) for spans in itertools.product(*per_axis)]

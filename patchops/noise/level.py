@@ -1,0 +1,105 @@
+"""The level of white noise, from the weakly textured patches of an image."""
+
+import functools
+import math
+
+import numpy as np
+import scipy.fft
+import scipy.stats
+from numpy.typing import ArrayLike
+
+from patchops import _threads
+from patchops._checks import Array, channels_last
+
+_EXTENTS = {1: 32, 2: 7, 3: 4}
+_MAX_PATCHES = 40_000
+_MIN_PATCHES = 1500
+
+
+def estimate_sigma(image: ArrayLike, *, channel_axis: int | None = None) -> float:
+    """Estimate the standard deviation of white noise, in the image's own units.
+
+    Patches are split into low and high frequencies. Those whose low frequencies hold no more than
+    noise are weakly textured, and σ² is the mean of the smallest principal variances of their high
+    frequencies. White noise makes the two parts independent, so the selection adds no bias.
+    See Liu, Tanaka and Okutomi (2013), *Single-image noise level estimation for blind denoising*.
+
+    Parameters
+    ----------
+    image : array_like
+        A signal, image or volume.
+    channel_axis : int, optional
+        The axis of channels, if any. The result is the root mean square over them.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> ramp = np.linspace(0, 100, 128) + np.zeros((128, 1))
+    >>> round(po.estimate_sigma(ramp + 5 * np.random.default_rng(0).standard_normal((128, 128))))
+    5
+    """
+    pixels = channels_last(image, channel_axis)
+    with _threads.using():
+        levels = [white_level(pixels[..., c]) for c in range(pixels.shape[-1])]
+    return math.hypot(*levels) / math.sqrt(len(levels))
+
+
+def white_level(plane: Array) -> float:
+    """Return the noise level of one channel."""
+    plane = np.atleast_1d(plane.squeeze())
+    extent = tuple(min(_EXTENTS[plane.ndim], max(2, n // 3), n) for n in plane.shape)
+    if math.prod(extent) < 2:
+        return 0.0
+    patches = _unclipped(sample_patches(plane, extent))
+    low, high = _frequency_split(extent)
+    texture = ((patches @ low) ** 2).sum(1)
+    order = np.argsort(texture)
+    texture, detail = texture[order], (patches @ high)[order]
+    # Nine in ten patches of pure noise have less than this times σ² in their low frequencies.
+    limit = scipy.stats.chi2.ppf(0.9, max(1, low.shape[1]))
+    count, variance = min(len(detail), _MIN_PATCHES), 0.0
+    for _ in range(3):
+        variance = _noise_floor(detail[:count])
+        count = max(int(np.searchsorted(texture, limit * variance)), min(count, _MIN_PATCHES))
+    return math.sqrt(variance)
+
+
+def sample_patches(plane: Array, extent: tuple[int, ...], limit: int = _MAX_PATCHES) -> Array:
+    """Return up to `limit` patches from all over `plane`, in float64, without copying it."""
+    windows = np.lib.stride_tricks.sliding_window_view(plane, extent)
+    grid = windows.shape[: plane.ndim]
+    total = math.prod(grid)
+    chosen = np.sort(np.random.default_rng(0).choice(total, min(total, limit), replace=False))
+    return windows[np.unravel_index(chosen, grid)].reshape(len(chosen), -1).astype(np.float64)
+
+
+def _unclipped(patches: Array) -> Array:
+    """Drop patches that are partly flat, as saturation and blank margins are: they hide noise."""
+    at_extreme = (patches == patches.max(1)[:, None]) | (patches == patches.min(1)[:, None])
+    usable = at_extreme.sum(1) <= max(2, patches.shape[1] // 4)
+    if usable.mean() > 0.02:
+        patches = patches[usable]
+    return patches - patches[:, :1]
+
+
+@functools.cache
+def _frequency_split(extent: tuple[int, ...]) -> tuple[Array, Array]:
+    """Return the DCT's atoms as columns: the lower half without the constant, and the rest."""
+    size = math.prod(extent)
+    axes = range(1, len(extent) + 1)
+    atoms = scipy.fft.dctn(np.eye(size).reshape(size, *extent), axes=axes, norm="ortho")
+    frequency = sum((k / n) ** 2 for k, n in zip(np.indices(extent), extent, strict=True))
+    ordered = atoms.reshape(size, size)[:, np.argsort(np.ravel(frequency), kind="stable")]
+    return ordered[:, 1 : size // 2], ordered[:, size // 2 :]
+
+
+def _noise_floor(detail: Array) -> float:
+    """Average the smallest principal variances: as many as pure noise could spread so widely."""
+    count, size = detail.shape
+    variances = np.linalg.eigvalsh(detail.T @ detail / count).clip(0)
+    means = np.cumsum(variances) / np.arange(1, size + 1)
+    edge = (1 + 1.5 * math.sqrt(size / count)) ** 2  # Marchenko-Pastur, widened for overlap.
+    return float(means[np.flatnonzero(variances <= edge * means)[-1]])

@@ -1,0 +1,47 @@
+import re
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from PIL import Image
+
+import patchops as po
+from patchops.cli import main
+from tests.helpers import add_noise, camera, gain
+
+
+def run(*arguments):
+    return CliRunner().invoke(main, [str(a) for a in arguments], catch_exceptions=False)
+
+
+@pytest.fixture
+def noisy(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pixels = add_noise(camera(96), 15).clip(0, 255).round().astype(np.uint8)
+    Image.fromarray(pixels).save("in.png")
+    return pixels
+
+
+def test_denoise_estimates_the_noise(noisy):
+    assert "estimated" in run("denoise", "in.png", "out.png").output
+    assert gain(camera(96), noisy, np.asarray(Image.open("out.png"))) > 3
+
+
+def test_outputs_are_protected(noisy):
+    assert run("denoise", "in.png", "out.png", "--sigma", 0).exit_code == 0
+    assert "--force" in run("denoise", "in.png", "out.png").output
+    assert run("denoise", "in.png", "out.png", "--force", "--sigma", 0).exit_code == 0
+    refused = run("denoise", "in.png", "in.png", "--force")
+    assert refused.exit_code == 1
+    assert "is an input" in refused.output
+
+
+def test_train(noisy):
+    assert run("train", ".", "prior.npz", "--components", 3, "--patch-size", 4).exit_code == 0
+    assert po.GaussianMixturePrior.load("prior.npz").means.shape == (3, 16)
+
+
+def test_demo(noisy):
+    before, after = map(float, re.findall(r"([\d.]+) dB", run("demo", "--quality", "fast").output))
+    assert after > before + 8
+    assert Image.open("patchops-demo.png").width == 1024
