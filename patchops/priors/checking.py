@@ -1,0 +1,134 @@
+"""Tests that a prior's author can run on it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from patchops._checks import Array, number
+from patchops.priors.base import PatchPrior
+
+_ROWS = 12
+
+
+def check_prior(prior: PatchPrior, *, scale: float = 1.0) -> None:
+    """Try a prior on seeded patches, and say in plain words what is wrong with it.
+
+    It checks the prox's shape, type and finiteness, that the input is left alone, that patches do
+    not affect each other, and, if there is a cost, that the prox minimises it.
+
+    Parameters
+    ----------
+    prior : PatchPrior
+        The prior to check.
+    scale : float
+        The size of the values that it is meant for.
+
+    Raises
+    ------
+    ValueError
+        Listing every fault that was found.
+
+    Examples
+    --------
+    >>> po.check_prior(po.TransformPrior((4, 4)))
+    >>> po.check_prior(po.PatchDenoiserPrior(lambda patches, sigma: patches - patches.mean(0), 4))
+    Traceback (most recent call last):
+    ValueError: PatchDenoiserPrior has 1 fault(s):
+    - prox_patches couples patches: ...
+    """
+    if not isinstance(prior, PatchPrior) or not hasattr(prior, "patch_size"):
+        raise TypeError("A prior must subclass PatchPrior, and call super().__init__(patch_shape).")
+    rng = np.random.default_rng(0)
+    sizes = number(scale, "scale") * np.geomspace(0.05, 3, _ROWS)[:, None]
+    faults: dict[str, str] = {}
+    for tau in (0.3 * scale**2, 0.01 * scale**2, 3 * scale**2):
+        for dtype in (np.float64, np.float32):
+            patches = (sizes * rng.standard_normal((_ROWS, prior.patch_size))).astype(dtype)
+            for kind, fault in _faults(prior, patches, tau):
+                faults.setdefault(kind, fault)
+    if faults:
+        listing = "".join(f"\n- {fault}" for fault in faults.values())
+        raise ValueError(f"{type(prior).__name__} has {len(faults)} fault(s):{listing}")
+
+
+def _faults(prior: PatchPrior, patches: Array, tau: float) -> Iterator[tuple[str, str]]:
+    given = patches.copy()
+    result = prior.prox_patches(given, tau)
+    if not np.array_equal(given, patches):
+        yield (
+            "mutation",
+            "prox_patches changes its input. Work on a copy, and avoid -=, *= and out=.",
+        )
+    if not isinstance(result, np.ndarray) or result.shape != patches.shape:
+        yield (
+            "shape",
+            f"prox_patches must return an array of its input's shape {patches.shape}, not {np.shape(result)}.",
+        )
+        return
+    if result.dtype != patches.dtype:
+        yield (
+            "dtype",
+            f"prox_patches turns {patches.dtype} into {result.dtype}. Cast your constants to patches.dtype.",
+        )
+    if not np.isfinite(result).all():
+        yield "finite", f"prox_patches returns NaN or infinity at tau={tau:g}."
+        return
+    with np.errstate(all="ignore"):
+        if not np.isfinite(prior.prox_patches(np.zeros_like(patches), tau)).all():
+            yield (
+                "zero",
+                "prox_patches returns NaN or infinity for a patch of zeros. Guard any division by a norm.",
+            )
+    if patches.dtype != np.float64:
+        return
+    alone = np.vstack([prior.prox_patches(row[None].copy(), tau) for row in patches])
+    if not np.allclose(alone, result, rtol=0, atol=1e-5 * np.abs(patches).max()):
+        yield (
+            "coupling",
+            (
+                "prox_patches couples patches: a row's result depends on the other rows, or on earlier "
+                "calls. Take sums and norms along axis=1, and keep no state."
+            ),
+        )
+    else:
+        yield from _cost_faults(prior, patches, result, tau)
+
+
+def _cost_faults(
+    prior: PatchPrior, patches: Array, result: Array, tau: float
+) -> Iterator[tuple[str, str]]:
+    given = patches.copy()
+    try:
+        costs = prior.cost_patches(given)
+    except NotImplementedError:
+        return
+    if not np.array_equal(given, patches):
+        yield "cost mutation", "cost_patches changes its input. Work on a copy."
+    if np.shape(costs) != (len(patches),):
+        yield (
+            "cost shape",
+            f"cost_patches must return one value a patch, shape ({len(patches)},), not {np.shape(costs)}.",
+        )
+        return
+    if not prior.exact_prox:
+        return
+
+    def objective(z: Array) -> Array:
+        return prior.cost_patches(z.copy()) + ((z - patches) ** 2).sum(1) / (2 * tau)
+
+    rivals = [patches, *(result + share * (patches - result) for share in (-0.3, -0.02, 0.02, 0.3))]
+    rivals += [prior.prox_patches(patches.copy(), factor * tau) for factor in (0.5, 0.9, 1.1, 2)]
+    nudges = np.random.default_rng(0).standard_normal((20, *patches.shape))
+    rivals += list(result + 0.02 * np.sqrt(tau) * nudges)
+    ours, best = objective(result), np.min([objective(rival) for rival in rivals], axis=0)
+    beaten = ours > best + 1e-5 * (np.abs(best) + 1e-3)
+    if beaten.any():
+        row = int(np.argmax(beaten))
+        yield (
+            "minimum",
+            (
+                "prox_patches does not minimise cost_patches(z) + |z - v|² / (2 tau): at "
+                f"tau={tau:g} it reaches {ours[row]:.6g} where another point reaches {best[row]:.6g}. "
+                "Note that tau is a variance. If the prox is meant to be approximate, set exact_prox = False."
+            ),
+        )

@@ -1,0 +1,69 @@
+"""Any PyProximal operator, applied patch by patch."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import pyproximal
+
+from patchops._checks import Array, Shape
+from patchops.priors.base import PatchPrior
+from solvers.terms import value_of
+
+# No flag says whether an operator couples entries, so only these exact types see many patches.
+_ENTRYWISE = (pyproximal.L1, pyproximal.L2, pyproximal.Box, pyproximal.SCAD, pyproximal.Log)
+
+
+class PerPatch(PatchPrior):
+    """``φ = operator``, on each flat patch by itself.
+
+    Entrywise operators with scalar parameters run on a whole chunk at once. Any other, such as
+    `pyproximal.Euclidean`, would couple stacked patches, so it gets one patch at a time.
+
+    Parameters
+    ----------
+    operator : pyproximal.ProxOperator
+        Acts on vectors of ``patch_size`` values.
+    patch_shape : int or tuple of int
+        Shape of one patch.
+
+    Examples
+    --------
+    >>> import pyproximal
+    >>> po.PerPatch(pyproximal.Euclidean(1.0), 2).prox(np.array([[3.0, 4.0], [0.0, 2.0]]), 1.0)
+    array([[2.4, 3.2],
+           [0. , 1. ]])
+    """
+
+    def __init__(self, operator: pyproximal.ProxOperator, patch_shape: Shape) -> None:
+        super().__init__(patch_shape)
+        if not callable(getattr(operator, "prox", None)):
+            raise TypeError(
+                f"operator must have prox(x, tau), as PyProximal's do; not {operator!r}."
+            )
+        self.operator = operator
+        self._entrywise = type(operator) in _ENTRYWISE and all(
+            map(_is_plain, vars(operator).items())
+        )
+
+    def prox_patches(self, patches: Array, tau: float) -> Array:
+        """Apply the operator's prox to each row."""
+        parts = [patches.ravel()] if self._entrywise else patches
+        # Some operators count their calls or keep a warm start; a copy keeps that from spreading.
+        results = [copy.copy(self.operator).prox(part.copy(), tau) for part in parts]
+        return np.reshape(results, patches.shape).astype(patches.dtype, copy=False)
+
+    def cost_patches(self, patches: Array) -> Array:
+        """Return the operator's value on each row; an indicator gives 0 or infinity."""
+        return np.array([value_of(self.operator, patch) for patch in patches])
+
+    def _cost_rows(self, patches: Array, rows: slice) -> Array:
+        if self._entrywise:  # Only the sum is wanted.
+            return np.array([value_of(self.operator, patches.ravel())])
+        return self.cost_patches(patches)
+
+
+def _is_plain(attribute: tuple[str, Any]) -> bool:
+    """Tell whether a parameter treats all entries alike."""
+    name, value = attribute
+    return name == "box" or value is None or isinstance(value, str | dict | int | float | np.number)

@@ -1,0 +1,68 @@
+"""Sparsity in an orthonormal transform."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from patchops._checks import Array, Shape, finite, number
+from patchops.operators.transforms import dct_matrix
+from patchops.priors._shrinkage import coefficient_weights, penalty, shrink
+from patchops.priors.base import PatchPrior
+
+
+class TransformPrior(PatchPrior):
+    """``φ(z) = Σ_k weight_k |(T z)_k|^r`` for an orthonormal T, with an exact prox.
+
+    The prox thresholds softly at ``τ · weight`` for r = 1, and hard at ``√(2 τ · weight)`` for
+    r = 0.
+
+    Parameters
+    ----------
+    patch_shape : int or tuple of int
+        Shape of one patch.
+    weight : float or array_like, shape (patch_size,)
+        Non-negative. With the default transform, a single number leaves the patch's mean free.
+    exponent : float
+        r, zero or more. Zero counts the non-zero coefficients. Below 1 the prior is not convex.
+    transform : array_like, shape (patch_size, patch_size), optional
+        T, with one atom a row. The default is the DCT.
+
+    Examples
+    --------
+    >>> po.TransformPrior(2, 1.0, transform=np.eye(2)).prox_patches(np.array([[3.0, -0.5]]), 1.0)
+    array([[2., 0.]])
+    """
+
+    def __init__(
+        self,
+        patch_shape: Shape,
+        weight: ArrayLike = 1.0,
+        *,
+        exponent: float = 1.0,
+        transform: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(patch_shape)
+        self.exponent = number(exponent, "exponent", allow_zero=True)
+        self.weight = coefficient_weights(weight, self.patch_size)
+        if transform is None:
+            transform = dct_matrix(self.patch_shape)
+            if np.ndim(weight) == 0:
+                self.weight[0] = 0
+        self.transform = finite(transform, "transform").astype(np.float64)
+        identity = np.eye(self.patch_size)
+        if self.transform.shape != identity.shape or not np.allclose(
+            self.transform @ self.transform.T, identity, atol=1e-5
+        ):
+            raise ValueError(
+                f"transform must be an orthonormal matrix of shape {identity.shape}; "
+                "for any other matrix, use AnalysisPrior."
+            )
+
+    def prox_patches(self, patches: Array, tau: float) -> Array:
+        """Shrink each row's coefficients."""
+        transform = self.transform.astype(patches.real.dtype, copy=False)
+        return shrink(patches @ transform.T, tau * self.weight, self.exponent) @ transform
+
+    def cost_patches(self, patches: Array) -> Array:
+        """Return the penalty on each row's coefficients."""
+        transform = self.transform.astype(patches.real.dtype, copy=False)
+        return penalty(patches @ transform.T, self.weight, self.exponent)
