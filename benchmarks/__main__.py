@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import denoising, resources
+from benchmarks import denoising, formulations, resources, solving
 from benchmarks.protocol import Run
 
 SECTIONS = {
@@ -11,6 +11,8 @@ SECTIONS = {
         denoising.quality,
         denoising.speed,
         denoising.noise_level,
+        solving.solvers,
+        formulations.formulations,
         resources.scaling,
         resources.startup,
     )

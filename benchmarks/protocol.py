@@ -7,8 +7,21 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageOps
 from skimage.metrics import structural_similarity
+
+TUNING = (
+    "casa-mila",
+    "otters",
+    "colosseum",
+    "osprey",
+    "blue-periwinkle",
+    "girl",
+    "guitar",
+    "gb82_city",
+    "bliznaca",
+    "petit-minou",
+)
 
 
 @dataclass(frozen=True)
@@ -25,6 +38,20 @@ class Run:
         if not files:
             raise SystemExit(f"{self.data / name} holds no images; see docs/benchmarks.md.")
         return [read(file, mode) for file in files[: 2 if self.quick else None]]
+
+    def training_images(self, mode="L"):
+        files = sorted((self.data / "photos").iterdir())
+        return [read(f, mode) for f in files if not any(name in f.name for name in TUNING)]
+
+    def tuning_images(self, mode="L"):
+        """Return the central 256² of each photograph set apart for tuning, shrunk to 360 pixels."""
+        files = [f for name in TUNING for f in (self.data / "photos").glob(f"*{name}*")]
+        images = [
+            ImageOps.fit(Image.open(f).convert(mode), (360, 360), Image.LANCZOS) for f in files
+        ]
+        return [
+            np.asarray(image)[52:308, 52:308] / 255 for image in images[: 2 if self.quick else None]
+        ]
 
     def timing_image(self):
         return add_noise(read(sorted((self.data / "Set12").iterdir())[7]), 25, 0)

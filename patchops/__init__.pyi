@@ -20,6 +20,7 @@ from .methods.denoise import denoise
 from .methods.epll import epll
 from .methods.problem import Estimate
 from .methods.synthesis import sample_synthesis, synthesis_map
+from .methods.synthesis_setup import fit_synthesis_prior, synthesis_denoise
 from .noise.level import estimate_sigma
 from .operators.extraction import PatchExtraction
 from .operators.synthesis import PatchSynthesis
@@ -72,6 +73,8 @@ __all__ = [
     "denoise",
     "epll",
     "estimate_sigma",
+    "fit_synthesis_prior",
     "sample_synthesis",
+    "synthesis_denoise",
     "synthesis_map",
 ]

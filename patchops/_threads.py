@@ -2,12 +2,13 @@
 
 import contextlib
 import functools
+import itertools
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -29,6 +30,8 @@ class _Settings:
     progress: bool = False
 
 
+# Work that is started from inside a chunk stays on that chunk's thread.
+_ALONE = _Settings(workers=1)
 _settings: ContextVar[_Settings] = ContextVar("patchops_settings", default=_Settings())  # noqa: B039
 
 
@@ -117,19 +120,35 @@ def ordered_map(
         with _serial_blas:
             yield from map(function, tracked(items, label))
         return
-    pending: deque[Future[Outcome]] = deque()
-    # Work that a worker starts stays on its own thread.
-    pool = ThreadPoolExecutor(workers, initializer=_settings.set, initargs=(_Settings(1),))
+    # The caller works too, instead of sleeping: waking a thread can cost as much as a chunk.
+    pool = ThreadPoolExecutor(workers - 1, initializer=_settings.set, initargs=(_ALONE,))
+    pending: deque[tuple[Item, Future[Outcome]]] = deque()
+    upcoming = iter(items)
     with _serial_blas:
         try:
-            for item in tracked(items, label):
-                pending.append(pool.submit(function, item))
-                if len(pending) > 2 * workers:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
+            for _ in tracked(items, label):
+                for item in itertools.islice(upcoming, 3 * workers - len(pending)):
+                    pending.append((item, pool.submit(function, item)))
+                while not pending[0][1].done() and _take_over(function, pending):
+                    pass
+                yield pending.popleft()[1].result()
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def _take_over(
+    function: Callable[[Item], Outcome], pending: deque[tuple[Item, Future[Outcome]]]
+) -> bool:
+    """Do the first item that no thread has begun, if there is one."""
+    for index, (item, future) in enumerate(pending):
+        if future.cancel():
+            finished: Future[Outcome] = Future()
+            context = copy_context()
+            context.run(_settings.set, _ALONE)
+            finished.set_result(context.run(function, item))
+            pending[index] = item, finished
+            return True
+    return False
 
 
 def for_each(function: Callable[[Item], object], items: Sequence[Item], label: str) -> None:

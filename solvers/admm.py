@@ -74,7 +74,7 @@ class ADMM(SplittingSolver):
         for index in itertools.count():
             if self._scheduled:
                 rho = self._scheduled_rho(index)
-            pulls, sums = [], np.zeros(4)
+            pulls, sums = [], np.zeros(5)
             for term, z, u in zip(terms, splits, duals, strict=True):
                 tau = 1 / (rho * term.penalty)
                 update = functools.partial(self._update, z, u, tau, previous_rho / rho)
@@ -83,8 +83,10 @@ class ADMM(SplittingSolver):
                 sums += term.penalty * squares
             x = self._minimise(f, terms, rho, add_up(pulls), x)
 
-            gap, move, size, multipliers = sums
-            scale = max(scale, size)
+            gap, move, size, multipliers, overlap = sums
+            # Measure against the part of z that the terms act on: an offset that they ignore, such
+            # as an image's mean, would make every gap look small.
+            scale = max(scale, 1e-3 * size, overlap**2 / multipliers if multipliers else 0)
             # The floor lets a run end when no term is active, so that the multipliers vanish.
             primal, dual = relative(gap, scale), relative(move, max(multipliers, 1e-8 * scale))
             yield Progress(x, rho, primal, dual, index > 0 and max(primal, dual) <= self.tol)
@@ -97,7 +99,7 @@ class ADMM(SplittingSolver):
     def _update(
         self, z: Array, u: Array, tau: float, rescale: float, block: Block
     ) -> tuple[Array, Array]:
-        """Do the z- and u-steps on some rows; return ``z - u``, and four squared norms."""
+        """Do the z- and u-steps on some rows; return ``z - u``, and sums for the residuals."""
         z, u, cx = z[block.rows], u[block.rows], block.values
         if rescale != 1:
             u *= rescale  # u is the multiplier divided by ρ.
@@ -106,8 +108,14 @@ class ADMM(SplittingSolver):
         move = squared_norm(new - z)
         z[...] = new
         np.subtract(v, z, out=u)
-        size = max(squared_norm(cx), squared_norm(z))
-        return z - u, np.array([squared_norm(cx - z), move, size, squared_norm(u)])
+        squares = [
+            squared_norm(cx - z),
+            move,
+            squared_norm(cx),
+            squared_norm(u),
+            np.vdot(u, z).real,
+        ]
+        return z - u, np.array(squares, float)
 
 
 def _balancing_factor(primal: float, dual: float) -> float:

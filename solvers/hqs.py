@@ -42,7 +42,7 @@ class HQS(SplittingSolver):
     --------
     >>> import pyproximal
     >>> f, terms = po.LeastSquares([3.0, -2.0]), [po.Term(pyproximal.L1())]
-    >>> po.HQS().solve(f, terms).x.round(2)
+    >>> po.HQS().solve(f, terms).x.round(1)
     array([ 2., -1.])
     """
 

@@ -51,7 +51,7 @@ class History:
     objective : list of float, or None
         ``f(x) + Σ g_i(C_i x)``; None if a term has no value or the solver did not track it.
     primal_residual : list of float
-        ``|C x - z|``, relative to the largest ``|C x|`` so far.
+        ``|C x - z|``, relative to the size of ``C x``.
     dual_residual : list of float
         How far the last step moved, relative to the size of the multipliers.
     rho : list of float

@@ -3,7 +3,7 @@
 import numpy as np
 
 from patchops._checks import Array
-from patchops._jit import kernel
+from patchops._jit import inline, kernel
 from patchops._simd import (
     LANES,
     TILE_ROWS,
@@ -34,16 +34,18 @@ def pack_terms(gradients: Array, constants: Array, blocks: Array, tables: Array)
 
 
 @kernel
-def quadratic_forms(points: Array, tables: Array, panels: Array, out: Array) -> None:
-    """Set ``out[m, k]`` to the quadratic form k of point m, extended by a final 1.
+def quadratic_forms(points: Array, rows: Array, tables: Array) -> Array:
+    """Return every form at each of ``points[rows]``, extended by a final 1.
 
     ``tables[b, t, lane]`` is the coefficient of term t, in the order of `numpy.tril_indices`, for
     form ``b * LANES + lane``. This is one matrix product with the distinct quadratic terms, which
     are never stored: the sum over i and j ≤ i is nested as ``Σ x_i (Σ w_ij x_j)``.
     """
-    n_points, size = points.shape
-    for m in range(len(panels) * TILE_ROWS):
-        panel, row, source = m // TILE_ROWS, m % TILE_ROWS, min(m, n_points - 1)
+    size = points.shape[1]
+    panels = np.empty((-(-len(rows) // TILE_ROWS), size + 1, TILE_ROWS), points.dtype)
+    out = np.empty((len(panels) * TILE_ROWS, len(tables) * LANES), points.dtype)
+    for m in range(len(out)):
+        panel, row, source = m // TILE_ROWS, m % TILE_ROWS, rows[min(m, len(rows) - 1)]
         for i in range(size):
             panels[panel, i, row] = points[source, i]
         panels[panel, size, row] = 1
@@ -61,15 +63,16 @@ def quadratic_forms(points: Array, tables: Array, panels: Array, out: Array) -> 
                     term += LANES
                 total = add_outer(total, panels, first + i * TILE_ROWS, 1, inner)
             store_tile(out, panel * TILE_ROWS * width + block * LANES, width, total)
+    return out[: len(rows)]
 
 
 @kernel
-def likely_pairs(energies: Array, margin: float) -> tuple[Array, Array, Array]:
+def likely_pairs(energies: Array, n_columns: int, margin: float) -> tuple[Array, Array, Array]:
     """Return rows, columns and softmin weights of the energies within `margin` of a row's least.
 
-    A margin of zero keeps the first least of each row.
+    Only the first `n_columns` count. A margin of zero keeps the first least of each row.
     """
-    n_rows, n_columns = energies.shape
+    n_rows = len(energies)
     capacity = n_rows * n_columns if margin > 0 else n_rows
     rows, columns = np.empty(capacity, np.int64), np.empty(capacity, np.int64)
     weights = np.empty(capacity, energies.dtype)
@@ -94,31 +97,57 @@ def likely_pairs(energies: Array, margin: float) -> tuple[Array, Array, Array]:
 
 
 @kernel
-def add_affine_maps(
-    points: Array, maps: Array, rows: Array, components: Array, weights: Array, out: Array
+def wiener_corrections(
+    points: Array,
+    labels: Array,
+    lists: Array,
+    tables: Array,
+    gradients: Array,
+    degrees: Array,
+    variance: float,
+    margin: float,
+    out: Array,
+    freedom: Array,
 ) -> None:
-    """Add ``weight * [points[row], 1] @ maps[component]`` to ``out[row]``, for every pair."""
+    """Add to `out` each point's ``-τ Λ (x - μ)``, averaged over its likely components.
+
+    Point m considers the components ``lists[labels[m]]``. `freedom` gets their mean `degrees`.
+    """
+    members = np.empty(len(points), np.int64)
+    for label in range(len(lists)):
+        count = 0
+        for m in range(len(points)):
+            if labels[m] == label:
+                members[count] = m
+                count += 1
+        energies = quadratic_forms(points, members[:count], tables[label])
+        rows, columns, weights = likely_pairs(energies, lists.shape[1], margin)
+        for pair in range(len(rows)):
+            m, k = members[rows[pair]], lists[label, columns[pair]]
+            _add_affine_map(points, m, gradients, k, -variance * weights[pair], out)
+            freedom[m] += weights[pair] * degrees[k]
+
+
+@inline
+def _add_affine_map(points: Array, m: int, maps: Array, k: int, factor: float, out: Array) -> None:
+    """Add ``factor * [points[m], 1] @ maps[k]`` to ``out[m]``."""
     size, width = points.shape[1], maps.shape[2]
-    for pair in range(len(rows)):
-        m, weight = rows[pair], weights[pair]
-        for column in range(0, width, 4 * LANES):
-            at = components[pair] * (size + 1) * width + column
-            a = b = c = d = splat(points, 0)
-            for i in range(size + 1):
-                x = splat(points, points[m, i] if i < size else 1)
-                a = fma(x, load(maps, at), a)
-                b = fma(x, load(maps, at + LANES), b)
-                c = fma(x, load(maps, at + 2 * LANES), c)
-                d = fma(x, load(maps, at + 3 * LANES), d)
-                at += width
-            start = column
-            for part in (a, b, c, d):
-                count, target = size - start, m * size + start
-                if count > 0:
-                    store_first(
-                        out, target, count, fma(weight, part, load_first(out, target, count))
-                    )
-                start += LANES
+    for column in range(0, width, 4 * LANES):
+        at = k * (size + 1) * width + column
+        a = b = c = d = splat(points, 0)
+        for i in range(size + 1):
+            x = splat(points, points[m, i] if i < size else 1)
+            a = fma(x, load(maps, at), a)
+            b = fma(x, load(maps, at + LANES), b)
+            c = fma(x, load(maps, at + 2 * LANES), c)
+            d = fma(x, load(maps, at + 3 * LANES), d)
+            at += width
+        start = column
+        for part in (a, b, c, d):
+            count, target = size - start, m * size + start
+            if count > 0:
+                store_first(out, target, count, fma(factor, part, load_first(out, target, count)))
+            start += LANES
 
 
 @kernel

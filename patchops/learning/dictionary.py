@@ -8,6 +8,8 @@ from patchops import _threads
 from patchops._checks import Array
 from patchops.learning import _coding_kernels as kernels
 
+_TWINS = 0.95
+
 
 class Coder:
     """Finds sparse codes, shape (m, n_atoms), for rows in a dictionary with one atom a column."""
@@ -51,6 +53,13 @@ def k_svd(
         codes = _code_all(Coder(atoms.T.copy()), signals, price, max_atoms).T.copy()
         residuals = signals - codes.T @ atoms
         worst = iter(np.resize(np.argsort(-(residuals**2).sum(1)), n_atoms))
+        # Near twins share the work of one atom, so the less used one is released.
+        usage = np.count_nonzero(codes, axis=1) + rng.random(n_atoms)
+        for k in np.flatnonzero(
+            ((np.abs(atoms @ atoms.T) > _TWINS) & (usage[:, None] < usage)).any(1)
+        ):
+            residuals += np.outer(codes[k], atoms[k])
+            codes[k] = 0
         for k in rng.permutation(n_atoms):
             users = np.flatnonzero(codes[k])
             unexplained = residuals[users] + np.outer(codes[k, users], atoms[k])

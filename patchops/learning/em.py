@@ -14,6 +14,9 @@ from patchops.learning.mixture import Mixture, remove_means
 _MARGIN = 6.0
 # A component with less than this share of an even split restarts as half of the largest one.
 _STARVED = 0.02
+# Added to every variance, so that flat and repeated patches keep a finite density. It is about the
+# variance of rounding to 8 bits.
+_VARIANCE_FLOOR = 1e-6
 
 
 @dataclass
@@ -37,14 +40,10 @@ def fit_mixture(
     batch_size: int,
     centred_channels: int,
     zero_mean: bool,
-    floor: float,
     rng: np.random.Generator,
     start: Mixture | None = None,
 ) -> Mixture:
-    """Fit a mixture to the batches that ``draw(batch_size)`` returns.
-
-    `floor` is added to every variance, so that flat and repeated patches keep a finite density.
-    """
+    """Fit a mixture to the batches that ``draw(batch_size)`` returns, for a range of about 1."""
     mixture, moments = start, None
     for step in _threads.tracked(range(n_batches), "EM"):
         points = remove_means(draw(batch_size).astype(np.float32, copy=False), centred_channels)
@@ -61,9 +60,23 @@ def fit_mixture(
         else:
             moments.blend(batch, share)
         _split_into_starved(moments, rng)
-        mixture = _maximise(moments, centred_channels, zero_mean, floor, batch_size / share)
+        mixture = _maximise(moments, centred_channels, zero_mean, batch_size / share)
     assert mixture is not None
     return mixture
+
+
+def refit_mixture(start: Mixture, points: Array, rng: np.random.Generator) -> Mixture:
+    """Continue EM from `start` on fixed points. Means that are all zero stay so."""
+    return fit_mixture(
+        lambda count: points,
+        len(start.weights),
+        n_batches=3,
+        batch_size=len(points),
+        centred_channels=start.centred_channels,
+        zero_mean=not start.means.any(),
+        rng=rng,
+        start=start,
+    )
 
 
 def _first_assignment(
@@ -86,7 +99,7 @@ def _responsibilities(mixture: Mixture, points: Array) -> tuple[Array, ...]:
 
     def expect(part: slice) -> tuple[Array, Array, Array]:
         energies = np.ascontiguousarray(tables.energies(points[part]))
-        rows, components, weights = likely_pairs(energies, _MARGIN)
+        rows, components, weights = likely_pairs(energies, energies.shape[1], _MARGIN)
         return rows + part.start, components.copy(), weights.copy()
 
     parts = _threads.ordered_map(expect, _threads.chunks(*points.shape))
@@ -119,14 +132,12 @@ def _split_into_starved(moments: _Moments, rng: np.random.Generator) -> None:
         moments.second[largest] -= change
 
 
-def _maximise(
-    moments: _Moments, centred_channels: int, zero_mean: bool, floor: float, n_seen: float
-) -> Mixture:
+def _maximise(moments: _Moments, centred_channels: int, zero_mean: bool, n_seen: float) -> Mixture:
     size = moments.first.shape[1]
     means = moments.first / moments.mass[:, None] * (not zero_mean)
     covariances = moments.second / moments.mass[:, None, None] - means[:, :, None] * means[:, None]
     # A few imagined patches of faint white noise keep a small component from being singular.
     variances = np.trace(covariances, axis1=1, axis2=2).clip(0) / size
-    ridge = floor + 0.01 * variances * size / (size + n_seen * moments.mass)
+    ridge = _VARIANCE_FLOOR + 0.01 * variances * size / (size + n_seen * moments.mass)
     covariances += ridge[:, None, None] * np.eye(size)
     return Mixture(moments.mass / moments.mass.sum(), means, covariances, centred_channels)

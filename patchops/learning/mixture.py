@@ -2,13 +2,14 @@
 
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike, DTypeLike
 
 from patchops._checks import Array, finite
-from patchops._simd import LANES, TILE_ROWS
+from patchops._simd import LANES
 from patchops.learning import _mixture_kernels as kernels
 
 
@@ -109,44 +110,53 @@ class NoisyMixture:
         self._gradients[:, size, :size] = -pulls
         volumes = np.log(2 * np.pi * total).sum(1)
         self._constants = ((pulls * mixture.means).sum(1) + volumes) / 2 - np.log(mixture.weights)
-        self._variance = variance
-        self._tables: dict[bytes, Array] = {}
-        self.components = np.arange(n_components)
-        self.degrees_of_freedom = (clean / total).sum(1) + mixture.centred_channels
+        self._variance = float(variance)
+        self._degrees = (clean / total).sum(1) + mixture.centred_channels
+        self._everyone = np.arange(n_components)[None]
 
-    def energies(self, points: Array, components: Array | None = None) -> Array:
-        """Return ``-log(π_k N(x; μ_k, C_k + τ I))`` for centred points, shape (m, components)."""
-        components = self.components if components is None else components
-        tables = self._table(components)
-        n_panels = -(-len(points) // TILE_ROWS)
-        panels = np.empty((n_panels, points.shape[1] + 1, TILE_ROWS), points.dtype)
-        out = np.empty((n_panels * TILE_ROWS, len(tables) * LANES), points.dtype)
-        kernels.quadratic_forms(points, tables, panels, out)
-        return out[: len(points), : len(components)]
+    def energies(self, points: Array) -> Array:
+        """Return ``-log(π_k N(x; μ_k, C_k + τ I))`` for centred points, shape (m, k)."""
+        forms = kernels.quadratic_forms(points, np.arange(len(points)), self._all_terms[0])
+        return forms[:, : self._everyone.size]
 
-    def corrections(self, points: Array, components: Array, margin: float) -> tuple[Array, Array]:
+    def corrections(
+        self, points: Array, margin: float, search: "ListSearch | None" = None
+    ) -> tuple[Array, Array]:
         """Return what denoising adds to centred points, and each estimate's degrees of freedom.
 
-        It averages the Wiener estimates of those `components` whose energy is within `margin` of
-        the least, by their posterior weights.
+        It averages the Wiener estimates of the components whose energy is within `margin` of the
+        least, by their posterior weights. It looks at all components, or at those `search` lists.
         """
-        energies = np.ascontiguousarray(self.energies(points, components))
-        rows, columns, weights = kernels.likely_pairs(energies, margin)
-        chosen = components[columns]
-        out = np.zeros_like(points)
-        steps = weights * points.dtype.type(-self._variance)
-        kernels.add_affine_maps(points, self._gradients, rows, chosen, steps, out)
-        return out, np.bincount(rows, weights * self.degrees_of_freedom[chosen], len(points))
+        if search is None:
+            labels, lists, tables = np.zeros(len(points), np.int64), self._everyone, self._all_terms
+        else:
+            labels, lists, tables = search.branches.energies(points).argmin(1), *search[1:]
+        out, freedom = np.zeros(points.shape, points.dtype), np.zeros(len(points))
+        gradients, degrees, variance = self._gradients, self._degrees, self._variance
+        kernels.wiener_corrections(
+            points, labels, lists, tables, gradients, degrees, variance, margin, out, freedom
+        )
+        return out, freedom
 
-    def _table(self, components: Array) -> Array:
-        key = components.tobytes()
-        if key not in self._tables:
-            blocks = np.resize(components, (-(-len(components) // LANES), LANES))
-            size = self._gradients.shape[1]
-            table = np.empty((len(blocks), size * (size + 1) // 2, LANES), self._gradients.dtype)
-            kernels.pack_terms(self._gradients, self._constants, blocks, table)
-            self._tables[key] = table
-        return self._tables[key]
+    @functools.cached_property
+    def _all_terms(self) -> Array:
+        return self.terms(self._everyone)
+
+    def terms(self, lists: Array) -> Array:
+        """Return the quadratic terms of each list of components, in whole vectors."""
+        blocks = np.pad(lists, ((0, 0), (0, -lists.shape[1] % LANES))).reshape(-1, LANES)
+        size = self._gradients.shape[1]
+        tables = np.empty((len(blocks), size * (size + 1) // 2, LANES), self._gradients.dtype)
+        kernels.pack_terms(self._gradients, self._constants, blocks, tables)
+        return tables.reshape(len(lists), -1, *tables.shape[1:])
+
+
+class ListSearch(NamedTuple):
+    """A coarse mixture, and for each of its branches some components and their terms."""
+
+    branches: NoisyMixture
+    lists: Array
+    tables: Array
 
 
 def remove_means(points: Array, channels: int) -> Array:

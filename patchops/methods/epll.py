@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.fft
 from numpy.typing import ArrayLike
 
 from patchops._checks import Array, number, whole_number
+from patchops.methods.channels import from_planes, to_planes
 from patchops.methods.frame import Denoiser
 from patchops.operators.extraction import PatchExtraction
 from patchops.priors.averaging import PatchAverage
@@ -120,7 +120,6 @@ class MixtureDenoiser:
         prior = prior or GaussianMixturePrior.natural()
         prior = prior.with_options(data_range=1.0, shortlist=not settings.textbook)
         self._shape, self._joint = shape, prior.channels > 1
-        self._rotation = scipy.fft.dct(np.eye(shape[-1], dtype=np.float32), norm="ortho", axis=0)
         spatial = shape[:-1]
         layout = shape if self._joint else (shape[-1], *spatial)
         rng = None if settings.textbook else np.random.default_rng(0)
@@ -141,13 +140,11 @@ class MixtureDenoiser:
 
     def prox(self, x: Array, tau: float) -> Array:
         """Denoise a flat image that carries white noise of variance `tau`."""
-        channels = self._shape[-1]
-        separate = channels > 1 and not self._joint
-        if separate:
-            x = (self._rotation @ x.reshape(-1, channels).T).ravel()
-        estimates = [average.prox(x, tau) for average in self._averages]
-        x = estimates[0] if len(estimates) == 1 else np.mean(estimates, axis=0)
-        return (x.reshape(channels, -1).T @ self._rotation).ravel() if separate else x
+        image = x.reshape(self._shape)
+        image = image if self._joint else to_planes(image)
+        estimates = [average.prox(image, tau) for average in self._averages]
+        image = estimates[0] if len(estimates) == 1 else np.mean(estimates, axis=0)
+        return (image if self._joint else from_planes(image)).ravel()
 
 
 def _orientations(prior: GaussianMixturePrior, shape: tuple[int, ...]) -> list[tuple[int, ...]]:

@@ -76,6 +76,7 @@ def synthesis_map(
         raise TypeError("Synthesis needs P; for a prior on the image itself, use analysis_map.")
     f, shape = data_term(y, sigma, operator, complex_image), image_shape(y, operator, P, prior)
     terms, solver, analysis = further_terms(terms), solver or ADMM(), Linear(P)
+    penalty: Term
     if isinstance(P, PatchExtraction):
         check_fit(prior, P)
         remedy = "Use a larger stride, analysis_map with solver=HQS(), or solve tile by tile."
@@ -132,11 +133,11 @@ class _ImageStep:
     Q: PatchSynthesis
     step: QuadraticStep
 
-    def __call__(self, system: NormalEquations, z: Array) -> Array:
+    def __call__(self, system: NormalEquations, x: Array) -> Array:
         P, v = self.terms[0].operator, system.pull
         pull = P.rmatvec(v)
-        x = self.step(NormalEquations(self.f, self.terms, system.rho, pull), self.Q.matvec(z))
-        return v + P.matvec((x - pull / P.counts.ravel()).astype(v.dtype))
+        image = self.step(NormalEquations(self.f, self.terms, system.rho, pull), self.Q.matvec(x))
+        return v + P.matvec((image - pull / P.counts.ravel()).astype(v.dtype))
 
 
 def sample_synthesis(prior: Any, P: PatchExtraction, *, seed: Seed | None = None) -> Array:

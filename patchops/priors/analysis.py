@@ -46,7 +46,8 @@ class AnalysisPrior(PatchPrior):
         self.matrix = finite(matrix, "matrix").astype(np.float64)
         if self.matrix.shape[1:] != (self.patch_size,) or not self.matrix.any():
             raise ValueError(
-                f"matrix must be non-zero, of shape (n_filters, {self.patch_size}), not {self.matrix.shape}."
+                f"matrix must be non-zero, of shape (n_filters, {self.patch_size}), "
+                f"not {self.matrix.shape}."
             )
         self.weight = coefficient_weights(weight, len(self.matrix))
         self.exponent = number(exponent, "exponent", allow_zero=True)

@@ -62,13 +62,13 @@ def _faults(prior: PatchPrior, patches: Array, tau: float) -> Iterator[tuple[str
     if not isinstance(result, np.ndarray) or result.shape != patches.shape:
         yield (
             "shape",
-            f"prox_patches must return an array of its input's shape {patches.shape}, not {np.shape(result)}.",
+            f"prox_patches must return an array of shape {patches.shape}, not {np.shape(result)}.",
         )
         return
     if result.dtype != patches.dtype:
         yield (
             "dtype",
-            f"prox_patches turns {patches.dtype} into {result.dtype}. Cast your constants to patches.dtype.",
+            f"prox_patches turns {patches.dtype} into {result.dtype}. Cast your constants.",
         )
     if not np.isfinite(result).all():
         yield "finite", f"prox_patches returns NaN or infinity at tau={tau:g}."
@@ -129,6 +129,6 @@ def _cost_faults(
             (
                 "prox_patches does not minimise cost_patches(z) + |z - v|² / (2 tau): at "
                 f"tau={tau:g} it reaches {ours[row]:.6g} where another point reaches {best[row]:.6g}. "
-                "Note that tau is a variance. If the prox is meant to be approximate, set exact_prox = False."
+                "Note that tau is a variance. If the prox is only approximate, set exact_prox = False."
             ),
         )

@@ -1,6 +1,7 @@
 """The Gaussian mixture prior of EPLL."""
 
 import copy
+import dataclasses
 import functools
 import importlib.resources
 import math
@@ -14,7 +15,7 @@ from numpy.typing import ArrayLike
 from patchops import _threads
 from patchops._checks import Array, Seed, Shape, finite, number, one_of, whole_number
 from patchops.learning.em import fit_mixture
-from patchops.learning.mixture import Mixture, NoisyMixture
+from patchops.learning.mixture import ListSearch, Mixture, NoisyMixture
 from patchops.learning.sampling import PatchSampler
 from patchops.learning.shortlists import LIST_LENGTH, N_BRANCHES, shortlists
 from patchops.priors import _storage
@@ -23,8 +24,6 @@ from patchops.priors.base import PatchPrior
 
 # Under a shortlist, components less likely than exp(-4) times the best add nothing visible.
 _SHORTLIST_MARGIN = 4.0
-# The least variance of a fitted component, for a range of 1: about that of rounding to 8 bits.
-_VARIANCE_FLOOR = 1e-6
 
 
 class GaussianMixturePrior(PatchPrior):
@@ -209,7 +208,6 @@ class GaussianMixturePrior(PatchPrior):
                 batch_size=batch_size,
                 centred_channels=sampler.channels * remove_mean,
                 zero_mean=zero_mean,
-                floor=_VARIANCE_FLOOR,
                 rng=rng,
             )
         prior = cls(
@@ -249,34 +247,32 @@ class GaussianMixturePrior(PatchPrior):
 
     def _estimate(self, patches: Array, tau: float) -> tuple[Array, Array]:
         points = self._points(patches)
-        tables, branches = self._noisy(tau, points.dtype)
-        if branches is None:
-            margin = -math.log(np.finfo(points.dtype).eps) * (self.estimate == "mmse")
-            change, freedom = tables.corrections(points, tables.components, margin)
-        else:
-            margin = _SHORTLIST_MARGIN * (self.estimate == "mmse")
-            change, freedom = np.empty_like(points), np.empty(len(points))
-            labels = branches.energies(points).argmin(1)
-            for branch, members in enumerate(shortlists(self._mixture).members):
-                if (rows := np.flatnonzero(labels == branch)).size:
-                    change[rows], freedom[rows] = tables.corrections(points[rows], members, margin)
+        tables, search = self._noisy(tau, points.dtype)
+        margin = -math.log(np.finfo(points.dtype).eps) if search is None else _SHORTLIST_MARGIN
+        change, freedom = tables.corrections(points, margin * (self.estimate == "mmse"), search)
         if self._unit != 1:
             change *= self._unit
         return np.add(change, patches, out=change), freedom
 
+    def _unit_mixture(self) -> Mixture:
+        """Return the mixture in the units of the patches."""
+        return dataclasses.replace(self._mixture, means=self.means, covariances=self.covariances)
+
     def _points(self, patches: Array) -> Array:
         if patches.dtype.kind == "c":
             raise TypeError("A mixture models real patches; treat real and imaginary parts apart.")
-        points = self._mixture.centre(patches)
+        points = self._mixture.centre(np.require(patches, requirements=["W"]))
         return points if self._unit == 1 else points / self._unit
 
-    def _noisy(self, tau: float, dtype: np.dtype) -> tuple[NoisyMixture, NoisyMixture | None]:
-        def build() -> tuple[NoisyMixture, NoisyMixture | None]:
-            variance, mixture = tau / self._unit**2, self._mixture
-            branches = None
-            if self.shortlist and tau > 0 and len(self.weights) > N_BRANCHES + LIST_LENGTH:
-                branches = shortlists(mixture).branches.in_noise(variance, dtype)
-            return mixture.in_noise(variance, dtype), branches
+    def _noisy(self, tau: float, dtype: np.dtype) -> tuple[NoisyMixture, ListSearch | None]:
+        def build() -> tuple[NoisyMixture, ListSearch | None]:
+            variance = tau / self._unit**2
+            tables = self._mixture.in_noise(variance, dtype)
+            if not (self.shortlist and tau > 0 and len(self.weights) > N_BRANCHES + LIST_LENGTH):
+                return tables, None
+            coarse = shortlists(self._mixture)
+            branches = coarse.branches.in_noise(variance, dtype)
+            return tables, ListSearch(branches, coarse.members, tables.terms(coarse.members))
 
         return self._tables.get((float(tau), dtype, self.shortlist), build)
 

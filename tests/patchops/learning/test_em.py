@@ -21,7 +21,6 @@ def test_em_recovers_a_known_mixture():
         batch_size=5000,
         centred_channels=0,
         zero_mean=False,
-        floor=1e-6,
         rng=rng,
     )
     order = np.argsort(found.weights)

@@ -13,6 +13,7 @@ from tests.helpers import add_noise, astronaut, camera, gain, rmse
 
 FUNCTIONS = {
     "epll": po.epll,
+    "synthesis": po.synthesis_denoise,
     "fast": functools.partial(po.denoise, quality="fast"),
 }
 CLEAN = camera(40)[:, :37]
