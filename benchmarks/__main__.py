@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import denoising, formulations, resources, solving
+from benchmarks import denoising, filters, formulations, resources, solving
 from benchmarks.protocol import Run
 
 SECTIONS = {
@@ -13,6 +13,9 @@ SECTIONS = {
         denoising.noise_level,
         solving.solvers,
         formulations.formulations,
+        filters.paper,
+        filters.nlm_speed,
+        filters.pog_speed,
         resources.scaling,
         resources.startup,
     )

@@ -14,10 +14,18 @@ from ._solvers import (
     Status,
     Term,
     WoodburyStep,
+    weighted_least_squares,
 )
+from .filters.kernels import BilateralKernel, GaussianKernel, LARKKernel, NLMKernel
+from .filters.laplacian import LaplacianPrior
+from .filters.smoothing import SmoothingFilter
 from .methods.analysis import analysis_map, average_patches
+from .methods.bilateral import bilateral
 from .methods.denoise import denoise
 from .methods.epll import epll
+from .methods.glide import glide
+from .methods.nlm import nlm
+from .methods.pog_nlm import pog_nlm
 from .methods.problem import Estimate
 from .methods.synthesis import sample_synthesis, synthesis_map
 from .methods.synthesis_setup import fit_synthesis_prior, synthesis_denoise
@@ -30,9 +38,11 @@ from .priors.base import PatchPrior
 from .priors.checking import check_prior
 from .priors.denoiser import ImageDenoiserPrior, PatchDenoiserPrior
 from .priors.dictionary import DictionaryPrior
+from .priors.exemplar import ExemplarPrior
 from .priors.gaussian import GaussianPrior
 from .priors.mixture import GaussianMixturePrior
 from .priors.per_patch import PerPatch
+from .priors.pog import PoGPrior
 from .priors.smooth import SmoothPrior
 from .priors.transform import TransformPrior
 
@@ -41,17 +51,23 @@ __all__ = [
     "ADMM",
     "HQS",
     "AnalysisPrior",
+    "BilateralKernel",
     "ConjugateGradientStep",
     "DiagonalStep",
     "DictionaryPrior",
     "Estimate",
+    "ExemplarPrior",
     "FourierStep",
+    "GaussianKernel",
     "GaussianMixturePrior",
     "GaussianPrior",
     "History",
     "ImageDenoiserPrior",
     "Iterate",
+    "LARKKernel",
+    "LaplacianPrior",
     "LeastSquares",
+    "NLMKernel",
     "NormalEquations",
     "PatchAverage",
     "PatchDenoiserPrior",
@@ -59,9 +75,11 @@ __all__ = [
     "PatchPrior",
     "PatchSynthesis",
     "PerPatch",
+    "PoGPrior",
     "QuadraticStep",
     "Result",
     "SmoothPrior",
+    "SmoothingFilter",
     "SolverError",
     "Status",
     "Term",
@@ -69,12 +87,17 @@ __all__ = [
     "WoodburyStep",
     "analysis_map",
     "average_patches",
+    "bilateral",
     "check_prior",
     "denoise",
     "epll",
     "estimate_sigma",
     "fit_synthesis_prior",
+    "glide",
+    "nlm",
+    "pog_nlm",
     "sample_synthesis",
     "synthesis_denoise",
     "synthesis_map",
+    "weighted_least_squares",
 ]

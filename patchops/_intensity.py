@@ -6,7 +6,7 @@ import numpy as np
 
 from patchops._checks import Array
 
-_SAMPLES = 1 << 15
+_SAMPLES = 1 << 14
 _TAIL = 0.5  # Per cent.
 
 

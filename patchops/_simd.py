@@ -9,10 +9,13 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+
+from patchops._checks import Array
 
 LANES = 16
 TILE_ROWS = 8
@@ -213,3 +216,12 @@ def store_tile(typing: Any, array: Any, index: Any, step: Any, tile: Any) -> Any
             builder.store(builder.extract_value(args[3], r), address, align=4)
 
     return types.void(array, types.intp, types.intp, tile), build
+
+
+def aligned(values: Array) -> Array:
+    """Return a C-ordered copy that starts on a cache line, so that no vector straddles two."""
+    buffer = np.empty(values.nbytes + 64, np.uint8)
+    start = -buffer.ctypes.data % 64
+    copy = buffer[start : start + values.nbytes].view(values.dtype).reshape(values.shape)
+    copy[...] = values
+    return copy

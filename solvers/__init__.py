@@ -2,6 +2,7 @@
 
 from solvers.admm import ADMM
 from solvers.hqs import HQS
+from solvers.least_squares import weighted_least_squares
 from solvers.normal_equations import NormalEquations
 from solvers.result import History, Iterate, Result, SolverError, Status
 from solvers.steps import (
@@ -29,4 +30,5 @@ __all__ = [
     "Status",
     "Term",
     "WoodburyStep",
+    "weighted_least_squares",
 ]

@@ -50,13 +50,16 @@ class NormalEquations:
         diagonal, blocks = self._parts
         return sum((gram(*block, x) for block in blocks), diagonal * x)
 
+    def _weighted_operators(self) -> list[tuple[Any, Linear]]:
+        splits = [(self.rho * term.penalty, term._linear) for term in self.terms]
+        return [(self.f.weight, self.f._linear), *splits]
+
     @functools.cached_property
     def _parts(self) -> tuple[Any, list[tuple[Any, Linear]]]:
         """The matrix as a diagonal plus the blocks ``Lᴴ diag(weight) L`` that are not diagonal."""
         diagonal: Any = 0.0
         blocks = []
-        splits = [(self.rho * term.penalty, term._linear) for term in self.terms]
-        for weight, linear in [(self.f.weight, self.f._linear), *splits]:
+        for weight, linear in self._weighted_operators():
             if linear.gram_diagonal is not None and (linear.is_identity or np.ndim(weight) == 0):
                 diagonal = diagonal + weight * linear.gram_diagonal
             else:

@@ -1,5 +1,6 @@
 """``patchops denoise``."""
 
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,15 @@ import click
 
 import patchops as po
 from patchops.cli import common
+
+METHODS = {
+    "epll": "epll",
+    "synthesis": "synthesis_denoise",
+    "nlm": "nlm",
+    "bilateral": "bilateral",
+    "pog-nlm": "pog_nlm",
+    "glide": "glide",
+}
 
 
 @click.command()
@@ -17,12 +27,21 @@ from patchops.cli import common
     type=click.FloatRange(min=0),
     help="The noise's standard deviation, in the file's units.  [default: estimated]",
 )
+@click.option(
+    "--method", type=click.Choice(list(METHODS)), help="A named method, in place of --quality."
+)
 @common.quality_option
 @common.workers_option
 @common.force_option
 @common.plain_errors()
 def denoise(
-    source: Path, target: Path, sigma: float | None, quality: Any, workers: int | None, force: bool
+    source: Path,
+    target: Path,
+    sigma: float | None,
+    method: str | None,
+    quality: Any,
+    workers: int | None,
+    force: bool,
 ) -> None:
     """Remove noise from the image IN, and write OUT."""
     from patchops.io.picture import read, write
@@ -32,10 +51,14 @@ def denoise(
     if sigma is None:
         sigma = po.estimate_sigma(picture.pixels, channel_axis=picture.channel_axis)
         click.echo(f"{source}: estimated sigma {sigma:.4g}")
-    restored = po.denoise(
+    run = (
+        functools.partial(po.denoise, quality=quality)
+        if method is None
+        else getattr(po, METHODS[method])
+    )
+    restored = run(
         picture.pixels,
         sigma,
-        quality=quality,
         channel_axis=picture.channel_axis,
         workers=workers,
         progress=common.wants_progress(),

@@ -79,7 +79,8 @@ class PatchSampler:
 
     def _vary(self, patches: Array) -> Array:
         blocks = patches.reshape(-1, *self.extent, self.channels)
-        for axis in range(1, blocks.ndim - 1):
+        # Three channels are flipped too, so that a model serves RGB and BGR alike.
+        for axis in range(1, blocks.ndim - (self.channels != 3)):
             chosen = self._rng.random(len(blocks)) < 0.5
             blocks[chosen] = np.flip(blocks[chosen], axis)
         if len(self.extent) > 1 and self.extent[-1] == self.extent[-2]:

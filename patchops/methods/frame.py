@@ -66,12 +66,15 @@ class Denoiser:
     """A method, with what the frame must know of it.
 
     `run` takes an image in unit scale and its noise level. No side of that image is shorter than
-    `min_size`, and `halo` is how far a pixel's influence reaches.
+    `min_size`, save a volume's shortest unless `pad_depth`. `halo` is how far a pixel's influence
+    reaches.
     """
 
     run: UnitDenoiser
     min_size: int
     halo: int
+    pad_depth: bool = False
+    tile_pixels: int | None = None
 
     def __call__(
         self,
@@ -91,7 +94,9 @@ class Denoiser:
             scale = Scale.of(pixels, sigma, data_range)
             result: Array = pixels.astype(result_dtype(pixels), order="C")
             if sigma > _NEGLIGIBLE * scale.span:
-                for tile in _threads.tracked(tiles(pixels.shape[:-1], self.halo), "tiles"):
+                for tile in _threads.tracked(
+                    tiles(pixels.shape[:-1], self.halo, self.tile_pixels), "tiles"
+                ):
                     noisy = scale.to_unit(pixels[tile.outer])
                     # Adding only the change keeps the digits that float32 could not carry.
                     change = self._padded_run(noisy, sigma / scale.span) - noisy
@@ -100,9 +105,8 @@ class Denoiser:
 
     def _padded_run(self, noisy: Array, sigma: float) -> Array:
         shape = noisy.shape
-        # A stack of a few slices is not padded: methods fit their patches to its depth.
         padding = [(0, max(0, self.min_size - n)) for n in shape[:-1]]
-        if len(padding) == 3:
+        if len(padding) == 3 and not self.pad_depth:
             padding[int(np.argmin(shape[:-1]))] = (0, 0)
         if np.any(padding):
             noisy = np.pad(noisy, [*padding, (0, 0)], "symmetric")

@@ -17,12 +17,11 @@ class Tile(NamedTuple):
     inner: tuple[slice, ...]
 
 
-def tiles(shape: tuple[int, ...], halo: int) -> list[Tile]:
-    """Cover `shape` with equal tiles of at most about `TILE_PIXELS`, each with a halo."""
+def tiles(shape: tuple[int, ...], halo: int, limit: int | None = None) -> list[Tile]:
+    """Cover `shape` with equal tiles of at most `limit` pixels, each with a halo."""
     counts = [1] * len(shape)
-    while (
-        math.prod(sides := [n / count for n, count in zip(shape, counts, strict=True)])
-        > TILE_PIXELS
+    while math.prod(sides := [n / count for n, count in zip(shape, counts, strict=True)]) > (
+        limit or TILE_PIXELS
     ):
         counts[int(np.argmax(sides))] += 1
     per_axis = []

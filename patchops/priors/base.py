@@ -42,6 +42,8 @@ class PatchPrior(pyproximal.ProxOperator):
     exact_prox = True
     # Values in one chunk, for priors whose kernels want more than the default.
     _chunk_values: int | None = None
+    # For a prior that differs from patch to patch, the number of rows that it is about.
+    _n_rows: int | None = None
 
     def __init__(self, patch_shape: Shape) -> None:
         super().__init__()
@@ -130,7 +132,15 @@ class PatchPrior(pyproximal.ProxOperator):
                 f"An array of shape {patches.shape} is no stack of patches of shape "
                 f"{self.patch_shape}; pass (m, {self.patch_size}), such as P @ image."
             )
+        self._check_row_count(patches.size // self.patch_size)
         return patches.reshape(-1, self.patch_size)
+
+    def _check_row_count(self, count: int) -> None:
+        if self._n_rows not in (None, count):
+            raise ValueError(
+                f"This {type(self).__name__} belongs to {self._n_rows} particular patches, not "
+                f"{count}; use it with the operator that it was built for."
+            )
 
 
 def check_fit(prior: PatchPrior, P: PatchExtraction) -> None:
@@ -146,3 +156,4 @@ def check_fit(prior: PatchPrior, P: PatchExtraction) -> None:
             f"The prior is for patches of shape {prior.patch_shape}, but P extracts patches of "
             f"shape {P.patch_shape}; build both with the same shape."
         )
+    prior._check_row_count(P.n_patches)

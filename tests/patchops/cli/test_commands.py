@@ -7,6 +7,7 @@ from PIL import Image
 
 import patchops as po
 from patchops.cli import main
+from patchops.cli.denoise import METHODS
 from tests.helpers import add_noise, camera, gain
 
 
@@ -45,3 +46,10 @@ def test_demo(noisy):
     before, after = map(float, re.findall(r"([\d.]+) dB", run("demo", "--quality", "fast").output))
     assert after > before + 8
     assert Image.open("patchops-demo.png").width == 1024
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_named_method_is_reached(noisy, method):
+    assert run("denoise", "in.png", "out.png", "--sigma", 15, "--method", method).exit_code == 0
+    expected = getattr(po, METHODS[method])(noisy, 15).round().clip(0, 255)
+    np.testing.assert_array_equal(Image.open("out.png"), expected)

@@ -13,6 +13,12 @@ from tests.helpers import add_noise, astronaut, camera, gain, rmse
 
 FUNCTIONS = {
     "epll": po.epll,
+    "nlm": po.nlm,
+    "nlm, nearest": functools.partial(po.nlm, n_neighbours=16),
+    "bilateral": po.bilateral,
+    "bilateral, grid": functools.partial(po.bilateral, form="grid"),
+    "pog_nlm": po.pog_nlm,
+    "glide": functools.partial(po.glide, n_samples=100),
     "synthesis": po.synthesis_denoise,
     "fast": functools.partial(po.denoise, quality="fast"),
 }

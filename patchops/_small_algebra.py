@@ -1,0 +1,22 @@
+"""A matrix product for use inside kernels, on operands too small to repay a call to BLAS."""
+
+from patchops._checks import Array
+from patchops._jit import kernel
+from patchops._simd import LANES, TILE_ROWS, add_outer, load, store_tile, zero_tile
+
+
+@kernel
+def multiply(
+    a: Array, transposed: bool, b: Array, out: Array, rows: int, inner: int, columns: int
+) -> None:
+    """Set ``out[:rows, :columns]`` to the leading part of ``a @ b``, or of ``a.T @ b``.
+
+    It works in whole tiles, so the arrays need room for `rows` and `columns` rounded up to those.
+    """
+    down, along = (1, a.shape[1]) if transposed else (a.shape[1], 1)
+    for i in range(0, rows, TILE_ROWS):
+        for j in range(0, columns, LANES):
+            tile = zero_tile(a)
+            for k in range(inner):
+                tile = add_outer(tile, a, i * down + k * along, down, load(b, k * b.shape[1] + j))
+            store_tile(out, i * out.shape[1] + j, out.shape[1], tile)

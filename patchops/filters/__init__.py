@@ -1,0 +1,1 @@
+"""Affinity kernels, and the smoothing filters that they define."""

@@ -1,0 +1,233 @@
+"""The product with a matrix of patch affinities, on one tile, one search offset at a time.
+
+Every buffer has the geometry of a padded slice, so one flat index serves them all. Loops run over
+whole vectors, and spill into padding whose values are zero or unused.
+"""
+
+import numpy as np
+
+from patchops._checks import Array
+from patchops._jit import kernel
+from patchops._simd import LANES, fma, load, splat, store
+from patchops._simd_math import exp_minus, maximum, minimum, running_sum
+
+
+@kernel
+def apply_offsets(
+    guide: Array,
+    values: Array,
+    core: Array,
+    offsets: Array,
+    spatial: Array,
+    taps: tuple[Array, Array, Array],
+    reach: Array,
+    ceiling: float,
+    scratch: Array,
+    out: Array,
+    peaks: Array,
+) -> None:
+    """Add ``w(i, i + o) v(i + o)`` to ``out[i]`` and ``w(i, i + o) v(i)`` to ``out[i + o]``.
+
+    i runs over the box `core`, and o over the flat `offsets`. The weight is ``exp(-spatial[o] - d)``,
+    where d sums the guide's squared differences, each at most `ceiling`, under the window `taps`.
+    Weights are then summed over `reach` pixels to each side. If `peaks` is not empty it gets each
+    pixel's largest weight; the last plane of `values` must then be 1 inside the image and 0 outside.
+    """
+    height, pitch = guide.shape[2:]
+    area, spread = height * pitch, reach[1] + reach[2] > 0
+    half = (len(taps[1]) // 2, len(taps[2]) // 2)
+    flat_window = taps[1][0] == taps[1][half[0]] and taps[2][0] == taps[2][half[1]]
+    squares, weights, line, sums = (
+        scratch[0, half[1] + reach[2] :],
+        scratch[1],
+        scratch[2],
+        scratch[3],
+    )
+    ones_y, ones_x = np.ones(2 * reach[1] + 1, guide.dtype), np.ones(2 * reach[2] + 1, guide.dtype)
+    first, rows, width = (
+        core[1, 0] * pitch + core[2, 0],
+        core[1, 1] - core[1, 0],
+        core[2, 1] - core[2, 0],
+    )
+    # Where weights are needed, and, wider still, where squared differences are.
+    w_first, w_rows, w_width = (
+        first - reach[1] * pitch - reach[2],
+        rows + 2 * reach[1],
+        width + 2 * reach[2],
+    )
+    s_first, s_rows, s_width = (
+        w_first - half[0] * pitch - half[1],
+        w_rows + 2 * half[0],
+        w_width + 2 * half[1],
+    )
+    for z in range(core[0, 0] - reach[0], core[0, 1] + reach[0]):
+        for o in range(len(offsets)):
+            _differences(guide, z, offsets[o], taps[0], ceiling, s_first, s_rows, s_width, squares)
+            if flat_window:
+                _box(
+                    squares,
+                    s_first,
+                    w_rows,
+                    s_width,
+                    pitch,
+                    len(taps[1]),
+                    len(taps[2]),
+                    spatial[o],
+                    line,
+                    sums,
+                    weights,
+                    w_first,
+                )
+            else:
+                _smooth(
+                    squares,
+                    s_first,
+                    w_rows,
+                    s_width,
+                    pitch,
+                    taps[1],
+                    taps[2],
+                    spatial[o],
+                    line,
+                    weights,
+                    w_first,
+                )
+            final = weights
+            if spread:
+                _smooth(
+                    weights,
+                    w_first,
+                    rows,
+                    w_width,
+                    pitch,
+                    ones_y,
+                    ones_x,
+                    -1.0,
+                    line,
+                    squares,
+                    first,
+                )
+                final = squares
+            for target in range(max(z - reach[0], core[0, 0]), min(z + reach[0] + 1, core[0, 1])):
+                _exchange(final, first, rows, width, target * area, offsets[o], values, out, peaks)
+
+
+@kernel
+def _differences(
+    guide: Array,
+    z: int,
+    offset: int,
+    depth_taps: Array,
+    ceiling: float,
+    first: int,
+    rows: int,
+    width: int,
+    out: Array,
+) -> None:
+    channels, depth, height, pitch = guide.shape
+    top = splat(guide, ceiling)
+    for channel in range(channels):
+        for t in range(len(depth_taps)):
+            base = (channel * depth + z + t - len(depth_taps) // 2) * height * pitch
+            tap, keep = splat(guide, depth_taps[t]), channel + t > 0
+            for row in range(first, first + rows * pitch, pitch):
+                for at in range(row, row + width, LANES):
+                    difference = load(guide, base + at) - load(guide, base + at + offset)
+                    square = minimum(difference * difference, top) * tap
+                    store(out, at, square + load(out, at) if keep else square)
+
+
+@kernel
+def _box(
+    source: Array,
+    first: int,
+    rows: int,
+    width: int,
+    pitch: int,
+    tall: int,
+    wide: int,
+    bias: float,
+    columns: Array,
+    sums: Array,
+    out: Array,
+    target: int,
+) -> None:
+    """Store ``exp(-bias - box sum)``, by running sums whose cost ignores the box's size."""
+    start = splat(source, bias)
+    for j in range(0, width, LANES):
+        total = splat(source, 0)
+        for t in range(tall - 1):
+            total += load(source, first + t * pitch + j)
+        store(columns, j, total)
+    for i in range(rows):
+        top, running = first + i * pitch, splat(source, 0)
+        for j in range(0, width, LANES):
+            column = load(columns, j) + load(source, top + (tall - 1) * pitch + j)
+            store(columns, j, column - load(source, top + j))
+            running = running_sum(column, running)
+            store(sums, LANES + j, running)
+        for j in range(0, width - wide + 1, LANES):
+            distance = load(sums, LANES - 1 + j + wide) - load(sums, LANES - 1 + j)
+            store(out, target + i * pitch + j, exp_minus(distance + start))
+
+
+@kernel
+def _smooth(
+    source: Array,
+    first: int,
+    rows: int,
+    width: int,
+    pitch: int,
+    down: Array,
+    across: Array,
+    bias: float,
+    columns: Array,
+    out: Array,
+    target: int,
+) -> None:
+    """Store a separable sum s, as ``exp(-bias - s)``, or as it is if `bias` is negative."""
+    for i in range(rows):
+        for j in range(0, width, LANES):
+            total = splat(source, 0)
+            for t in range(len(down)):
+                total = fma(down[t], load(source, first + (i + t) * pitch + j), total)
+            store(columns, j, total)
+        for j in range(0, width - len(across) + 1, LANES):
+            total = splat(source, 0)
+            for t in range(len(across)):
+                total = fma(across[t], load(columns, j + t), total)
+            store(out, target + i * pitch + j, total if bias < 0 else exp_minus(total + bias))
+
+
+@kernel
+def _exchange(
+    weights: Array,
+    first: int,
+    rows: int,
+    width: int,
+    base: int,
+    offset: int,
+    values: Array,
+    out: Array,
+    peaks: Array,
+) -> None:
+    pitch, volume = values.shape[3], values[0].size
+    for row in range(first, first + rows * pitch, pitch):
+        store(weights, row + width, splat(weights, 0))  # The next tile owns these pixels.
+        for plane in range(base, values.size, volume):
+            for at in range(row, row + width, LANES):
+                here = plane + at
+                store(
+                    out, here, fma(load(weights, at), load(values, here + offset), load(out, here))
+                )
+            for at in range(row, row + width, LANES):
+                there = plane + at + offset
+                store(
+                    out, there, fma(load(weights, at), load(values, plane + at), load(out, there))
+                )
+        if peaks.size:
+            for at in range(row, row + width, LANES):
+                here = base + at
+                weight = load(weights, at) * load(values, values.size - volume + here + offset)
+                store(peaks, here, maximum(load(peaks, here), weight))
+                store(peaks, here + offset, maximum(load(peaks, here + offset), weight))

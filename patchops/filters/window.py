@@ -1,0 +1,87 @@
+"""The symmetric matrix of patch affinities within a search window, never stored."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from patchops import _threads
+from patchops._checks import Array
+from patchops._simd import LANES, aligned
+from patchops.filters._window_kernels import apply_offsets
+
+# A tile stays in cache, and is short enough that its running sums cannot drift.
+_TILE = (4, 64, 512)
+
+
+def half_window(radii: tuple[int, ...]) -> Array:
+    """Return one of each opposite pair of non-zero offsets in a window, shape (count, ndim)."""
+    every = np.indices([2 * r + 1 for r in radii]).reshape(len(radii), -1).T - radii
+    return every[len(every) // 2 + 1 :]
+
+
+@dataclass(frozen=True)
+class PatchWeights:
+    """``W_ij = exp(-|patch_i - patch_j|² / 2 h_range² - |i - j|² / 2 h_space²)`` for i ≠ j.
+
+    `window` weighs a patch's pixels along each axis. If `patchwise`, W_ij becomes the mean of the
+    weights of all pairs of patches that hold i and j in the same place.
+    """
+
+    window: Array
+    h_range: float
+    h_space: float
+    radius: int
+    patchwise: bool = False
+
+    def apply(self, guide: Array, values: Array, with_peaks: bool = False) -> tuple[Array, Array]:
+        """Return W times each plane of `values`, and each row's largest weight if that is asked.
+
+        `guide` and `values` are stacks of planes. For peaks, the last plane must be all ones.
+        """
+        spatial, dtype = guide.shape[1:], values.dtype
+        shape = (1,) * (3 - len(spatial)) + spatial
+        real = [axis >= 3 - len(spatial) for axis in range(3)]
+        taps = tuple(self.window.astype(dtype) if r else np.ones(1, dtype) for r in real)
+        halves = np.array([len(t) // 2 for t in taps])
+        radii, reach = tuple(min(self.radius, n - 1) for n in shape), halves * self.patchwise
+        margins = halves + reach + radii
+        margins[2] += -margins[2] % LANES  # Rows then start on whole vectors.
+        padding = [(0, 0), *((m, m) for m in margins[:2]), (margins[2], margins[2] + 3 * LANES)]
+        scaled = (
+            (guide - np.median(guide.ravel()[:: 1 + guide.size // 999]))
+            / (math.sqrt(2) * self.h_range)
+        ).astype(dtype)
+        guide = np.pad(scaled.reshape(-1, *shape), padding, "symmetric")
+        values = np.pad(values.reshape(-1, *shape), padding)
+        offsets = half_window(radii)
+        biases = (offsets**2).sum(1) / (2 * self.h_space**2) + np.log(np.prod(2 * reach + 1))
+        # One such difference makes a weight negligible. Capping it spares the running sums.
+        ceiling = (50 if dtype == np.float32 else 700) / float(self.window.min()) ** len(spatial)
+
+        def work(corner: tuple[int, ...]) -> tuple[tuple[slice, ...], Array, Array]:
+            sizes = np.minimum(_TILE, np.subtract(shape, corner))
+            extents = sizes + 2 * margins + (0, 0, 2 * LANES + -sizes[2] % LANES)
+            region = tuple(slice(c, c + n) for c, n in zip(corner, extents, strict=True))
+            tile, planes = aligned(guide[:, *region]), aligned(values[:, *region])
+            out = aligned(np.broadcast_to(dtype.type(0), planes.shape))
+            scratch = aligned(np.zeros((4, out[0, 0].size + 2 * LANES), dtype))
+            peaks = np.zeros(planes[0].size * with_peaks, dtype)
+            flat = offsets @ (extents[1] * extents[2], extents[2], 1)
+            core = np.stack([margins, margins + sizes], axis=1)
+            apply_offsets(
+                tile, planes, core, flat, biases, taps, reach, ceiling, scratch, out, peaks
+            )
+            return region, out, peaks
+
+        total, largest = np.zeros_like(values), np.zeros(values.shape[1:], dtype)
+        corners = list(
+            itertools.product(*(range(0, n, t) for n, t in zip(shape, _TILE, strict=True)))
+        )
+        for region, out, peaks in _threads.ordered_map(work, corners, "weights"):
+            total[:, *region] += out
+            if with_peaks:
+                np.maximum(largest[region], peaks.reshape(out.shape[1:]), out=largest[region])
+        inside = tuple(slice(m, m + n) for m, n in zip(margins, shape, strict=True))
+        return total[:, *inside].reshape(-1, *spatial), largest[inside].reshape(spatial)

@@ -1,0 +1,80 @@
+"""GLIDE: global image denoising, after Talebi and Milanfar (2014)."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from patchops._checks import Array, number, whole_number
+from patchops.filters.spectral import best_response, filter_spectrum
+from patchops.methods.frame import Denoiser
+from patchops.methods.nlm import NlmOptions, unit_nlm
+from patchops.operators.extraction import PatchExtraction
+
+# The eigenvectors take 8 bytes for each pixel and sample, so "global" stops at this many pixels.
+_TILE_PIXELS = 512 * 512
+
+
+def glide(
+    image: ArrayLike,
+    sigma: float | None = None,
+    *,
+    n_samples: int = 300,
+    patch_size: int = 5,
+    h_range: float = 0.3,
+    channel_axis: int | None = None,
+    data_range: float | None = None,
+    workers: int | None = None,
+    progress: bool = False,
+) -> Array:
+    """Denoise with a global spectral filter: ``z = Σ_{j ≤ m} λ_j^k v_j v_jᵀ y``.
+
+    (λ, v) are the leading eigenpairs of a symmetric NLM filter with no spatial limit, built on an
+    NLM pilot. The truncation m and the power k minimise the error that the pilot predicts.
+
+    Parameters
+    ----------
+    image, sigma, channel_axis, data_range, workers, progress
+        As for `denoise`. Signals work too. An image above 512² is done in tiles of that size.
+    n_samples : int
+        Pixels from which Nyström's method extends the filter: the most eigenvectors.
+    patch_size : int
+        Pixels a side.
+    h_range : float
+        The kernel's width, as a root-mean-square difference a pixel over the image's range.
+
+    Returns
+    -------
+    ndarray
+        Of the image's shape and units.
+
+    Examples
+    --------
+    >>> noisy = 10 * np.random.default_rng(0).standard_normal((32, 32))
+    >>> bool(po.glide(noisy, 10, data_range=255).std() < 3)
+    True
+    """
+    count, width = whole_number(n_samples, "n_samples"), number(h_range, "h_range")
+
+    def run(noisy: Array, level: float) -> Array:
+        pilot, channels = unit_nlm(noisy, level, NlmOptions(patchwise=True)), noisy.shape[-1]
+        P = PatchExtraction(noisy.shape, patch_size, boundary="reflect", channel_axis=-1)
+        points = P @ pilot / (width * math.sqrt(P.patch_size))
+        # Rare patches need samples as much as common ones, so favour those with contrast.
+        chances = points.std(1).astype(np.float64) + 0.02
+        landmarks = np.random.default_rng(0).choice(
+            len(points), min(count, len(points)), False, chances / chances.sum()
+        )
+        values, vectors = filter_spectrum(points, landmarks)
+        flat, clean = noisy.reshape(-1, channels), pilot.reshape(-1, channels)
+        mean = clean.mean(0)
+        gains = best_response(values, ((vectors.T @ (clean - mean)) ** 2).mean(1), level**2)
+        filtered = mean + vectors @ (gains[:, None] * (vectors.T @ (flat - mean)))
+        # A global filter would tint a blank margin, which plainly holds no noise.
+        blank = ~np.ptp((P @ noisy).reshape(len(flat), -1, channels), axis=1).any(1, keepdims=True)
+        return np.where(blank & (patch_size > 1), flat, filtered).reshape(noisy.shape)
+
+    denoiser = Denoiser(
+        run, whole_number(patch_size, "patch_size"), 16, pad_depth=True, tile_pixels=_TILE_PIXELS
+    )
+    return denoiser(image, sigma, channel_axis, data_range, workers, progress)

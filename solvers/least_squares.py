@@ -1,0 +1,61 @@
+"""Weighted least squares: the case in which every term is quadratic."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from solvers.linear import Array, Linear
+from solvers.normal_equations import NormalEquations
+from solvers.steps import ConjugateGradientStep, DiagonalStep
+from solvers.terms import LeastSquares
+
+
+@dataclass(frozen=True)
+class _StackedEquations(NormalEquations):
+    squares: Sequence[LeastSquares]
+
+    @functools.cached_property
+    def rhs(self) -> Array:
+        return self.pull
+
+    def _weighted_operators(self) -> list[tuple[Any, Linear]]:
+        return [(square.weight, square._linear) for square in self.squares]
+
+
+def weighted_least_squares(
+    squares: Sequence[LeastSquares], *, tol: float = 1e-10, max_iter: int = 10_000
+) -> Array:
+    """Return ``argmin_x Σ_i ½ |A_i x - y_i|²_{W_i}``, which solves ``Σ AᴴWA x = Σ AᴴW y``.
+
+    Parameters
+    ----------
+    squares : sequence of LeastSquares
+        The terms.
+    tol, max_iter
+        For conjugate gradients, which run unless the system is diagonal.
+
+    Returns
+    -------
+    ndarray, shape (n,)
+
+    Examples
+    --------
+    >>> po.weighted_least_squares([po.LeastSquares([0.0]), po.LeastSquares([4.0], weight=3)])
+    array([3.])
+    """
+    pulls = [square._back_projection() for square in squares]
+    if len({pull.size for pull in pulls}) != 1:
+        raise ValueError("squares must hold one or more LeastSquares, all on unknowns of one size.")
+    pull = sum(pulls[1:], pulls[0])
+    for square in squares:
+        square._linear.check_adjoint(pull)
+    system = _StackedEquations(squares[0], (), 1.0, pull, squares)
+    step = (
+        DiagonalStep()
+        if DiagonalStep._fits(system)
+        else ConjugateGradientStep(tol=tol, max_iter=max_iter)
+    )
+    return step(system, np.zeros_like(pull))
