@@ -31,15 +31,21 @@ from .methods.synthesis import sample_synthesis, synthesis_map
 from .methods.synthesis_setup import fit_synthesis_prior, synthesis_denoise
 from .noise.level import estimate_sigma
 from .operators.extraction import PatchExtraction
+from .operators.groups import GroupExtraction
 from .operators.synthesis import PatchSynthesis
 from .priors.analysis import AnalysisPrior
 from .priors.averaging import PatchAverage
 from .priors.base import PatchPrior
 from .priors.checking import check_prior
+from .priors.collaborative import CollaborativePrior
+from .priors.combination import LinearCombinationPrior
 from .priors.denoiser import ImageDenoiserPrior, PatchDenoiserPrior
 from .priors.dictionary import DictionaryPrior
 from .priors.exemplar import ExemplarPrior
 from .priors.gaussian import GaussianPrior
+from .priors.group import GroupPrior
+from .priors.local_gaussian import LocalGaussianPrior
+from .priors.low_rank import WeightedNuclearNormPrior
 from .priors.mixture import GaussianMixturePrior
 from .priors.per_patch import PerPatch
 from .priors.pog import PoGPrior
@@ -52,6 +58,7 @@ __all__ = [
     "HQS",
     "AnalysisPrior",
     "BilateralKernel",
+    "CollaborativePrior",
     "ConjugateGradientStep",
     "DiagonalStep",
     "DictionaryPrior",
@@ -61,12 +68,16 @@ __all__ = [
     "GaussianKernel",
     "GaussianMixturePrior",
     "GaussianPrior",
+    "GroupExtraction",
+    "GroupPrior",
     "History",
     "ImageDenoiserPrior",
     "Iterate",
     "LARKKernel",
     "LaplacianPrior",
     "LeastSquares",
+    "LinearCombinationPrior",
+    "LocalGaussianPrior",
     "NLMKernel",
     "NormalEquations",
     "PatchAverage",
@@ -84,6 +95,7 @@ __all__ = [
     "Status",
     "Term",
     "TransformPrior",
+    "WeightedNuclearNormPrior",
     "WoodburyStep",
     "analysis_map",
     "average_patches",

@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from patchops._simd import _INDICES, LANES, _broadcast, _lanewise, _llvm, _multiply_add
+from patchops._simd import _INDICES, LANES, _as_vector, _broadcast, _lanewise, _llvm, _multiply_add
 
 minimum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 maximum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
@@ -76,3 +76,32 @@ def exp_minus(typing: Any, vector: Any) -> Any:
         return builder.bitcast(builder.add(builder.bitcast(series, _INDICES), exponent), x.type)
 
     return vector(vector), build
+
+
+@intrinsic
+def sqrt(typing: Any, vector: Any) -> Any:
+    """Return the square root of each lane."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _llvm(builder, "llvm.sqrt.{}", args[0].type, args[0].type, [args[0]])
+
+    return vector(vector), build
+
+
+def _comparison(count: bool) -> Any:
+    @intrinsic
+    def compare(typing: Any, vector: Any, limit: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            below = builder.fcmp_ordered(
+                "<", args[0], _as_vector(context, builder, args[1], limit, vector)
+            )
+            bits = builder.zext(builder.bitcast(below, ir.IntType(LANES)), ir.IntType(64))
+            return builder.ctpop(bits) if count else bits
+
+        return types.int64(vector, limit), build
+
+    return compare
+
+
+# Which lanes are below a limit, as the bits of an integer; and how many.
+lanes_below, count_below = _comparison(False), _comparison(True)

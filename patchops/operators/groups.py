@@ -1,0 +1,174 @@
+"""The operator that extracts groups of similar patches."""
+
+import math
+
+import numpy as np
+import scipy.ndimage
+from numpy.typing import ArrayLike, DTypeLike
+
+from patchops import _threads
+from patchops._checks import (
+    Array,
+    Seed,
+    Shape,
+    axis_index,
+    channels_last,
+    number,
+    per_axis,
+    whole_number,
+)
+from patchops._intensity import intensity_bounds
+from patchops._simd import LANES, TILE_ROWS
+from patchops.operators._matching import match_blocks
+from patchops.operators.extraction import PatchExtraction
+from patchops.operators.layout import PatchLayout
+
+# Far too small to change a match, but it orders the exact ties of a flat region by nearness.
+_TIE_BREAK = 1e-12
+
+
+class GroupExtraction(PatchExtraction):
+    """P for groups: row m holds the patches most like reference patch m, itself first.
+
+    Matching is done once, on a guide, so the operator is linear, and PᵀP is diagonal. A group is
+    one patch of shape ``(group_size, *patch_shape)``, so everything that takes a `PatchExtraction`
+    takes this too.
+
+    Parameters
+    ----------
+    guide : array_like
+        The signal, image or volume to match on. The operator acts on arrays of its shape.
+    patch_shape : int or tuple of int
+        Extent of a patch along each axis but the channels'.
+    group_size : int
+        Patches in a group.
+    search_radius : int or tuple of int
+        How far a match may lie from its reference along each axis.
+    stride, jitter, dtype
+        Place the references, as for `PatchExtraction`.
+    channel_axis : int, optional
+        An axis that every patch spans whole. Matching uses the mean over it.
+    locality : float
+        Added to the mean squared difference, in the guide's units, for each squared pixel of distance.
+
+    Attributes
+    ----------
+    group_size : int
+    patch_shape : tuple of int
+        ``(group_size, *patch_shape)``, with the channel axis in its place.
+
+    Examples
+    --------
+    >>> signal = np.array([0.0, 9.0, 4.0, 4.0, 1.0, 8.0])
+    >>> po.GroupExtraction(signal, 2, group_size=2, stride=2) @ signal
+    array([[0., 9., 1., 8.],
+           [4., 4., 4., 1.],
+           [1., 8., 0., 9.]])
+    """
+
+    def __init__(
+        self,
+        guide: ArrayLike,
+        patch_shape: Shape,
+        *,
+        group_size: int = 16,
+        search_radius: Shape = 16,
+        stride: Shape = 1,
+        jitter: Seed | None = None,
+        channel_axis: int | None = None,
+        locality: float = 0.0,
+        dtype: DTypeLike = np.float64,
+    ) -> None:
+        pixels, shape = channels_last(guide, channel_axis, "guide"), np.shape(guide)
+        references = PatchExtraction(
+            shape, patch_shape, stride=stride, jitter=jitter, channel_axis=channel_axis
+        )
+        self._axes, self.group_size = references._axes, whole_number(group_size, "group_size")
+        extent = tuple(references.patch_shape[axis] for axis in self._axes)
+        radii = per_axis(search_radius, "search_radius", len(extent))
+        if self.group_size > (most := most_matches(pixels.shape[:-1], extent, radii)):
+            raise ValueError(
+                f"A corner's search window holds only {most} patches, fewer than group_size="
+                f"{group_size}; use a smaller group or a larger search_radius."
+            )
+        low, high = intensity_bounds(pixels)
+        span = (high - low) or 1.0
+        grey = (
+            np.einsum("...c->...", pixels, dtype=np.result_type(pixels, np.float32))
+            / pixels.shape[-1]
+        )
+        # Distances come from products, which need values near zero and no outliers.
+        grey = ((grey - (low + high) / 2) / span).clip(-16, 16).astype(np.float32)
+        slope = number(locality, "locality", allow_zero=True) / span**2
+        starts = _match(grey, extent, references.positions, radii, self.group_size, slope)
+        if channel_axis is not None:
+            inner = math.prod(shape[axis_index(channel_axis, len(shape)) + 1 :])
+            starts = (
+                starts * pixels.shape[-1]
+                if inner == 1
+                else starts + starts // inner * inner * (pixels.shape[-1] - 1)
+            )
+        self._adopt(PatchLayout(shape, references.patch_shape, starts), dtype)
+        self.patch_shape = (self.group_size, *references.patch_shape)
+
+    @property
+    def positions(self) -> Array:
+        """The first pixel of each patch, shape (n_groups, group_size, n_axes)."""
+        corners = np.unravel_index(self._layout.starts, self.dims)
+        return np.stack([corners[axis] for axis in self._axes], axis=-1)
+
+
+def most_matches(shape: tuple[int, ...], extent: tuple[int, ...], radii: tuple[int, ...]) -> int:
+    """Return how many patches the smallest search window holds."""
+    return math.prod(min(r, n - p) + 1 for n, p, r in zip(shape, extent, radii, strict=True))
+
+
+def _match(
+    grey: Array,
+    extent: tuple[int, ...],
+    positions: Array,
+    radii: tuple[int, ...],
+    count: int,
+    slope: float,
+) -> Array:
+    """Return the flat positions of each reference's `count` nearest patches."""
+    lead = 3 - grey.ndim
+    shape, extent = (1,) * lead + grey.shape, (1,) * lead + extent
+    limits = np.subtract(shape, extent)
+    reach = np.minimum((0,) * lead + radii, limits)
+    references = np.pad(positions, ((0, 0), (lead, 0)))
+    guide = np.pad(grey.reshape(shape), ((0, 0), (0, 0), (0, LANES)))
+    norms = guide**2
+    for axis, n in enumerate(extent):
+        if n > 1:
+            norms = scipy.ndimage.uniform_filter1d(norms, n, axis, origin=-(n // 2)) * np.float32(n)
+    taps = np.ravel_multi_index(tuple(np.indices(extent).reshape(3, -1)), guide.shape)
+    steps = sum(line**2 for line in np.ix_(*(np.arange(-r, r + 1) for r in reach)))
+    bias = np.pad(
+        (_TIE_BREAK + slope * len(taps)) * steps, ((0, 0), (0, 0), (0, 2 * LANES))
+    ).astype(np.float32)
+
+    # Narrow, tall blocks of references waste the fewest lanes.
+    cells = references // (1, 16, 8)
+    order = np.argsort(
+        (cells[:, 0] * shape[1] + cells[:, 1]) * shape[2] + cells[:, 2], kind="stable"
+    )
+    blocks = _blocks(order, cells[order, 0] * shape[1] + cells[order, 1])
+    out = np.empty((len(references), count), np.int64)
+
+    def work(part: slice) -> None:
+        match_blocks(guide[None], norms, taps, limits, reach, bias, blocks[part], references, out)
+
+    _threads.for_each(work, _threads.chunks(len(blocks), 1, 128), "matching")
+    out -= out // guide.shape[2] * LANES
+    return out
+
+
+def _blocks(order: Array, bands: Array) -> Array:
+    """Cut each band of references into blocks, filled up by repeating its last one."""
+    parts = np.split(order, np.flatnonzero(np.diff(bands)) + 1)
+    filled = [
+        part[np.minimum(np.arange(len(part) + -len(part) % TILE_ROWS), len(part) - 1)]
+        for part in parts
+    ]
+    return np.concatenate(filled).reshape(-1, TILE_ROWS)
