@@ -2,14 +2,18 @@ from pathlib import Path
 
 import click
 
-from benchmarks import denoising, filters, formulations, resources, solving
+from benchmarks import denoising, filters, formulations, resources, solving, stages
 from benchmarks.protocol import Run
 
 SECTIONS = {
     section.__name__.replace("_", "-"): section
     for section in (
-        denoising.quality,
-        denoising.speed,
+        denoising.peers,
+        denoising.set12,
+        denoising.bsd68,
+        denoising.cbsd68,
+        denoising.cost_ratios,
+        stages.stages,
         denoising.noise_level,
         solving.solvers,
         formulations.formulations,

@@ -22,6 +22,7 @@ _FIRST_CALL = "import numpy, patchops; patchops.denoise(numpy.eye(64), 0.1, qual
 
 def scaling(run):
     cases = [("fast", "camera", side, side) for side in (500, 1600, 5000)]
+    cases += [("balanced", "astronaut", *size) for size in ((500, 500), (1600, 1600), (4000, 6000))]
 
     def measure(quality, photo, height, width):
         [time], _, memory = in_new_process(_SCALING.format(**locals()))

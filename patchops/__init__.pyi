@@ -29,6 +29,7 @@ from .methods.pog_nlm import pog_nlm
 from .methods.problem import Estimate
 from .methods.synthesis import sample_synthesis, synthesis_map
 from .methods.synthesis_setup import fit_synthesis_prior, synthesis_denoise
+from .methods.two_step import bm3d, nl_bayes
 from .noise.level import estimate_sigma
 from .operators.extraction import PatchExtraction
 from .operators.groups import GroupExtraction
@@ -100,12 +101,14 @@ __all__ = [
     "analysis_map",
     "average_patches",
     "bilateral",
+    "bm3d",
     "check_prior",
     "denoise",
     "epll",
     "estimate_sigma",
     "fit_synthesis_prior",
     "glide",
+    "nl_bayes",
     "nlm",
     "pog_nlm",
     "sample_synthesis",

@@ -10,9 +10,8 @@ from patchops._simd import _INDICES, LANES, Vector, _address, _multiply_add
 BLOCK = 4
 
 
-def _vector_at(
-    context: Any, builder: Any, array_type: Any, array: Any, start: Any, step: Any, count: int
-) -> Any:
+def _vector_at(context: Any, builder: Any, array_type: Any, place: Any, count: int) -> Any:
+    array, start, step = place
     index = builder.add(start, builder.mul(step, step.type(count)))
     vector = context.get_value_type(Vector(array_type.dtype))
     return builder.bitcast(
@@ -38,11 +37,11 @@ def add_products(
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         result = args[0]
         left = [
-            builder.load(_vector_at(context, builder, a, *args[1:4], i), align=4)
+            builder.load(_vector_at(context, builder, a, args[1:4], i), align=4)
             for i in range(BLOCK)
         ]
         for j in range(BLOCK):
-            right = builder.load(_vector_at(context, builder, b, *args[4:7], j), align=4)
+            right = builder.load(_vector_at(context, builder, b, args[4:7], j), align=4)
             for i in range(BLOCK):
                 total = _multiply_add(
                     builder, left[i], right, builder.extract_value(result, i * BLOCK + j)
@@ -62,7 +61,7 @@ def store_block(typing: Any, array: Any, at: Any, down: Any, along: Any, block: 
         for i in range(BLOCK):
             row = builder.add(start, builder.mul(row_step, row_step.type(i)))
             for j in range(BLOCK):
-                address = _vector_at(context, builder, array, values, row, column_step, j)
+                address = _vector_at(context, builder, array, (values, row, column_step), j)
                 builder.store(builder.extract_value(entries, i * BLOCK + j), address, align=4)
 
     return types.void(array, types.intp, types.intp, types.intp, block), build
@@ -76,7 +75,7 @@ def transpose(
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
         rows = [
-            builder.load(_vector_at(context, builder, source, *args[:3], i), align=4)
+            builder.load(_vector_at(context, builder, source, args[:3], i), align=4)
             for i in range(LANES)
         ]
         half = LANES // 2
@@ -91,6 +90,6 @@ def transpose(
                 for w in weaves
             ]
         for i, row in enumerate(rows):
-            builder.store(row, _vector_at(context, builder, target, *args[3:], i), align=4)
+            builder.store(row, _vector_at(context, builder, target, args[3:], i), align=4)
 
     return types.void(source, types.intp, types.intp, target, types.intp, types.intp), build

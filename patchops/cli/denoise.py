@@ -16,6 +16,8 @@ METHODS = {
     "bilateral": "bilateral",
     "pog-nlm": "pog_nlm",
     "glide": "glide",
+    "nl-bayes": "nl_bayes",
+    "bm3d": "bm3d",
 }
 
 

@@ -1,18 +1,16 @@
 """The front door for denoising."""
 
-from typing import Literal
-
 from numpy.typing import ArrayLike
 
-from patchops._checks import Array, one_of
-from patchops.methods.epll import FAST, TUNED, epll_denoiser
+from patchops._checks import Array
+from patchops.methods.refinement import Quality, quality_denoiser
 
 
 def denoise(
     image: ArrayLike,
     sigma: float | None = None,
     *,
-    quality: Literal["fast", "balanced", "best"] = "balanced",
+    quality: Quality = "balanced",
     channel_axis: int | None = None,
     data_range: float | None = None,
     workers: int | None = None,
@@ -49,6 +47,4 @@ def denoise(
     >>> bool((po.denoise(noisy, 20) - clean).std() < 7)
     True
     """
-    one_of(quality, "quality", ("fast", "balanced", "best"))
-    denoiser = epll_denoiser(FAST if quality == "fast" else TUNED)
-    return denoiser(image, sigma, channel_axis, data_range, workers, progress)
+    return quality_denoiser(quality)(image, sigma, channel_axis, data_range, workers, progress)

@@ -118,33 +118,33 @@ class MixtureDenoiser:
         self, shape: tuple[int, ...], settings: EpllSettings, prior: GaussianMixturePrior | None
     ) -> None:
         prior = prior or GaussianMixturePrior.natural()
-        prior = prior.with_options(data_range=1.0, shortlist=not settings.textbook)
-        self._shape, self._joint = shape, prior.channels > 1
-        spatial = shape[:-1]
-        layout = shape if self._joint else (shape[-1], *spatial)
-        rng = None if settings.textbook else np.random.default_rng(0)
-
-        def grid(patch: tuple[int, ...], image: Array) -> PatchExtraction:
-            stride = [min(settings.stride, n) for n in patch]
-            return PatchExtraction(layout, patch, stride=stride, jitter=rng)
-
-        self._averages = [
-            PatchAverage(
-                prior,
-                functools.partial(grid, (*patch, shape[-1]) if self._joint else (1, *patch)),
-                weighted=not settings.textbook,
-                taper=settings.taper,
-            )
-            for patch in _orientations(prior, shape)
-        ]
+        self._prior = prior.with_options(data_range=1.0, shortlist=not settings.textbook)
+        self._shape, self._settings, self._patches = shape, settings, _orientations(prior, shape)
+        self._rng = None if settings.textbook else np.random.default_rng(0)
 
     def prox(self, x: Array, tau: float) -> Array:
         """Denoise a flat image that carries white noise of variance `tau`."""
-        image = x.reshape(self._shape)
-        image = image if self._joint else to_planes(image)
-        estimates = [average.prox(image, tau) for average in self._averages]
-        image = estimates[0] if len(estimates) == 1 else np.mean(estimates, axis=0)
-        return (image if self._joint else from_planes(image)).ravel()
+        image, stride = x.reshape(self._shape), self._settings.stride
+        if self._prior.channels > 1:
+            return self._average(image, tau, stride, -1).ravel()
+        # The planes after the first hold less detail, and need fewer patches.
+        strides = [stride] + [stride + 2 * (not self._settings.textbook)] * (self._shape[-1] - 1)
+        planes = [self._average(p, tau, s) for p, s in zip(to_planes(image), strides, strict=True)]
+        return from_planes(np.stack(planes)).ravel()
+
+    def _average(
+        self, image: Array, tau: float, stride: int, channel_axis: int | None = None
+    ) -> Array:
+        weighted, total = not self._settings.textbook, np.zeros_like(image)
+        for patch in self._patches:
+            strides = [min(stride, n) for n in patch]
+            P = PatchExtraction(
+                image.shape, patch, stride=strides, jitter=self._rng, channel_axis=channel_axis
+            )
+            total += PatchAverage(
+                self._prior, P, weighted=weighted, taper=self._settings.taper
+            ).prox(image, tau)
+        return total / len(self._patches)
 
 
 def _orientations(prior: GaussianMixturePrior, shape: tuple[int, ...]) -> list[tuple[int, ...]]:

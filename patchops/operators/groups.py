@@ -145,7 +145,7 @@ def _match(
     taps = np.ravel_multi_index(tuple(np.indices(extent).reshape(3, -1)), guide.shape)
     steps = sum(line**2 for line in np.ix_(*(np.arange(-r, r + 1) for r in reach)))
     bias = np.pad(
-        (_TIE_BREAK + slope * len(taps)) * steps, ((0, 0), (0, 0), (0, 2 * LANES))
+        (_TIE_BREAK + slope * math.prod(extent)) * steps, ((0, 0), (0, 0), (0, 2 * LANES))
     ).astype(np.float32)
 
     # Narrow, tall blocks of references waste the fewest lanes.

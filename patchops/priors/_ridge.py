@@ -9,7 +9,7 @@ from patchops.priors._ridge_kernels import ridge_filter
 
 
 def ridge(
-    groups: Array, pilots: Array, strength: float, across_patches: bool
+    groups: Array, pilots: Array, strength: Array | float, across_patches: bool
 ) -> tuple[Array, Array]:
     """Return filtered groups (m, k, n), and the squared norm of each row of each group's filter."""
     n_groups, count, size = groups.shape
@@ -31,5 +31,9 @@ def ridge(
         for shape in (matrix, matrix, square, square, (1, size, LANES))
     )
     out, leaks = np.empty_like(noisy), np.empty((len(noisy) // LANES, order, LANES), groups.dtype)
-    ridge_filter(noisy, clean, count, across_patches, float(strength), work, out, leaks)
-    return out[:n_groups].reshape(groups.shape), leaks.mT.reshape(-1, order)[:n_groups]
+    ridges = np.ones(len(noisy), groups.dtype)
+    ridges[:n_groups] = strength
+    ridge_filter(noisy, clean, count, across_patches, ridges, work, out, leaks)
+    return out[:n_groups].reshape(groups.shape), np.ascontiguousarray(leaks.mT).reshape(-1, order)[
+        :n_groups
+    ]

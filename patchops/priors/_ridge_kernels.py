@@ -5,6 +5,8 @@ triangular algorithms run on full vectors. Matrices here are (rows, columns, LAN
 zeros to whole blocks.
 """
 
+from typing import Any
+
 import numpy as np
 
 from patchops._checks import Array
@@ -20,7 +22,7 @@ def ridge_filter(
     pilots: Array,
     count: int,
     across_patches: bool,
-    ridge: float,
+    ridges: Array,
     work: tuple[Array, Array, Array, Array, Array],
     out: Array,
     leaks: Array,
@@ -41,7 +43,7 @@ def ridge_filter(
         _to_lanes(pilots, first, count, x)
         _to_lanes(groups, first, count, y)
         _centre(x, y, count, size, across_patches, means)
-        shift = _gram(x, order, inner, down, along, ridge, factor)
+        shift = _gram(x, order, inner, down, along, load(ridges, first), factor)
         _invert(factor, inverse)
         side = factor.shape[1] * LANES
         for i in range(order):
@@ -131,9 +133,7 @@ def _centre(x: Array, y: Array, count: int, size: int, own_mean: bool, means: Ar
 
 
 @kernel
-def _gram(
-    x: Array, order: int, inner: int, down: int, along: int, ridge: float, out: Array
-) -> object:
+def _gram(x: Array, order: int, inner: int, down: int, along: int, ridge: Any, out: Array) -> Any:
     """Set the lower blocks of `out` to ``X Xᵀ + shift · I``, and return the shift.
 
     It is `ridge`, unless that is too small for the factorisation to survive rounding.

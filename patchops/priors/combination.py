@@ -36,7 +36,7 @@ class LinearCombinationPrior(RatedGroupPrior):
         super().__init__(G, pilot=pilot)
 
     def _filter(
-        self, groups: Array, tau: float, pilots: Array | None = None
+        self, groups: Array, tau: Array | float, pilots: Array | None = None
     ) -> tuple[Array, Array]:
         assert pilots is not None
         _, count, size = groups.shape

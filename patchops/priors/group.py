@@ -1,6 +1,6 @@
 """The base class of priors on groups of similar patches."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,7 +34,7 @@ class GroupPrior(PatchPrior):
     array([1., 3.])
     """
 
-    _chunk_values = 1 << 19
+    _chunk_values = 1 << 18
 
     def __init__(self, G: GroupExtraction, *, pilot: ArrayLike | None = None) -> None:
         if not isinstance(G, GroupExtraction):
@@ -87,9 +87,15 @@ class GroupPrior(PatchPrior):
 class RatedGroupPrior(GroupPrior):
     """A group prior whose filter also tells how little noise each estimate keeps."""
 
-    def _filter(
-        self, groups: Array, tau: float, pilots: Array | None = None
-    ) -> tuple[Array, Array]:
+    _levels: Array | None = None
+
+    def _in_uneven_noise(self, G: GroupExtraction, variances: Array) -> Self:
+        """Multiply each group's τ by the mean of a smooth map at its patches' centres."""
+        centre = np.ravel_multi_index(tuple(n // 2 for n in G._layout.patch_shape), G.dims)
+        self._levels = variances.ravel()[centre:][G._layout.starts].mean(1)
+        return self
+
+    def _filter(self, groups: Array, tau: Any, pilots: Array | None = None) -> tuple[Array, Array]:
         """Return the estimates, and a weight for each group or for each patch."""
         raise NotImplementedError
 
@@ -99,4 +105,6 @@ class RatedGroupPrior(GroupPrior):
 
     def _rated_prox(self, patches: Array, tau: float, rows: slice) -> tuple[Array, Array]:
         groups, *pilots = self._stacks(patches, rows)
-        return self._filter(groups, tau, *pilots)
+        return self._filter(
+            groups, tau if self._levels is None else tau * self._levels[rows], *pilots
+        )

@@ -29,7 +29,7 @@ class LocalGaussianPrior(RatedGroupPrior):
     """
 
     def _filter(
-        self, groups: Array, tau: float, pilots: Array | None = None
+        self, groups: Array, tau: Array | float, pilots: Array | None = None
     ) -> tuple[Array, Array]:
         freedom = max(groups.shape[1] - 1, 1)
         if pilots is not None:

@@ -12,6 +12,9 @@ from patchops import _threads
 from tests.helpers import add_noise, astronaut, camera, gain, rmse
 
 FUNCTIONS = {
+    "denoise": po.denoise,
+    "nl_bayes": po.nl_bayes,
+    "bm3d": po.bm3d,
     "epll": po.epll,
     "nlm": po.nlm,
     "nlm, nearest": functools.partial(po.nlm, n_neighbours=16),
@@ -124,8 +127,11 @@ def test_bad_input(restore, image, options, message):
 
 def test_threads_and_chunks_change_nothing(restore, monkeypatch):
     expected = restore(NOISY, 20, workers=1)
-    chunks = _threads.chunks
-    monkeypatch.setattr(_threads, "chunks", lambda n, size, values=None: chunks(n, size, 2000))
     with ThreadPoolExecutor(3) as pool:
         for result in pool.map(lambda workers: restore(NOISY, 20, workers=workers), [1, 2, 5]):
             assert_array_equal(result, expected)
+    chunks = _threads.chunks
+    monkeypatch.setattr(_threads, "chunks", lambda n, size, values=None: chunks(n, size, 2000))
+    chunked = restore(NOISY, 20, workers=1)
+    assert_array_equal(restore(NOISY, 20, workers=3), chunked)
+    assert rmse(chunked, expected) < 0.01  # BLAS rounds differently at different sizes.

@@ -1,0 +1,50 @@
+"""Each stage of the default denoiser against the machine's matrix-product rate, on one thread."""
+
+import functools
+
+import numpy as np
+import threadpoolctl
+
+import patchops as po
+from benchmarks.protocol import seconds, table
+from patchops import _threads
+
+
+def stages(run):
+    y = run.timing_image().astype(np.float32)
+    square = np.ones((1024, 1024), np.float32)
+    with threadpoolctl.threadpool_limits(1):
+        peak = 2 * 1024**3 / seconds(lambda: square @ square)
+
+    P, k, n = po.PatchExtraction(y.shape, 8, stride=4), 32, 64
+    match = functools.partial(po.GroupExtraction, y, 8, group_size=k, search_radius=24, stride=4)
+    G, mixture = match(), po.GaussianMixturePrior.natural().with_options(shortlist=True)
+
+    def averaged(prior, operator):
+        return functools.partial(po.PatchAverage(prior, operator, weighted=True).prox, y, 0.01)
+
+    # Each call includes gathering and scattering. The counts are multiply-adds for each row of P.
+    work = {
+        "mixture round": (averaged(mixture, P), 48 * 65 * 66 / 2 + 64 * 65),
+        "matching": (match, 49**2 * n),
+        "linear combinations": (
+            averaged(po.LinearCombinationPrior(G, pilot=y), G),
+            1.5 * k * k * n + k**3 / 2,
+        ),
+        "local Gaussians": (
+            averaged(po.LocalGaussianPrior(G, pilot=y), G),
+            1.5 * n * n * k + n**3 / 2,
+        ),
+    }
+    with _threads.using(1):
+        times = {name: seconds(call) for name, (call, _) in work.items()}
+    rates = {name: 2 * count * P.n_patches / times[name] for name, (_, count) in work.items()}
+    rows = (
+        [name, round(1e3 * times[name]), round(rate / 1e9), f"{rate / peak:.0%}"]
+        for name, rate in rates.items()
+    )
+    table(
+        f"Stages on 512², one thread; BLAS reaches {peak / 1e9:.0f} GFLOP/s",
+        ["stage", "ms", "GFLOP/s", "of BLAS"],
+        rows,
+    )
