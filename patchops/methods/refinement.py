@@ -32,10 +32,14 @@ _WINDOW_PIXELS = 170
 
 
 class Round(NamedTuple):
-    """A group prior, and how to match its groups; None keeps the last round's."""
+    """A group prior, and how to match its groups; None keeps the last round's.
+
+    Matching looks at ``x + grain · (z - x)``. On x alone it would confirm the pilot's mistakes.
+    """
 
     Prior: type[Combination] | type[Gaussian]
     grouping: Grouping | None = None
+    grain: float = 0.5
 
 
 def quality_denoiser(quality: Quality) -> Denoiser:
@@ -65,9 +69,9 @@ def refine(
 ) -> Array:
     """Run a chain of rounds. `share` maps how much of the noise's deviation z still holds."""
     x, z, share = pilot, noisy, np.ones_like(noisy)
-    for done, (Prior, grouping) in enumerate(_threads.tracked(chain, "rounds"), 1):
+    for done, (Prior, grouping, grain) in enumerate(_threads.tracked(chain, "rounds"), 1):
         if grouping is not None:
-            G = grouping.match(x, rng, locality=1e-4 * sigma**2)
+            G = grouping.match(x + grain * (z - x), rng, locality=1e-4 * sigma**2)
         prior = Prior(G, pilot=x)._in_uneven_noise(G, share**2)
         x = PatchAverage(prior, G, weighted=True, taper=1.0).prox(z, sigma**2)
         if kept := _NOISE_KEPT * (1 - done / len(chain)):
@@ -112,14 +116,9 @@ def _chains(quality: Quality, sigma: float, channels: int) -> list[list[Round]]:
     if quality == "balanced":
         return [short]
 
-    def alternating(sides: tuple[int, ...], count: int, stride: int) -> list[Round]:
-        pairs = (
-            (Round(Combination, Grouping(p, count, 48, stride)), Round(Gaussian)) for p in sides
-        )
-        return [step for pair in pairs for step in pair]
-
-    return [
-        short,
-        alternating((side,) * 3, 64, 3),
-        alternating((side + 3, side + 2, side + 1), 64, 4),
-    ]
+    patient, broad = [], []
+    for closing in (Combination, Gaussian) * 2:
+        patient += [Round(Combination, Grouping(side, 64, 36, 3), grain=1), Round(closing)]
+    for growth in (3, 2, 1):
+        broad += [Round(Combination, Grouping(side + growth, 64, 48, 4), grain=1), Round(Gaussian)]
+    return [patient, broad, [step._replace(grain=0) for step in short]]
