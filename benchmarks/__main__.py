@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import denoising, filters, formulations, resources, solving, stages
+from benchmarks import denoising, filters, formulations, inverse, resources, solving, stages
 from benchmarks.protocol import Run
 
 SECTIONS = {
@@ -20,6 +20,8 @@ SECTIONS = {
         filters.paper,
         filters.nlm_speed,
         filters.pog_speed,
+        inverse.inverse,
+        inverse.deblur_speed,
         resources.scaling,
         resources.startup,
     )

@@ -21,17 +21,22 @@ from .filters.laplacian import LaplacianPrior
 from .filters.smoothing import SmoothingFilter
 from .methods.analysis import analysis_map, average_patches
 from .methods.bilateral import bilateral
+from .methods.deblur import deblur, upscale
 from .methods.denoise import denoise
 from .methods.epll import epll
 from .methods.glide import glide
+from .methods.inpaint import inpaint
 from .methods.nlm import nlm
 from .methods.pog_nlm import pog_nlm
 from .methods.problem import Estimate
+from .methods.restore import restore
 from .methods.synthesis import sample_synthesis, synthesis_map
 from .methods.synthesis_setup import fit_synthesis_prior, synthesis_denoise
 from .methods.two_step import bm3d, nl_bayes
 from .noise.level import estimate_sigma
+from .operators.blur import Blur
 from .operators.extraction import PatchExtraction
+from .operators.fourier import FourierSampling
 from .operators.groups import GroupExtraction
 from .operators.synthesis import PatchSynthesis
 from .priors.analysis import AnalysisPrior
@@ -59,12 +64,14 @@ __all__ = [
     "HQS",
     "AnalysisPrior",
     "BilateralKernel",
+    "Blur",
     "CollaborativePrior",
     "ConjugateGradientStep",
     "DiagonalStep",
     "DictionaryPrior",
     "Estimate",
     "ExemplarPrior",
+    "FourierSampling",
     "FourierStep",
     "GaussianKernel",
     "GaussianMixturePrior",
@@ -103,16 +110,20 @@ __all__ = [
     "bilateral",
     "bm3d",
     "check_prior",
+    "deblur",
     "denoise",
     "epll",
     "estimate_sigma",
     "fit_synthesis_prior",
     "glide",
+    "inpaint",
     "nl_bayes",
     "nlm",
     "pog_nlm",
+    "restore",
     "sample_synthesis",
     "synthesis_denoise",
     "synthesis_map",
+    "upscale",
     "weighted_least_squares",
 ]

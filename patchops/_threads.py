@@ -154,3 +154,8 @@ def _take_over(
 def for_each(function: Callable[[Item], object], items: Sequence[Item], label: str) -> None:
     """Call `function` on every item, on threads."""
     deque(ordered_map(function, items, label), maxlen=0)
+
+
+def shows_progress() -> bool:
+    """Tell whether the caller asked for progress bars."""
+    return _settings.get().progress

@@ -18,7 +18,8 @@ class Linear:
 
     - ``gram_diagonal()``, if AᴴA is diagonal;
     - ``cogram_diagonal()``, if A Aᴴ is diagonal;
-    - ``solve_shifted(rhs, shift)``, if it can solve ``(AᴴA + shift I) x = rhs`` in closed form.
+    - ``solve_shifted(rhs, shift)``, if it can solve ``(AᴴA + shift I) x = rhs`` in closed form;
+    - ``precondition_shifted(rhs, shift)``, if it can solve a nearby positive definite system.
     """
 
     def __init__(self, operator: Any = None) -> None:

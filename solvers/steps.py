@@ -1,5 +1,6 @@
 """Ways to solve the normal equations, and the choice among them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -131,7 +132,7 @@ class ConjugateGradientStep:
 
     def __call__(self, system: NormalEquations, x: Array) -> Array:
         """Return an approximate solution of `system`."""
-        precondition = _jacobi(system, x)
+        precondition = _preconditioner(system, x)
         x, residual = x.copy(), system.rhs - system.apply(x)
         rounding = np.finfo(x.dtype).eps ** 2 * squared_norm(system.rhs)
         enough = max(self.tol**2 * squared_norm(residual), float(rounding))
@@ -139,7 +140,7 @@ class ConjugateGradientStep:
         for _ in range(self.max_iter):
             if not squared_norm(residual) > enough:
                 break
-            gradient = precondition * residual
+            gradient = precondition(residual)
             product = float(np.vdot(residual, gradient).real)
             direction = gradient + product / previous * direction
             image = system.apply(direction)
@@ -152,11 +153,21 @@ class ConjugateGradientStep:
         return x
 
 
-def _jacobi(system: NormalEquations, x: Array) -> Array | float:
+def _preconditioner(system: NormalEquations, x: Array) -> Callable[[Array], Array]:
+    diagonal, blocks = system._parts
+    if len(blocks) == 1 and blocks[0][1].offers("precondition_shifted") and np.mean(diagonal) > 0:
+        weight, shift = float(np.mean(blocks[0][0])), float(np.mean(diagonal))
+        if weight > 0:
+            return lambda r: with_precision(
+                blocks[0][1].operator.precondition_shifted(r, shift / weight), r
+            )
+    scaling = _jacobi(system, x) if np.ndim(diagonal) else 1.0
+    return lambda r: scaling * r
+
+
+def _jacobi(system: NormalEquations, x: Array) -> Array:
     """Invert the diagonal, with each other block stood in for by its mean diagonal entry."""
     diagonal, blocks = system._parts
-    if np.ndim(diagonal) == 0:
-        return 1.0
     signs = np.random.default_rng(0).choice([-1, 1], x.size).astype(x.dtype)
     total = diagonal + sum(float(np.vdot(signs, gram(*b, signs)).real) / x.size for b in blocks)
     return np.divide(1, total, out=np.zeros_like(total), where=total > 0)
@@ -165,10 +176,12 @@ def _jacobi(system: NormalEquations, x: Array) -> Array | float:
 _CLOSED_FORMS = (DiagonalStep(), WoodburyStep(), FourierStep())
 
 
-def automatic_step(system: NormalEquations, x: Array) -> Array:
+def automatic_step(
+    system: NormalEquations, x: Array, otherwise: QuadraticStep | None = None
+) -> Array:
     """Solve `system` in closed form if its structure allows, and else by conjugate gradients."""
     fitting = (step for step in _CLOSED_FORMS if step._fits(system))
-    return next(fitting, ConjugateGradientStep())(system, x)
+    return (next(fitting, None) or otherwise or ConjugateGradientStep())(system, x)
 
 
 def _require(

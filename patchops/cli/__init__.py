@@ -5,6 +5,7 @@ import click
 import patchops
 from patchops.cli.demo import demo
 from patchops.cli.denoise import denoise
+from patchops.cli.inverse import deblur, inpaint, upscale
 from patchops.cli.train import train
 
 
@@ -14,5 +15,5 @@ def main() -> None:
     """Restore images with patch-based priors."""
 
 
-for command in (denoise, train, demo):
+for command in (denoise, deblur, inpaint, upscale, train, demo):
     main.add_command(command)

@@ -2,8 +2,9 @@
 
 import contextlib
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -61,3 +62,9 @@ def image_files(sources: Iterable[Path]) -> list[Path]:
         else:
             raise FileNotFoundError(f"{source} holds no file that ends in {', '.join(suffixes)}.")
     return files
+
+
+def sigma_option(default: str) -> Callable[[Any], Any]:
+    """Return the ``--sigma`` option, described with this default."""
+    text = f"The noise's standard deviation, in the file's units.  [default: {default}]"
+    return click.option("--sigma", type=click.FloatRange(min=0), help=text)

@@ -6,13 +6,13 @@ and precision back.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from patchops import _threads
-from patchops._checks import Array, channels_last, number
+from patchops._checks import Array, channels_last, finite, number
 from patchops._intensity import intensity_bounds
 from patchops.methods.tiling import tiles
 from patchops.noise.level import estimate_sigma
@@ -50,10 +50,32 @@ class Scale:
 
 def result_dtype(pixels: Array) -> type:
     """Return float32, unless that would lose digits of `pixels`."""
-    if pixels.dtype.kind == "f":
-        return np.float64 if pixels.dtype.itemsize > 4 else np.float32
+    if pixels.dtype.kind in "fc":
+        return np.float64 if pixels.real.dtype.itemsize > 4 else np.float32
     wide = pixels.dtype.itemsize > 2 and max(int(pixels.max()), -int(pixels.min())) > 2**24
     return np.float64 if wide else np.float32
+
+
+def noise_map(sigma: Any, shape: tuple[int, ...], channel_axis: int | None = None) -> Any:
+    """Return sigma as a float, or spread over `shape` from one value a channel or a pixel."""
+    if np.ndim(sigma) == 0:
+        return number(sigma, "sigma", allow_zero=True)
+    levels = finite(sigma, "sigma").astype(np.float64)
+    if channel_axis is not None and levels.shape != shape:
+        axis = channel_axis % len(shape)
+        if levels.shape == (shape[axis],):
+            levels = np.expand_dims(levels, [other for other in range(len(shape)) if other != axis])
+        elif levels.shape == shape[:axis] + shape[axis + 1 :]:
+            levels = np.expand_dims(levels, axis)
+    fits = levels.ndim == len(shape) and all(
+        a in (1, b) for a, b in zip(levels.shape, shape, strict=True)
+    )
+    if not fits or levels.min() < 0:
+        raise ValueError(
+            f"sigma must be zero or more: one number, one a channel, or a map that fits shape {shape}; "
+            f"it has shape {np.shape(sigma)}, and its least value is {levels.min()}."
+        )
+    return np.broadcast_to(levels, shape)
 
 
 def caller_axes(pixels: Array, channel_axis: int | None) -> Array:

@@ -1,5 +1,6 @@
 """The operator that extracts groups of similar patches."""
 
+import functools
 import math
 
 import numpy as np
@@ -110,6 +111,17 @@ class GroupExtraction(PatchExtraction):
             )
         self._adopt(PatchLayout(shape, references.patch_shape, starts), dtype)
         self.patch_shape = (self.group_size, *references.patch_shape)
+        # The same search on another guide.
+        self._rematched = functools.partial(
+            GroupExtraction,
+            patch_shape=extent,
+            group_size=group_size,
+            search_radius=radii,
+            stride=stride,
+            jitter=jitter,
+            channel_axis=channel_axis,
+            locality=locality,
+        )
 
     @property
     def positions(self) -> Array:

@@ -40,13 +40,13 @@ class GroupPrior(PatchPrior):
         if not isinstance(G, GroupExtraction):
             raise TypeError(f"G must be a GroupExtraction, not {type(G).__name__}.")
         super().__init__(G.patch_shape)
-        self._pilot = None
+        self._groups, self._pilot = G, None
         if pilot is not None:
             if np.shape(pilot) != G.dims:
                 raise ValueError(
                     f"pilot must have the image's shape {G.dims}, not {np.shape(pilot)}."
                 )
-            self._layout, self._n_rows = G._layout, G.n_patches
+            self._n_rows = G.n_patches
             self._pilot = G._layout.pad(floating(finite(pilot, "pilot")))
 
     def prox_groups(self, groups: Array, tau: float, *pilots: Any) -> Array:
@@ -80,7 +80,9 @@ class GroupPrior(PatchPrior):
             )
         stacks = [patches]
         if self._pilot is not None:
-            stacks.append(self._layout.gather(self._pilot, rows).astype(patches.dtype, copy=False))
+            stacks.append(
+                self._groups._layout.gather(self._pilot, rows).astype(patches.dtype, copy=False)
+            )
         return [stack.reshape(len(patches), self.patch_shape[0], -1) for stack in stacks]
 
 

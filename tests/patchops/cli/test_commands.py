@@ -53,3 +53,21 @@ def test_every_named_method_is_reached(noisy, method):
     assert run("denoise", "in.png", "out.png", "--sigma", 15, "--method", method).exit_code == 0
     expected = getattr(po, METHODS[method])(noisy, 15).round().clip(0, 255)
     np.testing.assert_array_equal(Image.open("out.png"), expected)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "call"),
+    [
+        (
+            ["deblur", "--kernel", "k.csv", "--sigma", 9],
+            lambda y: po.deblur(y, [[1, 2, 0.5]], 9, quality="fast"),
+        ),
+        (["inpaint", "--mask", "mask.png"], lambda y: po.inpaint(y, np.eye(96), quality="fast")),
+        (["upscale", "--sigma", 9], lambda y: po.upscale(y, 2, 9, quality="fast")),
+    ],
+)
+def test_inverse_commands(noisy, tmp_path, arguments, call):
+    (tmp_path / "k.csv").write_text("1;2;0,5")
+    Image.fromarray(255 * np.eye(96, dtype=np.uint8)).save("mask.png")
+    assert run(*arguments, "in.png", "out.png", "--quality", "fast").exit_code == 0
+    np.testing.assert_array_equal(Image.open("out.png"), call(noisy).round().clip(0, 255))

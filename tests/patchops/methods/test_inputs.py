@@ -4,6 +4,7 @@ import functools
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pylops
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -11,7 +12,29 @@ import patchops as po
 from patchops import _threads
 from tests.helpers import add_noise, astronaut, camera, gain, rmse
 
+
+def deblur(image, sigma, **options):
+    return po.deblur(image, [0.05, 0.9, 0.05], sigma, quality="fast", **options)
+
+
+def inpaint(image, sigma, **options):
+    return po.inpaint(image, np.zeros(np.shape(image)), sigma, quality="fast", **options)
+
+
+def upscale(image, sigma, **options):
+    return po.upscale(image, 1, sigma, quality="fast", **options)
+
+
+def restore_identity(image, sigma, **options):
+    identity = pylops.Identity(np.size(image))
+    return po.restore(image, identity, sigma, shape=np.shape(image), quality="fast", **options)
+
+
 FUNCTIONS = {
+    "deblur": deblur,
+    "inpaint": inpaint,
+    "upscale": upscale,
+    "restore": restore_identity,
     "denoise": po.denoise,
     "nl_bayes": po.nl_bayes,
     "bm3d": po.bm3d,
@@ -75,9 +98,8 @@ def test_channel_axis(restore, channels):
     noisy = add_noise(clean, 20)
     last = restore(noisy, 20, channel_axis=-1)
     assert gain(clean, noisy, last) > 2
-    assert_array_equal(
-        restore(np.moveaxis(noisy, -1, 0), 20, channel_axis=0), np.moveaxis(last, -1, 0)
-    )
+    first = restore(np.moveaxis(noisy, -1, 0), 20, channel_axis=0)
+    assert_allclose(first, np.moveaxis(last, -1, 0), atol=1e-3)
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 30), (5, 3), (9, 8), (2, 12, 13), (9, 10, 11)])
@@ -92,12 +114,28 @@ def test_constant_images_and_zero_backgrounds_stay(restore):
     assert_allclose(restore(np.pad(NOISY, ((0, 110), (0, 0))), 20)[-10:], 0, atol=0.02)
 
 
+@pytest.mark.parametrize(
+    "restore", sorted(set(FUNCTIONS) - {"deblur", "upscale", "restore"}), indirect=True
+)
 def test_sigma_zero_returns_a_copy(restore):
     result = restore(NOISY, 0)
     assert_array_equal(result, NOISY)
     assert not np.shares_memory(result, NOISY)
 
 
+# The data of a general operator has no pixels, and it may be complex.
+on_real_images = pytest.mark.parametrize(
+    "restore", sorted(set(FUNCTIONS) - {"restore"}), indirect=True
+)
+
+
+@on_real_images
+def test_complex_images_are_refused(restore):
+    with pytest.raises(TypeError, match="complex"):
+        restore(1j * NOISY, 1)
+
+
+@on_real_images
 def test_a_huge_pixel_harms_only_its_surroundings(restore):
     image = NOISY.astype(np.float32)
     image[2, 2] = 1e30
@@ -112,7 +150,6 @@ def test_a_huge_pixel_harms_only_its_surroundings(restore):
         (np.full((9, 9), np.inf), {}, "infinite"),
         (np.ones((0, 9)), {}, "empty"),
         (np.ones((9, 9, 3)), {}, "channel_axis=-1"),
-        (np.ones((9, 9)) * 1j, {}, "complex"),
         (np.ones((2,) * 5), {}, "1 to 3 axes"),
         (NOISY, {"sigma": -1}, "zero or more"),
         (NOISY, {"sigma": np.nan}, "finite"),

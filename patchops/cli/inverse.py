@@ -1,0 +1,62 @@
+"""``patchops deblur``, ``inpaint`` and ``upscale``."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from patchops.cli import batch, common
+
+noise_option = click.option(
+    "--noise",
+    type=click.Choice(["gaussian", "poisson", "l1", "huber"]),
+    default="gaussian",
+    show_default=True,
+    help="The data term: poisson for photon counts, l1 or huber for outliers.",
+)
+_KERNEL_HELP = "An image or text file, or gaussian:SIGMA, disc:RADIUS or motion:LENGTH,DEGREES."
+
+
+@click.command()
+@click.option("--kernel", required=True, help=_KERNEL_HELP)
+@click.option(
+    "--boundary",
+    type=click.Choice(["unknown", "periodic", "reflect"]),
+    default="unknown",
+    show_default=True,
+    help="What lay outside the frame.",
+)
+@common.sigma_option("estimated")
+@noise_option
+@batch.command
+def deblur(job: batch.Job, kernel: str, **options: Any) -> None:
+    """Undo a known blur of the images IN, and write OUT."""
+    job.run(batch.calling("deblur", kernel=kernel, **options), also_read=[Path(kernel)])
+
+
+@click.command()
+@click.option(
+    "--mask", required=True, type=common.INPUT, help="An image that is black where IN is known."
+)
+@common.sigma_option("0")
+@noise_option
+@batch.command
+def inpaint(job: batch.Job, mask: Path, sigma: float | None, **options: Any) -> None:
+    """Fill in the missing pixels of the images IN, and write OUT."""
+    job.run(batch.calling("inpaint", sigma=sigma or 0.0, **options), mask=mask, also_read=[mask])
+
+
+@click.command()
+@click.option(
+    "--factor", type=click.IntRange(min=1), default=2, show_default=True, help="Of each side."
+)
+@click.option("--kernel", help=f"{_KERNEL_HELP}  [default: bicubic]")
+@common.sigma_option("estimated")
+@noise_option
+@batch.command
+def upscale(job: batch.Job, kernel: str | None, **options: Any) -> None:
+    """Enlarge the images IN by a whole factor, and write OUT."""
+    job.run(
+        batch.calling("upscale", kernel=kernel, **options),
+        also_read=[Path(kernel)] if kernel else [],
+    )

@@ -1,0 +1,20 @@
+"""A blur kernel from a file."""
+
+from pathlib import Path
+
+import numpy as np
+
+from patchops._checks import Array
+from patchops.io.picture import read
+from patchops.io.text_kernel import read_table
+
+_IMAGE_SUFFIXES = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".webp", ".npy")
+
+
+def read_kernel(path: Path) -> Array:
+    """Read a kernel from an image, whose channels are averaged, or from a table of numbers."""
+    if path.suffix.lower() not in _IMAGE_SUFFIXES:
+        return read_table(path)
+    picture = read(path)
+    pixels = np.asarray(picture.pixels, np.float64)
+    return pixels if picture.channel_axis is None else pixels.mean(picture.channel_axis)

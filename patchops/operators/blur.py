@@ -1,0 +1,182 @@
+"""Convolution, with optional decimation."""
+
+import functools
+import itertools
+from typing import Any, Literal
+
+import numpy as np
+import pylops
+import scipy.fft
+from numpy.typing import ArrayLike, DTypeLike
+
+from patchops._checks import (
+    Array,
+    Shape,
+    axis_index,
+    finite,
+    floating,
+    one_of,
+    per_axis,
+    whole_number,
+)
+from patchops.operators.layout import PatchLayout
+
+
+class Blur(pylops.LinearOperator):
+    """``A x = scipy.ndimage.convolve(x, kernel)[phase::factor]``, with ``phase = (factor - 1) // 2``.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The sharp image's shape, with its channel axis if it has one.
+    kernel : array_like
+        One axis for each of the image's but the channels'. It is used as it is, not normalised.
+    boundary : {"periodic", "reflect", "valid"}
+        How the image goes on past its edge. "valid" keeps only the outputs that do not need to know,
+        and decimates from the first of them.
+    factor : int
+        Keep every `factor`-th output along each axis.
+    channel_axis : int, optional
+        An axis along which nothing is mixed.
+    dtype : dtype
+        What the operator reports to other libraries. Results keep their input's precision.
+
+    Examples
+    --------
+    >>> (po.Blur(4, [0.5, 0.5], boundary="valid") @ np.array([0.0, 2.0, 4.0, 8.0])).round(6)
+    array([1., 3., 6.])
+    """
+
+    def __init__(
+        self,
+        shape: Shape,
+        kernel: ArrayLike,
+        *,
+        boundary: Literal["periodic", "reflect", "valid"] = "periodic",
+        factor: int = 1,
+        channel_axis: int | None = None,
+        dtype: DTypeLike = np.float64,
+    ) -> None:
+        one_of(boundary, "boundary", ("periodic", "reflect", "valid"))
+        shape, self._factor = per_axis(shape, "shape"), whole_number(factor, "factor")
+        channels = None if channel_axis is None else axis_index(channel_axis, len(shape))
+        self._axes = [axis for axis in range(len(shape)) if axis != channels]
+        taps = finite(kernel, "kernel").astype(np.float64)
+        if taps.ndim != len(self._axes):
+            raise ValueError(
+                f"kernel must have {len(self._axes)} axes, as the image has; not shape {taps.shape}."
+            )
+        self._kernel, self._boundary = (
+            taps if channels is None else np.expand_dims(taps, channels),
+            boundary,
+        )
+        if boundary == "valid" and np.greater(self._kernel.shape, shape).any():
+            raise ValueError(
+                f"A kernel of shape {taps.shape} has no valid output on shape {shape}."
+            )
+
+        # Every boundary is a periodic convolution of a padded image, of which a part is kept.
+        padding, kept, grid = [(0, 0)] * len(shape), [slice(None)] * len(shape), list(shape)
+        for axis in self._axes:
+            n, k = shape[axis], self._kernel.shape[axis]
+            first = min((factor - 1) // 2, n - 1)
+            if boundary == "reflect":
+                padding[axis] = (k - 1) // 2, k // 2
+            if boundary == "periodic":
+                kept[axis] = slice(first, n, factor)
+            else:
+                length = n + sum(padding[axis])
+                kept[axis] = slice(
+                    (k - 1) // 2 + first * (boundary == "reflect"), length - k // 2, factor
+                )
+                grid[axis] = factor * scipy.fft.next_fast_len(-(-length // factor), real=True)
+        self._margins = PatchLayout(
+            shape, (1,) * len(shape), np.zeros(1), tuple(padding), "reflect"
+        )
+        self._kept, self._grid = tuple(kept), tuple(grid)
+        self._transfer = scipy.fft.rfftn(self._wrapped(self._grid), axes=self._axes)
+        dimsd = tuple(len(range(*part.indices(n))) for part, n in zip(kept, grid, strict=True))
+        super().__init__(dtype=np.dtype(dtype), dims=shape, dimsd=dimsd, name="B")
+
+    @property
+    def solve_shifted(self) -> Any:
+        """A solver of ``(AᵀA + shift I) x = rhs`` by FFT; None unless the problem is periodic."""
+        whole = all(self.dims[axis] % self._factor == 0 for axis in self._axes)
+        return self.precondition_shifted if self._boundary == "periodic" and whole else None
+
+    def precondition_shifted(self, rhs: Array, shift: float) -> Array:
+        """Return ``(AᵀA + shift I)⁻¹ rhs`` for the nearest problem that a fast transform solves."""
+        if np.iscomplexobj(rhs):
+            return self.precondition_shifted(rhs.real, shift) + 1j * self.precondition_shifted(
+                rhs.imag, shift
+            )
+        image, axes = rhs.reshape(self.dims), self._axes
+        if self._factor == 1 and self._boundary != "periodic":
+            gains = (1 / (self._mirrored_power + shift)).astype(rhs.dtype)
+            return scipy.fft.idctn(scipy.fft.dctn(image, axes=axes) * gains, axes=axes).ravel()
+        if self._factor == 1:
+            return self._filter(image, 1 / (np.abs(self._transfer) ** 2 + shift)).ravel()
+        if any(self._grid[axis] % self._factor for axis in axes):
+            return rhs / shift
+        # Woodbury: A Aᵀ is a convolution on the coarse grid.
+        coarse = tuple(
+            slice(None) if s.step is None else slice(s.start % s.step, None, s.step)
+            for s in self._kept
+        )
+        blurred, spread = (
+            self._filter(image, self._transfer)[coarse],
+            np.zeros(self._grid, rhs.dtype),
+        )
+        spectrum = scipy.fft.fftn(blurred, axes=axes) / (self._coarse_power + shift)
+        spread[coarse] = scipy.fft.ifftn(spectrum, axes=axes).real
+        back = self._filter(spread, self._transfer.conj())[tuple(map(slice, self.dims))]
+        return ((image - back) / shift).ravel()
+
+    @functools.cached_property
+    def _mirrored_power(self) -> Array:
+        """|K|² at the DCT's frequencies, averaged over the kernel's mirror images."""
+        doubled = tuple(2 * n for n in self.dims)
+        power = (
+            np.abs(scipy.fft.fftn(self._wrapped(doubled).astype(np.float32), axes=self._axes)) ** 2
+        )
+        choices = [
+            [np.arange(n), -np.arange(n)] if axis in self._axes else [np.zeros(1, int)]
+            for axis, n in enumerate(self.dims)
+        ]
+        return np.mean([power[np.ix_(*lines)] for lines in itertools.product(*choices)], axis=0)
+
+    @functools.cached_property
+    def _coarse_power(self) -> Array:
+        sizes = [self._grid[axis] for axis in self._axes]
+        correlation = scipy.fft.irfftn(np.abs(self._transfer) ** 2, sizes, self._axes)
+        coarse = correlation[tuple(slice(None, None, part.step) for part in self._kept)]
+        return scipy.fft.fftn(coarse, axes=self._axes).real.clip(0)
+
+    def _wrapped(self, grid: tuple[int, ...]) -> Array:
+        """Return the kernel on a periodic grid, with its centre at the origin."""
+        shape = [n if axis in self._axes else 1 for axis, n in enumerate(grid)]
+        lines = [
+            (np.arange(k) - k // 2) % n for k, n in zip(self._kernel.shape, shape, strict=True)
+        ]
+        wrapped = np.zeros(shape)
+        np.add.at(wrapped, np.ix_(*lines), self._kernel)
+        return wrapped
+
+    def _filter(self, image: Array, transfer: Array) -> Array:
+        if np.iscomplexobj(image):
+            return self._filter(image.real, transfer) + 1j * self._filter(image.imag, transfer)
+        sizes = [self._grid[axis] for axis in self._axes]
+        spectrum = scipy.fft.rfftn(image, sizes, self._axes)
+        spectrum *= transfer.astype(spectrum.dtype, copy=False)
+        return scipy.fft.irfftn(spectrum, sizes, self._axes, overwrite_x=True)
+
+    def _matvec(self, x: Array) -> Array:
+        padded = self._margins.pad(floating(x)).reshape(self._margins.padded_shape)
+        return self._filter(padded, self._transfer)[self._kept].ravel()
+
+    def _rmatvec(self, y: Array) -> Array:
+        values = floating(y)
+        spread = np.zeros(self._grid, values.dtype)
+        spread[self._kept] = values.reshape(self.dimsd)
+        padded = self._filter(spread, self._transfer.conj())
+        return self._margins.fold(padded[tuple(map(slice, self._margins.padded_shape))])
