@@ -2,7 +2,16 @@ from pathlib import Path
 
 import click
 
-from benchmarks import denoising, filters, formulations, inverse, resources, solving, stages
+from benchmarks import (
+    denoising,
+    filters,
+    formulations,
+    inverse,
+    real_data,
+    resources,
+    solving,
+    stages,
+)
 from benchmarks.protocol import Run
 
 SECTIONS = {
@@ -22,6 +31,9 @@ SECTIONS = {
         filters.pog_speed,
         inverse.inverse,
         inverse.deblur_speed,
+        real_data.blind,
+        real_data.volumes,
+        real_data.tiles,
         resources.scaling,
         resources.startup,
     )

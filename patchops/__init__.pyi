@@ -33,7 +33,9 @@ from .methods.restore import restore
 from .methods.synthesis import sample_synthesis, synthesis_map
 from .methods.synthesis_setup import fit_synthesis_prior, synthesis_denoise
 from .methods.two_step import bm3d, nl_bayes
+from .noise.estimation import estimate_noise
 from .noise.level import estimate_sigma
+from .noise.model import NoiseModel
 from .operators.blur import Blur
 from .operators.extraction import PatchExtraction
 from .operators.fourier import FourierSampling
@@ -87,6 +89,7 @@ __all__ = [
     "LinearCombinationPrior",
     "LocalGaussianPrior",
     "NLMKernel",
+    "NoiseModel",
     "NormalEquations",
     "PatchAverage",
     "PatchDenoiserPrior",
@@ -113,6 +116,7 @@ __all__ = [
     "deblur",
     "denoise",
     "epll",
+    "estimate_noise",
     "estimate_sigma",
     "fit_synthesis_prior",
     "glide",

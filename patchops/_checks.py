@@ -90,21 +90,31 @@ def floating(values: ArrayLike) -> Array:
     return np.ascontiguousarray(array, np.float32 if single else np.float64)
 
 
+def spatial_ndim(shape: tuple[int, ...], channel_axis: int | None, name: str = "image") -> int:
+    """Return how many axes an image has besides its channels."""
+    if channel_axis is not None:
+        axis_index(channel_axis, len(shape))
+    elif len(shape) >= 3 and shape[-1] in (3, 4):
+        raise ValueError(
+            f"{name} has shape {shape}, which looks like colour: pass channel_axis=-1. "
+            "If it is a thin volume, move its short axis to the front."
+        )
+    ndim = len(shape) - (channel_axis is not None)
+    if not 1 <= ndim <= 3:
+        raise ValueError(
+            f"{name} must have 1 to 3 axes besides its channels, not {ndim}; loop over any others."
+        )
+    return ndim
+
+
 def channels_last(values: ArrayLike, channel_axis: int | None, name: str = "image") -> Array:
     """Return a view of a finite, real image with its channels on a last axis, of 1 for grey."""
     array = finite(values, name)
-    if channel_axis is not None:
-        array = np.moveaxis(array, axis_index(channel_axis, array.ndim), -1)
-    elif array.ndim >= 3 and array.shape[-1] in (3, 4):
-        raise ValueError(
-            f"{name} has shape {array.shape}, which looks like colour: pass channel_axis=-1. "
-            "If it is a thin volume, move its short axis to the front."
-        )
-    else:
-        array = array[..., None]
-    if not 1 <= array.ndim - 1 <= 3:
-        raise ValueError(
-            f"{name} must have 1 to 3 axes besides its channels, not {array.ndim - 1}; "
-            "loop over any other axes."
-        )
-    return array
+    spatial_ndim(array.shape, channel_axis, name)
+    return array[..., None] if channel_axis is None else np.moveaxis(array, channel_axis, -1)
+
+
+def spatial_axes(ndim: int, channel_axis: int | None) -> list[int]:
+    """Return every axis but the channels'."""
+    channels = None if channel_axis is None else axis_index(channel_axis, ndim)
+    return [axis for axis in range(ndim) if axis != channels]

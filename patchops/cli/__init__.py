@@ -1,5 +1,9 @@
 """The ``patchops`` command. Its modules import the library only when a command runs."""
 
+import os
+import sys
+from typing import Any
+
 import click
 
 import patchops
@@ -9,7 +13,18 @@ from patchops.cli.inverse import deblur, inpaint, upscale
 from patchops.cli.train import train
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except KeyboardInterrupt:
+            # Partial files are gone by now. A normal exit would wait for the tiles under way.
+            click.echo("Interrupted.", err=True)
+            sys.stdout.flush()
+            os._exit(130)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(patchops.__version__, prog_name="patchops")
 def main() -> None:
     """Restore images with patch-based priors."""

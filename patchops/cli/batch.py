@@ -1,63 +1,166 @@
 """The options and the file handling that every restoring command shares."""
 
+import contextlib
+import dataclasses
 import functools
+import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import click
 
-import patchops as po
+from patchops._files import MAX_PIXELS
 from patchops.cli import common
 
 
-def calling(name: str, **options: Any) -> Callable[..., Any]:
-    """Return the library's function `name` with these options."""
-    return functools.partial(getattr(po, name), **options)
-
-
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Job:
-    """The files of one command."""
+    """The files of one command, and how to treat them."""
 
-    source: Path
-    target: Path
+    sources: tuple[Path, ...]
+    target: str
+    slicewise: bool
+    channel_axis: int | None
+    compare: bool
+    scheduler: str | None
+    max_pixels: int
     workers: int | None
     force: bool
 
     def run(
-        self, restore: Callable[..., Any], mask: Path | None = None, also_read: Sequence[Path] = ()
+        self,
+        restore: Callable[..., Any],
+        mask: Path | None = None,
+        also_read: Sequence[Path] = (),
+        lazy: bool = True,
     ) -> None:
-        """Restore the input, and write the output."""
-        from patchops.io.picture import read, write
+        """Restore every input. `restore` takes an image and its file; a bad file stops only itself."""
+        pairs, failures = self._pairs(), 0
+        protected = [source for source, _ in pairs] + [path for path in also_read if path.exists()]
+        with self._cluster():
+            for source, target in pairs:
+                try:
+                    with common.plain_errors(about=source):
+                        self._run_one(
+                            source,
+                            target,
+                            protected,
+                            functools.partial(restore, source=source),
+                            mask,
+                            lazy,
+                        )
+                except click.ClickException as error:
+                    error.show()
+                    failures += 1
+        if failures and len(pairs) > 1:
+            click.echo(f"{failures} of {len(pairs)} files failed.", err=True)
+        if failures:
+            raise click.exceptions.Exit(1)
 
-        common.check_output(self.target, [self.source, *filter(Path.exists, also_read)], self.force)
-        picture = read(self.source)
-        extra = {} if mask is None else {"mask": read(mask).pixels}
-        result = restore(
-            picture.pixels,
-            channel_axis=picture.channel_axis,
-            workers=self.workers,
-            progress=common.wants_progress(),
-            **extra,
+    def _pairs(self) -> list[tuple[Path, Path]]:
+        files, target = common.image_files(self.sources), Path(self.target)
+        into_folder = common.is_folder(target) or self.target.endswith(("/", os.sep))
+        if files == list(self.sources[:1]) and not into_folder:
+            return [(files[0], target)]
+        if not into_folder and (target.exists() or target.suffix.lower() in common.SUFFIXES):
+            raise click.UsageError(f"With several inputs, OUT must be a folder, not {target}.")
+        if len({file.name.casefold() for file in files}) < len(files):
+            raise click.UsageError("Two inputs have the same name, so their outputs would collide.")
+        target.mkdir(parents=True, exist_ok=True)
+        return [(file, target / file.name) for file in files]
+
+    def _cluster(self) -> Any:
+        if self.scheduler is None:
+            return contextlib.nullcontext()
+        from patchops.io.large import require
+
+        return require("distributed").Client(self.scheduler, timeout=10)
+
+    def _run_one(
+        self,
+        source: Path,
+        target: Path,
+        protected: list[Path],
+        restore: Callable[..., Any],
+        mask: Path | None,
+        lazy: bool,
+    ) -> None:
+        figure = target.with_name(f"{target.name}.compare.png")
+        for output in [target, figure][: 1 + self.compare]:
+            common.check_output(output, protected, self.force)
+        from patchops.cli import restoring
+        from patchops.io import files, large
+        from patchops.io.picture import check_size
+
+        tiff_or_zarr = large.is_zarr(target) or target.suffix.lower() in (".tif", ".tiff")
+        if not lazy and (self.scheduler or large.is_zarr(source)):
+            raise ValueError(
+                "Only denoise without --method, deblur and inpaint stream or use a cluster."
+            )
+        streamed = lazy and large.is_large(source) and (tiff_or_zarr or large.is_zarr(source))
+        pictures = [large.read(source)] if streamed else files.read_all(source, self.max_pixels)
+        pictures = [
+            restoring.with_channel_axis(picture, self.channel_axis, source) for picture in pictures
+        ]
+        if self.scheduler:
+            pictures = [large.as_lazy(picture) for picture in pictures]
+        if not large.is_zarr(target):
+            files.check_writable(target, pictures)
+        elif len(pictures) > 1:
+            raise ValueError(
+                f"Zarr cannot hold {len(pictures)} separate images; name a .tif output."
+            )
+        holes = None
+        if mask is not None:
+            holes = large.read(mask) if large.is_large(mask) else files.read(mask, self.max_pixels)
+
+        run = functools.partial(
+            restore, workers=self.workers, progress=common.wants_progress() and not streamed
         )
-        write(self.target, result, picture)
+        results = [
+            restoring.restore_picture(picture, run, self.slicewise, holes) for picture in pictures
+        ]
+        if large.is_zarr(target) or (streamed and tiff_or_zarr):
+            large.write(target, results[0], common.wants_progress(), self.workers)
+        else:
+            if streamed:
+                check_size(source, results[0].pixels.size, self.max_pixels)
+            results = [large.loaded(result) for result in results]
+            files.write(target, results)
+        if self.compare:
+            restoring.draw_comparison(figure, pictures[0], results[0])
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
     """Give a command the shared arguments and options, which it receives as a `Job`."""
 
-    @click.argument("source", metavar="IN", type=common.INPUT)
-    @click.argument("target", metavar="OUT", type=common.OUTPUT)
+    @click.argument(
+        "sources", metavar="IN...", nargs=-1, required=True, type=click.Path(path_type=Path)
+    )
+    @click.argument("target", metavar="OUT")
     @common.quality_option
+    @click.option("--slicewise", is_flag=True, help="Treat a stack's slices as separate images.")
+    @click.option(
+        "--channel-axis", type=int, help="The axis of channels, for .npy and Zarr arrays."
+    )
+    @click.option(
+        "--compare", is_flag=True, help="Also write before, after and residual as OUT.compare.png."
+    )
+    @click.option("--scheduler", metavar="ADDRESS", help="Compute on this Dask cluster.")
+    @click.option(
+        "--max-pixels",
+        type=click.IntRange(min=1),
+        default=MAX_PIXELS,
+        show_default=True,
+        help="Refuse to load a file that declares more.",
+    )
     @common.workers_option
     @common.force_option
     @functools.wraps(function)
-    def wrapper(
-        source: Path, target: Path, workers: int | None, force: bool, **options: Any
-    ) -> None:
+    def wrapper(**options: Any) -> None:
+        job = Job(**{field.name: options.pop(field.name) for field in dataclasses.fields(Job)})
         with common.plain_errors():
-            function(Job(source, target, workers, force), **options)
+            function(job, **options)
 
     return wrapper

@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+SUFFIXES = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".webp", ".npy", ".zarr")
 INPUT = click.Path(exists=True, path_type=Path)
 OUTPUT = click.Path(path_type=Path)
 
@@ -30,12 +31,27 @@ def wants_progress() -> bool:
 
 
 @contextlib.contextmanager
-def plain_errors() -> Iterator[None]:
+def plain_errors(about: Path | None = None) -> Iterator[None]:
     """Report the errors that bad input causes as one line, without a traceback."""
     try:
         yield
-    except (ArithmeticError, ImportError, MemoryError, OSError, TypeError, ValueError) as error:
-        raise click.ClickException(str(error) or type(error).__name__) from None
+    except (
+        ArithmeticError,
+        ImportError,
+        MemoryError,
+        OSError,
+        RuntimeError,
+        TypeError,
+        ValueError,
+    ) as error:
+        if isinstance(error, click.exceptions.Exit | click.Abort):
+            raise
+        message = str(error) or type(error).__name__
+        if isinstance(error, OSError) and error.strerror:
+            message = f"{error.filename or about}: {error.strerror}."
+        elif about is not None and str(about) not in message:
+            message = f"{about}: {message}"
+        raise click.ClickException(message) from None
 
 
 def check_output(target: Path, sources: Iterable[Path], force: bool) -> None:
@@ -44,23 +60,36 @@ def check_output(target: Path, sources: Iterable[Path], force: bool) -> None:
         raise FileNotFoundError(f"The folder {target.parent} does not exist; create it first.")
     if not target.exists():
         return
-    if any(target.samefile(source) for source in sources):
-        raise FileExistsError(f"{target} is an input; choose another name for the output.")
+    for source in filter(Path.exists, sources):
+        if target.samefile(source) or source.resolve().is_relative_to(target.resolve()):
+            raise FileExistsError(f"{target} is an input; choose another name for the output.")
+    if target.is_dir() and not _holds_zarr(target):
+        raise FileExistsError(f"{target} is a folder; choose another name for the output.")
     if not force:
         raise FileExistsError(f"{target} exists; pass --force to replace it.")
 
 
+def is_folder(path: Path) -> bool:
+    """Tell whether `path` is a folder of files, rather than a file or a Zarr array."""
+    return path.is_dir() and path.suffix.lower() != ".zarr" and not _holds_zarr(path)
+
+
+def _holds_zarr(folder: Path) -> bool:
+    return any((folder / name).is_file() for name in ("zarr.json", ".zarray"))
+
+
 def image_files(sources: Iterable[Path]) -> list[Path]:
-    """Replace each folder by the image files in it, sorted by name."""
-    suffixes = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".webp", ".npy")
+    """Replace each folder by the image files in it, sorted by name. Hidden files are passed over."""
     files = []
     for source in sources:
-        if not source.is_dir():
+        if not is_folder(source):
             files.append(source)
-        elif found := [p for p in sorted(source.iterdir()) if p.suffix.lower() in suffixes]:
+        elif found := [
+            p for p in sorted(source.iterdir()) if p.suffix.lower() in SUFFIXES and p.name[0] != "."
+        ]:
             files += found
         else:
-            raise FileNotFoundError(f"{source} holds no file that ends in {', '.join(suffixes)}.")
+            raise FileNotFoundError(f"{source} holds no file that ends in {', '.join(SUFFIXES)}.")
     return files
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 import patchops as po
-from patchops.cli import common
+from patchops.cli import batch, common
 
 METHODS = {
     "epll": "epll",
@@ -22,47 +22,38 @@ METHODS = {
 
 
 @click.command()
-@click.argument("source", metavar="IN", type=common.INPUT)
-@click.argument("target", metavar="OUT", type=common.OUTPUT)
-@click.option(
-    "--sigma",
-    type=click.FloatRange(min=0),
-    help="The noise's standard deviation, in the file's units.  [default: estimated]",
-)
+@common.sigma_option("a noise model is estimated")
 @click.option(
     "--method", type=click.Choice(list(METHODS)), help="A named method, in place of --quality."
 )
-@common.quality_option
-@common.workers_option
-@common.force_option
-@common.plain_errors()
+@click.option(
+    "--same-noise", is_flag=True, help="Estimate the noise on the first image, and reuse it."
+)
+@batch.command
 def denoise(
-    source: Path,
-    target: Path,
-    sigma: float | None,
-    method: str | None,
-    quality: Any,
-    workers: int | None,
-    force: bool,
+    job: batch.Job, sigma: float | None, method: str | None, same_noise: bool, quality: Any
 ) -> None:
-    """Remove noise from the image IN, and write OUT."""
-    from patchops.io.picture import read, write
+    """Remove noise from the images IN, and write OUT.
 
-    common.check_output(target, [source], force)
-    picture = read(source)
-    if sigma is None:
-        sigma = po.estimate_sigma(picture.pixels, channel_axis=picture.channel_axis)
-        click.echo(f"{source}: estimated sigma {sigma:.4g}")
-    run = (
-        functools.partial(po.denoise, quality=quality)
-        if method is None
-        else getattr(po, METHODS[method])
+    IN is a PNG, TIFF, JPEG, WebP, .npy or Zarr image. With several, or a folder, OUT is a folder.
+    """
+    if (
+        method
+        and click.get_current_context().get_parameter_source("quality")
+        != click.core.ParameterSource.DEFAULT
+    ):
+        raise click.UsageError("--method replaces --quality; pass one or the other.")
+    if same_noise and sigma is not None:
+        raise click.UsageError("--sigma leaves no noise to estimate; drop --same-noise.")
+    run: Any = (
+        getattr(po, METHODS[method]) if method else functools.partial(po.denoise, quality=quality)
     )
-    restored = run(
-        picture.pixels,
-        sigma,
-        channel_axis=picture.channel_axis,
-        workers=workers,
-        progress=common.wants_progress(),
-    )
-    write(target, restored, picture)
+    models: list[Any] = []
+
+    def restore(image: Any, source: Path, **options: Any) -> Any:
+        if sigma is None and not (same_noise and models):
+            models.append(po.estimate_noise(image, channel_axis=-1))
+            click.echo(f"{source}: estimated {models[-1]}")
+        return run(image, models[-1] if sigma is None else sigma, **options)
+
+    job.run(restore, lazy=method is None)

@@ -1,10 +1,12 @@
 """``patchops deblur``, ``inpaint`` and ``upscale``."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
+import patchops as po
 from patchops.cli import batch, common
 
 noise_option = click.option(
@@ -31,7 +33,7 @@ _KERNEL_HELP = "An image or text file, or gaussian:SIGMA, disc:RADIUS or motion:
 @batch.command
 def deblur(job: batch.Job, kernel: str, **options: Any) -> None:
     """Undo a known blur of the images IN, and write OUT."""
-    job.run(batch.calling("deblur", kernel=kernel, **options), also_read=[Path(kernel)])
+    job.run(_calling("deblur", kernel=kernel, **options), also_read=[Path(kernel)])
 
 
 @click.command()
@@ -43,7 +45,7 @@ def deblur(job: batch.Job, kernel: str, **options: Any) -> None:
 @batch.command
 def inpaint(job: batch.Job, mask: Path, sigma: float | None, **options: Any) -> None:
     """Fill in the missing pixels of the images IN, and write OUT."""
-    job.run(batch.calling("inpaint", sigma=sigma or 0.0, **options), mask=mask, also_read=[mask])
+    job.run(_calling("inpaint", sigma=sigma or 0.0, **options), mask=mask, also_read=[mask])
 
 
 @click.command()
@@ -57,6 +59,19 @@ def inpaint(job: batch.Job, mask: Path, sigma: float | None, **options: Any) -> 
 def upscale(job: batch.Job, kernel: str | None, **options: Any) -> None:
     """Enlarge the images IN by a whole factor, and write OUT."""
     job.run(
-        batch.calling("upscale", kernel=kernel, **options),
+        _calling("upscale", kernel=kernel, **options),
         also_read=[Path(kernel)] if kernel else [],
+        lazy=False,
     )
+
+
+def _calling(name: str, **options: Any) -> Callable[..., Any]:
+    """Return the library's function `name`, made to print the noise level if it estimates one."""
+
+    def restore(image: Any, source: Path, **shared: Any) -> Any:
+        if options["sigma"] is None and options["noise"] != "poisson":
+            shared["sigma"] = po.estimate_sigma(image, channel_axis=-1)
+            click.echo(f"{source}: estimated sigma {shared['sigma']:.3g}")
+        return getattr(po, name)(image, **options | shared)
+
+    return restore

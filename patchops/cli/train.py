@@ -78,7 +78,7 @@ def train(
 def _training_image(file: Path, colour: bool) -> "Array":
     import numpy as np
 
-    from patchops.io.picture import read
+    from patchops.io.files import read
 
     picture = read(file)
     pixels = picture.pixels.astype(np.float32) / np.float32(picture.white)

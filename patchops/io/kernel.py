@@ -5,15 +5,13 @@ from pathlib import Path
 import numpy as np
 
 from patchops._checks import Array
-from patchops.io.picture import read
+from patchops.io.files import SUFFIXES, read
 from patchops.io.text_kernel import read_table
-
-_IMAGE_SUFFIXES = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".webp", ".npy")
 
 
 def read_kernel(path: Path) -> Array:
     """Read a kernel from an image, whose channels are averaged, or from a table of numbers."""
-    if path.suffix.lower() not in _IMAGE_SUFFIXES:
+    if path.suffix.lower() not in SUFFIXES:
         return read_table(path)
     picture = read(path)
     pixels = np.asarray(picture.pixels, np.float64)

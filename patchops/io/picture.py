@@ -1,45 +1,101 @@
-"""Reading and writing image files."""
+"""An image as a file holds it: pixels, axes, alpha and metadata."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any, Self
 
-import imagecodecs
 import numpy as np
 
 from patchops._checks import Array
-from patchops._files import replacing
+
+ORIENTATION = 274  # The EXIF and TIFF tag.
 
 
 @dataclass(frozen=True)
 class Picture:
-    """The pixels of a file, in the file's own units."""
+    """Pixels as they display, upright, in the file's own units.
 
-    pixels: Array
-    channel_axis: int | None = None
+    `axes` has a letter for each axis, as in tifffile: Y, X and Z are space, S is colour, C is other
+    channels, and along any other, such as T, the images are separate. `alpha` has S of its own.
+    """
+
+    pixels: Any
+    axes: str
     alpha: Array | None = None
+    bits: int | None = None  # If fewer than the type holds.
+    icc: bytes | None = None
+    exif: bytes | None = None
+    dpi: tuple[float, float] | None = None
+    # What only the same format can carry, by that format's name.
+    extras: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def channel_axis(self) -> int | None:
+        """The axis of colour, or else of other channels."""
+        return next((self.axes.index(letter) for letter in "SC" if letter in self.axes), None)
 
     @property
     def white(self) -> float:
         """The value that displays as white."""
-        return float(np.iinfo(self.pixels.dtype).max) if self.pixels.dtype.kind in "iu" else 1.0
+        if self.pixels.dtype.kind not in "iu":
+            return 1.0
+        return float(2**self.bits - 1 if self.bits else np.iinfo(self.pixels.dtype).max)
+
+    def with_pixels(self, values: Any) -> Self:
+        """Return this picture with new values, rounded and clipped to its type."""
+        dtype = self.pixels.dtype
+        if dtype.kind in "iu":
+            # The largest float that is no larger than white, which float64 may round up.
+            top = self.white if dtype.itemsize < 8 else np.nextafter(self.white, 0)
+            values = np.rint(values.astype(np.float64) if dtype.itemsize > 2 else values).clip(
+                np.iinfo(dtype).min, top
+            )
+        elif dtype == np.float16:
+            values = values.clip(np.finfo(dtype).min, np.finfo(dtype).max)
+        return replace(self, pixels=values.astype(dtype))
+
+    def with_alpha(self) -> Array:
+        """Return the pixels with alpha as the last of their samples."""
+        if self.alpha is None:
+            return self.pixels
+        return np.concatenate(
+            [self.pixels if "S" in self.axes else self.pixels[..., None], self.alpha], axis=-1
+        )
 
 
-def read(path: Path) -> Picture:
-    """Read an image file."""
-    pixels = imagecodecs.imread(path)
-    if pixels.ndim == 2:
-        return Picture(pixels)
-    if pixels.shape[-1] in (2, 4):
-        return Picture(pixels[..., :-1], -1, pixels[..., -1:])
-    return Picture(pixels, -1)
+def from_samples(samples: Array, n_colours: int, axes: str = "YX", **metadata: Any) -> Picture:
+    """Split samples, on a last axis, into grey or colour and alpha. `axes` names the other axes."""
+    alpha = samples[..., n_colours:] if samples.shape[-1] > n_colours else None
+    if n_colours == 1:
+        return Picture(samples[..., 0], axes, alpha, **metadata)
+    return Picture(samples[..., :n_colours], axes + "S", alpha, **metadata)
 
 
-def write(path: Path, pixels: Array, like: Picture) -> None:
-    """Write `pixels` with the depth and alpha of `like`, rounded and clipped."""
-    if like.pixels.dtype.kind in "iu":
-        pixels = np.rint(pixels).clip(np.iinfo(like.pixels.dtype).min, like.white)
-    pixels = pixels.astype(like.pixels.dtype)
-    if like.alpha is not None:
-        pixels = np.concatenate([pixels, like.alpha], axis=-1)
-    with replacing(path) as temporary:
-        imagecodecs.imwrite(temporary, pixels)
+def upright(picture: Picture, orientation: Any) -> Picture:
+    """Turn a picture as its EXIF orientation, from 1 to 8, says."""
+    if orientation not in range(2, 9):
+        return picture
+    y, x = picture.axes.index("Y"), picture.axes.index("X")
+    flips = {2: (x,), 3: (y, x), 4: (y,), 5: (), 6: (x,), 7: (y, x), 8: (y,)}[orientation]
+
+    def turned(array: Any) -> Any:
+        return (
+            array
+            if array is None
+            else np.flip(array.swapaxes(y, x) if orientation > 4 else array, flips)
+        )
+
+    dpi = picture.dpi[::-1] if picture.dpi and orientation > 4 else picture.dpi
+    return replace(picture, pixels=turned(picture.pixels), alpha=turned(picture.alpha), dpi=dpi)
+
+
+def check_size(path: Path, n_pixels: float, max_pixels: float) -> None:
+    """Refuse a file by what its header declares."""
+    if n_pixels > max_pixels:
+        raise LimitError(
+            f"{path} declares {n_pixels:.0f} pixels, over the limit of {max_pixels}; raise --max-pixels."
+        )
+
+
+class LimitError(ValueError):
+    """A file is sound, but is too large or of a kind that cannot be handled."""

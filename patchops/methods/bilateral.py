@@ -10,12 +10,12 @@ from patchops._checks import Array, number, one_of
 from patchops.filters.kernels import BilateralKernel
 from patchops.filters.lifted import bilateral_grid
 from patchops.filters.smoothing import SmoothingFilter
-from patchops.methods.frame import Denoiser
+from patchops.methods.denoiser import Denoiser, Sigma
 
 
 def bilateral(
     image: ArrayLike,
-    sigma: float | None = None,
+    sigma: Sigma = None,
     *,
     bandwidth: float | None = None,
     h_space: float = 1.5,

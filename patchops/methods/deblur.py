@@ -1,5 +1,6 @@
 """Deblurring and upscaling."""
 
+import functools
 import math
 from typing import Any, Literal
 
@@ -8,12 +9,15 @@ import scipy.ndimage
 from numpy.typing import ArrayLike
 
 from patchops import _threads
-from patchops._checks import Array, channels_last, one_of, whole_number
+from patchops._checks import Array, channels_last, one_of, spatial_ndim, whole_number
+from patchops._lazy import is_lazy
 from patchops.methods.data_terms import NoiseKind
 from patchops.methods.frame import Scale, result_dtype
+from patchops.methods.pieces import Pieces
 from patchops.methods.ready_made import KernelLike, as_kernel, in_callers_units, noise_in
-from patchops.methods.reconstruction import Options, Problem, reconstruct
+from patchops.methods.reconstruction import HALO, Options, Problem, reconstruct
 from patchops.methods.refinement import Quality
+from patchops.noise.level import estimate_sigma
 from patchops.operators.blur import Blur
 from patchops.operators.blur_kernels import bicubic_kernel, is_named
 
@@ -28,6 +32,7 @@ def deblur(
     quality: Quality = "balanced",
     noise: NoiseKind = "gaussian",
     bounds: tuple[float | None, float | None] | None = None,
+    slicewise: bool = False,
     channel_axis: int | None = None,
     data_range: float | None = None,
     workers: int | None = None,
@@ -38,7 +43,7 @@ def deblur(
     Parameters
     ----------
     image : array_like
-        A blurred signal, image or volume.
+        A blurred signal, image or volume. A Dask array gives a lazy Dask array.
     kernel : array_like, str or path
         An array; an image or text file; or "gaussian:SIGMA", "disc:RADIUS" or
         "motion:LENGTH,DEGREES". It is scaled to sum to 1.
@@ -48,7 +53,7 @@ def deblur(
         What lay outside the frame. "unknown", as in a real photograph, estimates those pixels too.
     prior, quality, noise, bounds
         As for `restore`.
-    channel_axis, data_range, workers, progress
+    slicewise, channel_axis, data_range, workers, progress
         As for `denoise`.
 
     Returns
@@ -64,6 +69,29 @@ def deblur(
     True
     """
     one_of(boundary, "boundary", ("unknown", "periodic", "reflect"))
+    if slicewise or is_lazy(image):
+        taps = as_kernel(kernel, spatial_ndim(np.shape(image), channel_axis) - slicewise)
+        # A tile of a periodic image gets its halo from the far side, and then has no known boundary.
+        wrap = boundary == "periodic" and is_lazy(image)
+        choices: dict[str, Any] = {
+            "prior": prior,
+            "quality": quality,
+            "noise": noise,
+            "bounds": bounds,
+        }
+        restore = functools.partial(
+            deblur,
+            kernel=taps,
+            boundary="unknown" if wrap else boundary,
+            progress=progress,
+            **choices,
+        )
+        pieces = Pieces(
+            restore, estimate_sigma, HALO + max(taps.shape), channel_axis, slicewise, wrap
+        )
+        return pieces(
+            image, 0.0 if sigma is None and noise == "poisson" else sigma, data_range, workers
+        )
     pixels, options = (
         channels_last(image, channel_axis),
         Options(prior, quality, noise, bounds, channel_axis),

@@ -1,31 +1,42 @@
 """The front door for denoising."""
 
+import functools
+
 from numpy.typing import ArrayLike
 
 from patchops._checks import Array
+from patchops._lazy import is_lazy
+from patchops.methods.denoiser import Sigma
+from patchops.methods.pieces import Pieces
 from patchops.methods.refinement import Quality, quality_denoiser
+from patchops.noise.estimation import estimate_noise
 
 
 def denoise(
     image: ArrayLike,
-    sigma: float | None = None,
+    sigma: Sigma = None,
     *,
     quality: Quality = "balanced",
+    slicewise: bool = False,
     channel_axis: int | None = None,
     data_range: float | None = None,
     workers: int | None = None,
     progress: bool = False,
 ) -> Array:
-    """Remove Gaussian noise from an image or volume.
+    """Remove noise from a signal, image or volume.
 
     Parameters
     ----------
     image : array_like
-        Any real type. It is never changed, and never rescaled by its type.
-    sigma : float, optional
-        The noise's standard deviation in the image's units. By default it is estimated.
+        Any real type. It is never changed, and never rescaled by its type. A Dask array gives a lazy
+        Dask array, computed in overlapping tiles.
+    sigma : float, array_like or NoiseModel, optional
+        The standard deviation of white noise in the image's units: one number, one a channel, or a
+        map. Or a model of real noise. The default is ``estimate_noise(image)``.
     quality : {"fast", "balanced", "best"}
         Trades time for quality.
+    slicewise : bool
+        Treat the slices along a volume's first axis as separate images, with one noise and scale.
     channel_axis : int, optional
         The axis of channels, if there is one.
     data_range : float, optional
@@ -47,4 +58,10 @@ def denoise(
     >>> bool((po.denoise(noisy, 20) - clean).std() < 7)
     True
     """
-    return quality_denoiser(quality)(image, sigma, channel_axis, data_range, workers, progress)
+    denoiser = quality_denoiser(quality)
+    if slicewise or is_lazy(image):
+        restore = functools.partial(denoise, quality=quality, progress=progress)
+        pieces = Pieces(restore, estimate_noise, denoiser.halo, channel_axis, slicewise)
+        return pieces(image, sigma, data_range, workers)
+    noise = estimate_noise(image, channel_axis=channel_axis) if sigma is None else sigma
+    return denoiser(image, noise, channel_axis, data_range, workers, progress)

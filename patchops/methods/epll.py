@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from patchops._checks import Array, number, whole_number
-from patchops.methods.channels import from_planes, to_planes
-from patchops.methods.frame import Denoiser
+from patchops.methods.denoiser import Denoiser, Sigma
+from patchops.operators.channels import from_planes, principal_colours, to_planes
 from patchops.operators.extraction import PatchExtraction
 from patchops.priors.averaging import PatchAverage
 from patchops.priors.mixture import GaussianMixturePrior
@@ -35,7 +35,7 @@ FAST = replace(TUNED, stride=4)
 
 def epll(
     image: ArrayLike,
-    sigma: float | None = None,
+    sigma: Sigma = None,
     *,
     prior: GaussianMixturePrior | None = None,
     stride: int | None = None,
@@ -129,8 +129,12 @@ class MixtureDenoiser:
             return self._average(image, tau, stride, -1).ravel()
         # The planes after the first hold less detail, and need fewer patches.
         strides = [stride] + [stride + 2 * (not self._settings.textbook)] * (self._shape[-1] - 1)
-        planes = [self._average(p, tau, s) for p, s in zip(to_planes(image), strides, strict=True)]
-        return from_planes(np.stack(planes)).ravel()
+        rotation = principal_colours(image) if self._shape[-1] > 1 else None
+        planes = [
+            self._average(p, tau, s)
+            for p, s in zip(to_planes(image, rotation), strides, strict=True)
+        ]
+        return from_planes(np.stack(planes), rotation).ravel()
 
     def _average(
         self, image: Array, tau: float, stride: int, channel_axis: int | None = None

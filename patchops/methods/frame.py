@@ -4,26 +4,17 @@ Methods see float32 with channels last and a range of about 1. Callers get their
 and precision back.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from patchops import _threads
-from patchops._checks import Array, channels_last, finite, number
+from patchops._checks import Array, finite, number
 from patchops._intensity import intensity_bounds
-from patchops.methods.tiling import tiles
-from patchops.noise.level import estimate_sigma
 
 # Values further than this many ranges from mid-grey would swamp float32 sums. Methods see them
 # clipped, and the excess is added back.
 _OUTLIER = 16.0
-# A noise level below this share of the range is lost in float32, so there is nothing to remove.
-_NEGLIGIBLE = 1e-7
-
-UnitDenoiser: TypeAlias = Callable[[Array, float], Array]
 
 
 @dataclass(frozen=True)
@@ -35,11 +26,18 @@ class Scale:
 
     @classmethod
     def of(cls, pixels: Array, sigma: float, data_range: float | None) -> Self:
-        """Measure an image with channels last."""
+        """Measure an image with channels last. A piece gets its whole array's scale as `data_range`."""
+        if isinstance(data_range, cls):
+            return data_range
         low, high = intensity_bounds(pixels)
         if data_range is None:
             return cls((low + high) / 2, max(high - low, 2 * sigma) or 1.0)
         return cls((low + high) / 2, number(data_range, "data_range"))
+
+    def without_outliers(self, values: Array) -> Array:
+        """Return `values` in their own units, clipped as `to_unit` clips them."""
+        reach = _OUTLIER * self.span
+        return values.astype(np.float64).clip(self.centre - reach, self.centre + reach)
 
     def to_unit(self, values: Array) -> Array:
         """Return `values` as a method sees them."""
@@ -83,55 +81,9 @@ def caller_axes(pixels: Array, channel_axis: int | None) -> Array:
     return pixels[..., 0] if channel_axis is None else np.moveaxis(pixels, -1, channel_axis)
 
 
-@dataclass(frozen=True)
-class Denoiser:
-    """A method, with what the frame must know of it.
-
-    `run` takes an image in unit scale and its noise level. No side of that image is shorter than
-    `min_size`, save a volume's shortest unless `pad_depth`. `halo` is how far a pixel's influence
-    reaches.
-    """
-
-    run: UnitDenoiser
-    min_size: int
-    halo: int
-    pad_depth: bool = False
-    tile_pixels: int | None = None
-
-    def __call__(
-        self,
-        image: ArrayLike,
-        sigma: float | None,
-        channel_axis: int | None,
-        data_range: float | None,
-        workers: int | None,
-        progress: bool,
-    ) -> Array:
-        """Denoise a caller's image."""
-        pixels = channels_last(image, channel_axis)
-        with _threads.using(workers, progress):
-            if sigma is None:
-                sigma = estimate_sigma(pixels, channel_axis=-1)
-            sigma = number(sigma, "sigma", allow_zero=True)
-            scale = Scale.of(pixels, sigma, data_range)
-            result: Array = pixels.astype(result_dtype(pixels), order="C")
-            if sigma > _NEGLIGIBLE * scale.span:
-                for tile in _threads.tracked(
-                    tiles(pixels.shape[:-1], self.halo, self.tile_pixels), "tiles"
-                ):
-                    noisy = scale.to_unit(pixels[tile.outer])
-                    # Adding only the change keeps the digits that float32 could not carry.
-                    change = self._padded_run(noisy, sigma / scale.span) - noisy
-                    result[tile.inner] += change[tile.kept] * np.float64(scale.span)
-        return caller_axes(result, channel_axis)
-
-    def _padded_run(self, noisy: Array, sigma: float) -> Array:
-        shape = noisy.shape
-        padding = [(0, max(0, self.min_size - n)) for n in shape[:-1]]
-        if len(padding) == 3 and not self.pad_depth:
-            padding[int(np.argmin(shape[:-1]))] = (0, 0)
-        if np.any(padding):
-            noisy = np.pad(noisy, [*padding, (0, 0)], "symmetric")
-        if (noisy == noisy[(0,) * (noisy.ndim - 1)]).all():
-            return noisy[tuple(map(slice, shape))]
-        return self.run(noisy, sigma)[tuple(map(slice, shape))]
+def levels_last(sigma: Any, pixels: Array, channel_axis: int | None) -> Any:
+    """Return a caller's sigma as a float, or as a map with channels last, like `pixels`."""
+    levels = noise_map(sigma, caller_axes(pixels, channel_axis).shape, channel_axis)
+    if np.ndim(levels) == 0:
+        return levels
+    return levels[..., None] if channel_axis is None else np.moveaxis(levels, channel_axis, -1)

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from patchops._checks import Array, number, whole_number
 from patchops.filters.spectral import best_response, filter_spectrum
-from patchops.methods.frame import Denoiser
+from patchops.methods.denoiser import Denoiser, Sigma
 from patchops.methods.nlm import NlmOptions, unit_nlm
 from patchops.operators.extraction import PatchExtraction
 
@@ -17,7 +17,7 @@ _TILE_PIXELS = 512 * 512
 
 def glide(
     image: ArrayLike,
-    sigma: float | None = None,
+    sigma: Sigma = None,
     *,
     n_samples: int = 300,
     patch_size: int = 5,

@@ -1,5 +1,6 @@
 """Filling in missing pixels."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,14 @@ from numpy.typing import ArrayLike
 
 from patchops import _threads
 from patchops._checks import Array, axis_index, channels_last, finite, numeric
+from patchops._lazy import is_lazy
 from patchops.methods.data_terms import NoiseKind
 from patchops.methods.frame import Scale, caller_axes, result_dtype
+from patchops.methods.pieces import Pieces
 from patchops.methods.ready_made import in_callers_units, noise_in
-from patchops.methods.reconstruction import Options, Problem, reconstruct
+from patchops.methods.reconstruction import HALO, Options, Problem, reconstruct
 from patchops.methods.refinement import Quality
+from patchops.noise.level import estimate_sigma
 
 
 def inpaint(
@@ -24,6 +28,7 @@ def inpaint(
     quality: Quality = "balanced",
     noise: NoiseKind = "gaussian",
     bounds: tuple[float | None, float | None] | None = None,
+    slicewise: bool = False,
     channel_axis: int | None = None,
     data_range: float | None = None,
     workers: int | None = None,
@@ -34,7 +39,8 @@ def inpaint(
     Parameters
     ----------
     image : array_like
-        A signal, image or volume. What the holes hold, NaN too, does not matter.
+        A signal, image or volume. What the holes hold, NaN too, does not matter. A Dask array
+        gives a lazy Dask array.
     mask : array_like
         True, or any non-zero value, marks what is missing. It has the image's shape, with or without
         the channel axis; a mask for each channel gives demosaicking.
@@ -42,7 +48,7 @@ def inpaint(
         The noise on the known pixels: one number, one a channel, or a map. With 0 they are kept exactly.
     prior, quality, noise, bounds
         As for `restore`.
-    channel_axis, data_range, workers, progress
+    slicewise, channel_axis, data_range, workers, progress
         As for `denoise`.
 
     Returns
@@ -56,18 +62,36 @@ def inpaint(
     >>> round(float(po.inpaint(ramp, np.eye(16))[8, 8]))
     8
     """
+    if sigma is None:
+        raise TypeError(
+            "sigma cannot be estimated through holes; pass a number, or 0 for clean data."
+        )
+    if slicewise or is_lazy(image):
+        choices: dict[str, Any] = {
+            "prior": prior,
+            "quality": quality,
+            "noise": noise,
+            "bounds": bounds,
+        }
+        pieces = Pieces(
+            functools.partial(inpaint, progress=progress, **choices),
+            estimate_sigma,
+            HALO,
+            channel_axis,
+            slicewise,
+        )
+        return pieces(
+            image, sigma, data_range, workers, full_mask(mask, np.shape(image), channel_axis)
+        )
     options, given = Options(prior, quality, noise, bounds, channel_axis), numeric(image, "image")
-    missing = full_mask(mask, given.shape, channel_axis)
+    missing = np.asarray(full_mask(mask, given.shape, channel_axis))
     pixels = channels_last(np.where(missing, 0, given), channel_axis, "image, outside the mask,")
     missing = channels_last(missing, channel_axis)
     if missing.all(tuple(range(missing.ndim - 1))).any():
         raise ValueError(
             "mask leaves nothing known, in one channel at least; True marks what is missing."
         )
-    if sigma is None:
-        raise TypeError(
-            "sigma cannot be estimated through holes; pass a number, or 0 for clean data."
-        )
+
     with _threads.using(workers, progress):
         levels = noise_in(pixels, sigma, options)
         filled = np.stack(
@@ -93,7 +117,7 @@ def inpaint(
 
 def full_mask(mask: ArrayLike, shape: tuple[int, ...], channel_axis: int | None) -> Array:
     """Return a Boolean mask of the image's whole shape."""
-    missing = finite(mask, "mask") != 0
+    missing: Any = (mask if is_lazy(mask) else finite(mask, "mask")) != 0
     if channel_axis is not None and missing.ndim == len(shape) - 1:
         missing = np.repeat(
             np.expand_dims(missing, axis := axis_index(channel_axis, len(shape))), shape[axis], axis

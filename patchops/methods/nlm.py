@@ -15,7 +15,7 @@ from patchops.filters.kernels import patch_window
 from patchops.filters.neighbours import mmse_weights, nearest_patches, snr_weights
 from patchops.filters.normalisation import Normalization, scalings, sweeps
 from patchops.filters.window import PatchWeights
-from patchops.methods.frame import Denoiser
+from patchops.methods.denoiser import Denoiser, Sigma
 from patchops.operators.extraction import PatchExtraction
 
 # A pixel's own weight is at least this, so that a row of underflowed weights gives no 0/0.
@@ -24,7 +24,7 @@ _LEAST_WEIGHT = 1e-15
 
 def nlm(
     image: ArrayLike,
-    sigma: float | None = None,
+    sigma: Sigma = None,
     *,
     patch_size: int | None = None,
     search_radius: int | None = None,

@@ -7,14 +7,14 @@ from numpy.typing import ArrayLike
 
 from patchops import _threads
 from patchops._checks import Array, number, whole_number
-from patchops.methods.frame import Denoiser
+from patchops.methods.denoiser import Denoiser
 from patchops.noise.level import estimate_sigma
 from patchops.priors.pog import PoGPrior
 
 
 def pog_nlm(
     image: ArrayLike,
-    sigma: float | None = None,
+    sigma: Any = None,
     *,
     patch_size: int = 5,
     h_space: float = 10.0,

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from patchops._checks import Array, finite
 from patchops.io.kernel import read_kernel
-from patchops.methods.frame import Scale, caller_axes, noise_map
+from patchops.methods.frame import Scale, caller_axes, levels_last
 from patchops.methods.reconstruction import Options
 from patchops.noise.level import estimate_sigma
 from patchops.operators.blur_kernels import SHAPES, is_named, named_kernel
@@ -42,15 +42,7 @@ def noise_in(pixels: Array, sigma: ArrayLike | None, options: Options) -> Any:
     """Return sigma, estimated if need be, as a float or a map with channels last."""
     if sigma is None:
         return 0.0 if options.noise == "poisson" else estimate_sigma(pixels, channel_axis=-1)
-    shape = caller_axes(pixels, options.channel_axis).shape
-    levels = noise_map(sigma, shape, options.channel_axis)
-    if np.ndim(levels) == 0:
-        return levels
-    return (
-        levels[..., None]
-        if options.channel_axis is None
-        else np.moveaxis(levels, options.channel_axis, -1)
-    )
+    return levels_last(sigma, pixels, options.channel_axis)
 
 
 def in_callers_units(unit: Array, scale: Scale, options: Options, dtype: type) -> Array:

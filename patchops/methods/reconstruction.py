@@ -36,6 +36,8 @@ _LEAST_NOISE = 1e-3
 # The prior's first and last noise levels, and how much of the data's noise adds to the last.
 _FIRST_LEVEL, _LAST_LEVEL, _NOISE_SHARE = 0.3, 0.022, 0.4
 _PRIOR_WEIGHT = 0.55
+# How far the prior carries a pixel's influence, for tiles.
+HALO = 32
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ import scipy.ndimage
 
 from patchops import _threads
 from patchops._checks import Array, one_of
+from patchops.methods.denoiser import Denoiser
 from patchops.methods.epll import FAST, TUNED, unit_epll
-from patchops.methods.frame import Denoiser
 from patchops.methods.grouping import Grouping
 from patchops.methods.nlm import NlmOptions, unit_nlm
 from patchops.priors.averaging import PatchAverage

@@ -9,7 +9,7 @@ import scipy.sparse.linalg
 from numpy.typing import ArrayLike
 
 from patchops import _threads
-from patchops._checks import Array, Shape, channels_last, finite, per_axis
+from patchops._checks import Array, Shape, channels_last, finite, per_axis, spatial_axes
 from patchops.methods.data_terms import NoiseKind
 from patchops.methods.frame import Scale, caller_axes, noise_map, result_dtype
 from patchops.methods.reconstruction import Options, Problem, operator_gain, reconstruct
@@ -146,11 +146,7 @@ def _smooth_solution(
     real, power = not np.iscomplexobj(like), float(np.vdot(flat_response, flat_response).real)
     mean = np.vdot(flat_response, y) / power if power > 1e-6 * gain**2 * like.size else 0.0
     mean = np.real(mean) if real else mean
-    axes = [
-        axis
-        for axis in range(like.ndim)
-        if channel_axis is None or axis != channel_axis % like.ndim
-    ]
+    axes = spatial_axes(like.ndim, channel_axis)
 
     def apply(x: Array) -> Array:
         image = x.reshape(like.shape)

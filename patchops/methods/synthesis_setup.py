@@ -15,10 +15,10 @@ from patchops import _threads
 from patchops._checks import Array, Seed, number, whole_number
 from patchops.learning.em import refit_mixture
 from patchops.learning.sampling import PatchSampler
-from patchops.methods.channels import from_planes, to_planes
-from patchops.methods.frame import Denoiser
+from patchops.methods.denoiser import Denoiser, Sigma
 from patchops.methods.problem import Estimate
 from patchops.methods.synthesis import synthesis_map
+from patchops.operators.channels import from_planes, to_planes
 from patchops.operators.extraction import PatchExtraction
 from patchops.priors.mixture import GaussianMixturePrior, shipped
 from solvers import ADMM
@@ -30,7 +30,7 @@ _CROP = 64
 
 def synthesis_denoise(
     image: ArrayLike,
-    sigma: float | None = None,
+    sigma: Sigma = None,
     *,
     prior: GaussianMixturePrior | None = None,
     stride: int = 3,

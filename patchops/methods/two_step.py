@@ -5,7 +5,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from patchops._checks import Array, whole_number
-from patchops.methods.frame import Denoiser
+from patchops.methods.denoiser import Denoiser, Sigma
 from patchops.methods.grouping import Grouping
 from patchops.priors.averaging import PatchAverage
 from patchops.priors.collaborative import CollaborativePrior
@@ -14,7 +14,7 @@ from patchops.priors.local_gaussian import LocalGaussianPrior
 
 def nl_bayes(
     image: ArrayLike,
-    sigma: float | None = None,
+    sigma: Sigma = None,
     *,
     patch_size: int | None = None,
     search_radius: int = 18,
@@ -62,7 +62,7 @@ def nl_bayes(
 
 def bm3d(
     image: ArrayLike,
-    sigma: float | None = None,
+    sigma: Sigma = None,
     *,
     patch_size: int = 8,
     search_radius: int = 19,

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from patchops import _threads
 from patchops._checks import Array, channels_last
+from patchops._lazy import sampled
 
 _EXTENTS = {1: 32, 2: 7, 3: 4}
 _MAX_PATCHES = 40_000
@@ -41,19 +42,19 @@ def estimate_sigma(image: ArrayLike, *, channel_axis: int | None = None) -> floa
     >>> round(po.estimate_sigma(ramp + 5 * np.random.default_rng(0).standard_normal((128, 128))))
     5
     """
-    pixels = channels_last(image, channel_axis)
+    pixels = channels_last(sampled(image, channel_axis), channel_axis)
     with _threads.using():
         levels = [white_level(pixels[..., c]) for c in range(pixels.shape[-1])]
     return math.hypot(*levels) / math.sqrt(len(levels))
 
 
-def white_level(plane: Array) -> float:
+def white_level(plane: Array, clip: tuple[float, float] = (-math.inf, math.inf)) -> float:
     """Return the noise level of one channel."""
     plane = np.atleast_1d(plane.squeeze())
     extent = tuple(min(_EXTENTS[plane.ndim], max(2, n // 3), n) for n in plane.shape)
     if math.prod(extent) < 2:
         return 0.0
-    patches = _unclipped(sample_patches(plane, extent))
+    patches = _unclipped(sample_patches(plane, extent), clip)
     low, high = _frequency_split(extent)
     texture = ((patches @ low) ** 2).sum(1)
     order = np.argsort(texture)
@@ -76,12 +77,17 @@ def sample_patches(plane: Array, extent: tuple[int, ...], limit: int = _MAX_PATC
     return windows[np.unravel_index(chosen, grid)].reshape(len(chosen), -1).astype(np.float64)
 
 
-def _unclipped(patches: Array) -> Array:
+def _unclipped(patches: Array, clip: tuple[float, float]) -> Array:
     """Drop patches that are partly flat, as saturation and blank margins are: they hide noise."""
     at_extreme = (patches == patches.max(1)[:, None]) | (patches == patches.min(1)[:, None])
     usable = at_extreme.sum(1) <= max(2, patches.shape[1] // 4)
     if usable.mean() > 0.02:
         patches = patches[usable]
+    means, spreads = patches.mean(1), patches.std(1)
+    if (
+        clear := np.minimum(means - clip[0], clip[1] - means) > 2 * np.median(spreads)
+    ).mean() > 0.1:
+        patches = patches[clear]
     return patches - patches[:, :1]
 
 

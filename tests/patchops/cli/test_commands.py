@@ -2,33 +2,19 @@ import re
 
 import numpy as np
 import pytest
-from click.testing import CliRunner
 from PIL import Image
 
 import patchops as po
-from patchops.cli import main
 from patchops.cli.denoise import METHODS
-from tests.helpers import add_noise, camera, gain
+from tests.helpers import camera, gain
 
 
-def run(*arguments):
-    return CliRunner().invoke(main, [str(a) for a in arguments], catch_exceptions=False)
-
-
-@pytest.fixture
-def noisy(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    pixels = add_noise(camera(96), 15).clip(0, 255).round().astype(np.uint8)
-    Image.fromarray(pixels).save("in.png")
-    return pixels
-
-
-def test_denoise_estimates_the_noise(noisy):
+def test_denoise_estimates_the_noise(run, noisy):
     assert "estimated" in run("denoise", "in.png", "out.png").output
     assert gain(camera(96), noisy, np.asarray(Image.open("out.png"))) > 3
 
 
-def test_outputs_are_protected(noisy):
+def test_outputs_are_protected(run, noisy):
     assert run("denoise", "in.png", "out.png", "--sigma", 0).exit_code == 0
     assert "--force" in run("denoise", "in.png", "out.png").output
     assert run("denoise", "in.png", "out.png", "--force", "--sigma", 0).exit_code == 0
@@ -37,19 +23,19 @@ def test_outputs_are_protected(noisy):
     assert "is an input" in refused.output
 
 
-def test_train(noisy):
+def test_train(run, noisy):
     assert run("train", ".", "prior.npz", "--components", 3, "--patch-size", 4).exit_code == 0
     assert po.GaussianMixturePrior.load("prior.npz").means.shape == (3, 16)
 
 
-def test_demo(noisy):
+def test_demo(run):
     before, after = map(float, re.findall(r"([\d.]+) dB", run("demo", "--quality", "fast").output))
     assert after > before + 8
     assert Image.open("patchops-demo.png").width == 1024
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_every_named_method_is_reached(noisy, method):
+def test_every_named_method_is_reached(run, noisy, method):
     assert run("denoise", "in.png", "out.png", "--sigma", 15, "--method", method).exit_code == 0
     expected = getattr(po, METHODS[method])(noisy, 15).round().clip(0, 255)
     np.testing.assert_array_equal(Image.open("out.png"), expected)
@@ -66,7 +52,7 @@ def test_every_named_method_is_reached(noisy, method):
         (["upscale", "--sigma", 9], lambda y: po.upscale(y, 2, 9, quality="fast")),
     ],
 )
-def test_inverse_commands(noisy, tmp_path, arguments, call):
+def test_inverse_commands(run, noisy, tmp_path, arguments, call):
     (tmp_path / "k.csv").write_text("1;2;0,5")
     Image.fromarray(255 * np.eye(96, dtype=np.uint8)).save("mask.png")
     assert run(*arguments, "in.png", "out.png", "--quality", "fast").exit_code == 0

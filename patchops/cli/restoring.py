@@ -1,0 +1,129 @@
+"""Applying a restoration function to a picture: its axes, its mask, and its comparison figure."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import skimage.transform
+
+from patchops.io import _tiff_metadata
+from patchops.io.picture import Picture
+
+
+def with_channel_axis(picture: Picture, channel_axis: int | None, path: Path) -> Picture:
+    """Name the channel axis of an array whose file does not."""
+    ndim = picture.pixels.ndim
+    if not picture.extras.get("unnamed axes"):
+        return picture
+    if channel_axis is None:
+        if ndim >= 3 and picture.pixels.shape[-1] in (3, 4):
+            raise ValueError(
+                f"{path} has shape {picture.pixels.shape}, which looks like colour: pass --channel-axis -1."
+            )
+        return picture
+    if not -ndim <= channel_axis < ndim:
+        raise ValueError(f"--channel-axis {channel_axis} is no axis of {path}, which has {ndim}.")
+    at, others = channel_axis % ndim, picture.axes[1:]
+    return replace(picture, axes=others[:at] + ("S" if at == ndim - 1 else "C") + others[at:])
+
+
+def restore_picture(
+    picture: Picture, restore: Callable[..., Any], slicewise: bool, mask: Picture | None
+) -> Picture:
+    """Restore each image or volume of a picture, with its channels together."""
+    # A stack that does not say what it is counts as a volume.
+    depth = (
+        ""
+        if slicewise
+        else next((letter for letter in "ZIQ" if picture.axes.count(letter) == 1), "")
+    )
+    joint = [axis for axis, letter in enumerate(picture.axes) if letter in "YX" + depth]
+    channels = [] if picture.channel_axis is None else [picture.channel_axis]
+    apart = [axis for axis in range(len(picture.axes)) if axis not in joint + channels]
+    order = apart + joint + channels
+    pixels = picture.pixels.transpose(order)
+    missing = None if mask is None else _missing(mask, picture).transpose(order)
+
+    results = []
+    for index in np.ndindex(pixels.shape[: len(apart)]):
+        image, options = pixels[index], {} if missing is None else {"mask": missing[index]}
+        # A volume whose last axis has 3 or 4 entries would be taken for colour without a channel axis.
+        if not channels:
+            image, options = (
+                image[..., None],
+                {name: value[..., None] for name, value in options.items()},
+            )
+        result = restore(image, channel_axis=-1, **options)
+        results.append(result if channels else result[..., 0])
+    stacked = (
+        np.stack(results).reshape(pixels.shape[: len(apart)] + results[0].shape)
+        if apart
+        else results[0]
+    )
+    restored = picture.with_pixels(stacked.transpose(np.argsort(order).tolist()))
+    factor = restored.pixels.shape[joint[-1]] // picture.pixels.shape[joint[-1]]
+    return restored if factor == 1 else _enlarged(restored, factor)
+
+
+def _missing(mask: Picture, picture: Picture) -> Any:
+    """Spread a mask over the picture's axes. A colour mask on a grey picture marks by any colour."""
+    missing, axes = mask.pixels != 0, mask.axes
+    if missing.shape == picture.pixels.shape:
+        return missing
+    if "S" in axes and "S" not in picture.axes:
+        missing, axes = missing.any(axes.index("S")), axes.replace("S", "")
+    sizes = dict(zip(picture.axes, picture.pixels.shape, strict=True))
+    if [sizes.get(letter) for letter in axes] != list(missing.shape):
+        raise ValueError(
+            f"The mask has shape {mask.pixels.shape}, but the image has shape {picture.pixels.shape}."
+        )
+    spread = missing[tuple(slice(None) if letter in axes else None for letter in picture.axes)]
+    return np.broadcast_to(spread, picture.pixels.shape)
+
+
+def _enlarged(picture: Picture, factor: int) -> Picture:
+    """Bring alpha and the pixel size in line with enlarged pixels."""
+    alpha = picture.alpha
+    if alpha is not None:
+        shape = picture.pixels.shape[: alpha.ndim - 1] + alpha.shape[-1:]
+        smooth = skimage.transform.resize(alpha, shape, order=1, mode="edge", preserve_range=True)
+        alpha = (np.rint(smooth) if alpha.dtype.kind in "iu" else smooth).astype(alpha.dtype)
+    dpi = picture.dpi and (factor * picture.dpi[0], factor * picture.dpi[1])
+    return replace(picture, alpha=alpha, dpi=dpi, extras=_tiff_metadata.enlarged(picture, factor))
+
+
+def draw_comparison(path: Path, before: Picture, after: Picture) -> None:
+    """Draw the middle of a picture before and after, and what was removed, magnified."""
+    from patchops.io.figure import draw_panels
+
+    if "Y" not in before.axes:
+        raise ValueError("--compare needs an image, not a signal.")
+    side = 1024 // (
+        after.pixels.shape[after.axes.index("X")] // before.pixels.shape[before.axes.index("X")]
+    )
+    factor = 1024 // side
+    old, new = _middle(before, side, 1), _middle(after, side, factor)
+    old = np.nan_to_num(old).repeat(factor, 0).repeat(factor, 1)
+    low, high = (0, 255) if before.pixels.dtype == np.uint8 else np.percentile(new, (0.1, 99.9))
+    residual = (old - new) / (6 * (old - new).std() or 1) + 0.5
+    span = (high - low) or 1
+    draw_panels(
+        path,
+        {
+            "before": (old - low) / span,
+            "after": (new - low) / span,
+            "residual, magnified": residual,
+        },
+    )
+
+
+def _middle(picture: Picture, side: int, factor: int) -> Any:
+    def part(letter: str, n: int) -> slice | int:
+        start = max(0, (n // factor - side) // 2)
+        if letter in "YX":
+            return slice(factor * start, factor * (start + side))
+        return slice(None) if letter == "S" and n == 3 else n // 2
+
+    return np.asarray(picture.pixels[tuple(map(part, picture.axes, picture.pixels.shape))], float)

@@ -1,0 +1,155 @@
+"""TIFF, BigTIFF, ImageJ and OME, through tifffile."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+from PIL import Image
+
+from patchops._checks import Array
+from patchops.io import _tiff_metadata as metadata
+from patchops.io.photo import cmyk_as_rgb
+from patchops.io.picture import ORIENTATION, LimitError, Picture, check_size, from_samples, upright
+
+_COLOURS = {"MINISBLACK": 1, "MINISWHITE": 1, "PALETTE": 1, "RGB": 3, "YCBCR": 3, "SEPARATED": 4}
+_CLASSIC_BYTES = 2**32 - 2**26
+
+
+def read(path: Path, max_pixels: int) -> list[Picture]:
+    """Read every series of a TIFF, at its full resolution."""
+    with tifffile.TiffFile(path) as file:
+        every = [s for s in file.series if not s.keyframe.is_reduced] or file.series[:1]
+        check_size(
+            path, sum(math.prod(s.shape) / s.keyframe.samplesperpixel for s in every), max_pixels
+        )
+        for series in every:
+            if any(
+                sum(page.dataoffsets[-1:] + page.databytecounts[-1:]) > page.parent.filehandle.size
+                for page in series.pages[-1:]
+                if page
+            ):
+                raise EOFError("it ends before its pixels do")
+        return [
+            described(path, file, index, series, series.asarray())
+            for index, series in enumerate(every)
+        ]
+
+
+def described(path: Path, file: Any, index: int, series: Any, values: Any) -> Picture:
+    """Turn a series' stored values into what they display."""
+    page, axes = series.keyframe, series.axes
+    kind = getattr(page.photometric, "name", page.photometric)
+    if kind not in _COLOURS or values.dtype.kind == "c":
+        what = "complex values" if values.dtype.kind == "c" else f"the colour model {kind}"
+        raise LimitError(f"{path} has {what}; convert it to grey or RGB.")
+    samples = np.moveaxis(values, axes.index("S"), -1) if "S" in axes else values[..., None]
+    axes, n_colours, bits = (
+        axes.replace("S", ""),
+        min(_COLOURS[kind], samples.shape[-1]),
+        np.max(page.bitspersample),
+    )
+    info = metadata.read(file, index, page, path)
+    if kind == "PALETTE":
+        colours = page.colormap.T
+        colours = (
+            (colours >> 8 * (colours.max() > 255)).astype(np.uint8)
+            if _is_8_bit(colours)
+            else colours
+        )
+        n_colours = 1 if (colours == colours[:, :1]).all() else 3
+        alpha = samples[..., 1:].astype(colours.dtype)
+        samples, bits = (
+            np.concatenate([colours[samples[..., 0].astype(np.intp), :n_colours], alpha], -1),
+            8 * colours.itemsize,
+        )
+    elif bits < 8:
+        samples, bits = (samples.astype(np.uint16) * 255 // (2**bits - 1)).astype(np.uint8), 8
+    if kind == "MINISWHITE":
+        white = {"u": 2 ** int(bits) - 1, "i": -1, "f": 1}[samples.dtype.kind]
+        samples = np.concatenate([white - samples[..., :1], samples[..., 1:]], -1)
+    elif kind == "SEPARATED":
+        samples, n_colours = (
+            np.concatenate([_inks_as_rgb(samples[..., :4], info.pop("icc")), samples[..., 4:]], -1),
+            3,
+        )
+    elif kind == "YCBCR" and "JPEG" not in page.compression.name:
+        samples = _by_pillow(samples, "YCbCr", lambda image: image.convert("RGB"))
+
+    picture = from_samples(
+        samples,
+        n_colours,
+        axes,
+        bits=int(bits) if bits < 8 * samples.dtype.itemsize else None,
+        **info,
+    )
+    if (
+        picture.alpha is not None and n_colours == 1 and not any(page.extrasamples)
+    ):  # Channels, not alpha.
+        picture = replace(
+            picture,
+            pixels=samples,
+            axes=axes + "S",
+            alpha=None,
+            extras=picture.extras | {"grey samples": True},
+        )
+    return upright(picture, page.tags.valueof(ORIENTATION))
+
+
+def _is_8_bit(colours: Array) -> bool:
+    return bool(colours.max() < 256 or not (colours % 257).any() or not (colours % 256).any())
+
+
+def _inks_as_rgb(inks: Array, icc: bytes | None) -> Array:
+    if inks.dtype == np.uint8:
+        return _by_pillow(inks, "CMYK", lambda image: cmyk_as_rgb(image, icc))
+    white = np.iinfo(inks.dtype).max if inks.dtype.kind == "u" else 1
+    paper = 1 - inks / white
+    return (white * paper[..., :3] * paper[..., 3:] + 0.5 * (white > 1)).astype(inks.dtype)
+
+
+def _by_pillow(samples: Array, mode: str, convert: Any) -> Array:
+    image = Image.frombytes(
+        mode, (samples.shape[-2], math.prod(samples.shape[:-2])), samples.tobytes()
+    )
+    return np.asarray(convert(image)).reshape(*samples.shape[:-1], 3)
+
+
+def write(
+    path: Path, pictures: list[Picture], tiles: Any = None, tile: tuple[int, int] | None = None
+) -> None:
+    """Write each picture as a series. `tiles` may stream a lone picture's pixels, of shape `tile`."""
+    flavour = pictures[0].extras.get("tiff", {}).get("flavour")
+    big = sum(p.pixels.nbytes for p in pictures) * 4 / 3 > _CLASSIC_BYTES
+    imagej = flavour == "imagej" and not big and tile is None
+    with tifffile.TiffWriter(path, bigtiff=big, imagej=imagej, ome=flavour == "ome") as file:
+        for picture in pictures:
+            samples, stored = picture.with_alpha(), picture.extras.get("tiff", {})
+            has_samples = "S" in picture.axes or picture.alpha is not None
+            count = samples.shape[-1] if has_samples else 1
+            rgb = "S" in picture.axes and count >= 3 and not picture.extras.get("grey samples")
+            extra = count - (3 if rgb else 1)
+            kinds = stored.get("extrasamples") or ()
+            file.write(
+                samples if tiles is None else tiles,
+                shape=samples.shape,
+                dtype=samples.dtype,
+                tile=tile,
+                photometric="rgb" if rgb else "minisblack",
+                planarconfig="contig" if count > 1 else None,
+                extrasamples=(
+                    kinds if len(kinds) == extra else (2 * (picture.alpha is not None),) * extra
+                )
+                or None,
+                bitspersample=picture.bits,
+                compression=None if imagej or picture.bits else "zlib",
+                **metadata.options(
+                    picture,
+                    picture.axes.replace("S", "") + "S" * has_samples,
+                    imagej or flavour == "ome",
+                ),
+            )
+    if pictures[0].exif and not big:
+        metadata.attach_exif(path, pictures[0].exif)

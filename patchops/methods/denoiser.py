@@ -1,0 +1,130 @@
+"""A denoising method, wrapped for callers: any noise, any units, any size."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from patchops import _threads
+from patchops._checks import Array, channels_last
+from patchops.methods.frame import Scale, caller_axes, levels_last, result_dtype
+from patchops.methods.tiling import tiles
+from patchops.noise.level import estimate_sigma
+from patchops.noise.model import NoiseModel
+from patchops.noise.stabilisation import Stabiliser
+
+Sigma: TypeAlias = ArrayLike | NoiseModel | None
+
+# A noise level below this share of the range is lost in float32, so there is nothing to remove.
+_NEGLIGIBLE = 1e-7
+# A noise map is met by blending the results at levels this far apart.
+_LEVEL_RATIO, _MOST_LEVELS = 1.4, 8
+
+
+@dataclass(frozen=True)
+class Denoiser:
+    """A method, with what must be known to run it.
+
+    `run` takes an image in unit scale and its level of white noise. No side of that image is shorter
+    than `min_size`, save a volume's shortest unless `pad_depth`. `halo` is how far a pixel's
+    influence reaches.
+    """
+
+    run: Callable[[Array, float], Array]
+    min_size: int
+    halo: int
+    pad_depth: bool = False
+    tile_pixels: int | None = None
+
+    def __call__(
+        self,
+        image: ArrayLike,
+        sigma: Sigma,
+        channel_axis: int | None,
+        data_range: float | None,
+        workers: int | None,
+        progress: bool,
+    ) -> Array:
+        """Denoise a caller's image."""
+        pixels = channels_last(image, channel_axis)
+        with _threads.using(workers, progress):
+            noise = _as_noise(pixels, sigma, channel_axis)
+            scale = scale_for(pixels, noise, data_range)
+            result: Array = pixels.astype(result_dtype(pixels), order="C")
+            for tile in _threads.tracked(
+                tiles(pixels.shape[:-1], self.halo, self.tile_pixels), "tiles"
+            ):
+                noisy = pixels[tile.outer]
+                if isinstance(noise, NoiseModel):
+                    change = self._modelled_change(noisy, noise, scale)
+                elif np.ndim(noise):
+                    change = self._mapped_change(noisy, noise[tile.outer], scale)
+                else:
+                    change = self._change(noisy, noise, scale)
+                # Adding only the change keeps the digits that float32 could not carry.
+                result[tile.inner] += change[tile.kept]
+        return caller_axes(result, channel_axis)
+
+    def _change(self, pixels: Array, sigma: float, scale: Scale) -> Array:
+        """Return what denoising white noise adds to the pixels."""
+        noisy = scale.to_unit(pixels)
+        if sigma <= _NEGLIGIBLE * scale.span or (noisy == noisy[(0,) * (noisy.ndim - 1)]).all():
+            return np.zeros_like(noisy)
+        padding = [(0, max(0, self.min_size - n)) for n in noisy.shape[:-1]]
+        if len(padding) == 3 and not self.pad_depth:
+            padding[int(np.argmin(noisy.shape[:-1]))] = (0, 0)
+        padded = np.pad(noisy, [*padding, (0, 0)], "symmetric") if np.any(padding) else noisy
+        restored = self.run(padded, sigma / scale.span)[tuple(map(slice, noisy.shape))]
+        return (restored - noisy) * np.float64(scale.span)
+
+    def _modelled_change(self, pixels: Array, model: NoiseModel, scale: Scale) -> Array:
+        stabiliser = Stabiliser(model, pixels.shape[-1], scale.centre, scale.span)
+        if stabiliser.sigma <= _NEGLIGIBLE * scale.span:
+            return np.zeros(pixels.shape, np.float32)
+        bounded = scale.without_outliers(pixels)
+        white = stabiliser.forward(bounded)
+        change = self._change(white, stabiliser.sigma, Scale(0.0, scale.span))
+        return stabiliser.inverse(white + change) - bounded if change.any() else change
+
+    def _mapped_change(self, pixels: Array, levels: Array, scale: Scale) -> Array:
+        total, top = np.zeros(pixels.shape), float(levels.max())
+        if top == 0:
+            return total
+        bottom = max(float(levels[levels > 0].min()), top / 100)
+        count = min(math.ceil(math.log(top / bottom, _LEVEL_RATIO)) + 1, _MOST_LEVELS)
+        rungs = np.append(0, np.geomspace(bottom, top, count))
+        for rung, tent in zip(rungs[1:], np.eye(count + 1)[1:], strict=True):
+            if (shares := np.interp(levels, rungs, tent)).any():
+                total += shares * self._change(pixels, rung, scale)
+        return total
+
+
+def scale_for(pixels: Array, noise: Any, data_range: float | None) -> Scale:
+    """Measure the scale of an image with channels last, given its noise in any form."""
+    if not isinstance(noise, NoiseModel):
+        return Scale.of(pixels, float(np.mean(noise)), data_range)
+    return Scale.of(
+        pixels, float(noise.sigma(Scale.of(pixels, 0, data_range).centre).mean()), data_range
+    )
+
+
+def _as_noise(pixels: Array, sigma: Sigma, channel_axis: int | None) -> Any:
+    """Return the simplest of a float, a model, or a map with channels last."""
+    if sigma is None:
+        return estimate_sigma(pixels, channel_axis=-1)
+    if isinstance(sigma, NoiseModel):
+        plain = (
+            sigma.gain.size == 1
+            and not sigma.gain.any()
+            and sigma.spectrum is None
+            and np.isinf(sigma.clip).all()
+        )
+        return math.sqrt(sigma.offset[0]) if plain else sigma
+    levels = levels_last(sigma, pixels, channel_axis)
+    if np.ndim(levels) == 0 or levels.min() == levels.max():
+        return float(np.max(levels))
+    first = levels[(0,) * (levels.ndim - 1)]
+    return NoiseModel(offset=first**2) if first.all() and (levels == first).all() else levels

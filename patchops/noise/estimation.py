@@ -1,0 +1,201 @@
+"""A noise model from one noisy image.
+
+Every statistic is read from one set of DCT coefficients of a block, on the blocks where the *other*
+coefficients are weakest. Those blocks hold little texture, and choosing them adds no bias.
+"""
+
+import numpy as np
+import scipy.fft
+import scipy.stats
+from numpy.typing import ArrayLike
+
+from patchops import _threads
+from patchops._checks import Array, channels_last
+from patchops._intensity import intensity_bounds
+from patchops._lazy import sampled
+from patchops.noise.level import sample_patches, white_level
+from patchops.noise.model import NoiseModel
+from patchops.noise.stabilisation import Stabiliser
+from patchops.operators.channels import to_planes
+
+_BLOCK = 16
+# Edges of the spectrum's bands, in steps of a block's DCT.
+_BAND_EDGES = (2, 3.7, 6, 8.5, 11.5, 15.5, 22)
+_SMALLEST_SIDE = 48
+_FLAT_SHARE = 0.1
+# If plain blocks differ in energy by more than this, what they hold is texture and not noise.
+_MOST_SPREAD = 3.0
+# The most by which noise in each of the two lowest bands exceeds the next. Cameras smooth colour more.
+_LUMINANCE_RISE, _COLOUR_RISE = (1.2, 1.5), (1.6, 2.2)
+# Texture alone moves these ratios a little, so the simpler model stands until they are passed.
+_VARIANCE_RATIO, _SPECTRUM_RATIO, _CHANNEL_RATIO = 2.0, 1.45, 1.15
+
+
+def estimate_noise(image: ArrayLike, *, channel_axis: int | None = None) -> NoiseModel:
+    """Estimate the noise's level in each channel, growth with intensity, spectrum and clipping.
+
+    Each part is kept only if the image clearly shows it. A signal, or an image under 48 pixels a
+    side, gets white noise. An image that is fine random texture all over can be mistaken for noise.
+
+    Parameters
+    ----------
+    image : array_like
+        A signal, image or volume. A volume's correlation is measured within its slices.
+    channel_axis : int, optional
+        The axis of channels, if there is one.
+
+    Returns
+    -------
+    NoiseModel
+
+    Examples
+    --------
+    >>> counts = np.random.default_rng(0).poisson(np.linspace(5, 100, 256), (256, 256))
+    >>> po.estimate_noise(3 * counts).gain.round()
+    array([3.])
+    """
+    pixels = channels_last(sampled(image, channel_axis), channel_axis)
+    channels, (low, high) = pixels.shape[-1], intensity_bounds(pixels)
+    with _threads.using():
+        if pixels.ndim < 3 or min(pixels.shape[-3:-1]) < _SMALLEST_SIDE or low == high:
+            return _white(pixels)
+        clip = _clipping(pixels)
+        extent = (1,) * (pixels.ndim - 3) + (_BLOCK, _BLOCK, channels)
+        blocks = sample_patches(pixels, extent, 8000).reshape(-1, _BLOCK, _BLOCK, channels)
+        lines = np.array([_variance_line(blocks[..., c], clip) for c in range(channels)])
+        if not lines[:, 2].all():
+            return _white(pixels, clip)
+        blocks = blocks[_unclipped(blocks, clip)]
+
+        def evened(model: NoiseModel) -> tuple[NoiseModel, Array]:
+            stabiliser = Stabiliser(model, channels, (low + high) / 2, high - low)
+            planes = to_planes(stabiliser.even_out(blocks) / stabiliser.sigma)
+            return model, scipy.fft.dctn(planes, axes=(2, 3), norm="ortho") ** 2
+
+        steady = NoiseModel(offset=lines[:, 2], clip=clip)
+        growing = NoiseModel(gain=lines[:, 0], offset=lines[:, 1], clip=clip)
+        model, squares = min(map(evened, (steady, growing)), key=lambda fit: _floor_spread(fit[1]))
+        spectrum, spread = _spectrum(squares), _floor_spread(squares)
+        if _is_white(spectrum):  # A few photons a pixel scatter more than Gaussian noise does.
+            return (
+                model if model.gain.any() and spread < 1.5 * _MOST_SPREAD else _white(pixels, clip)
+            )
+        if spread > _MOST_SPREAD:
+            return _white(pixels, clip)
+    strength = float(
+        np.mean(spectrum**2 @ np.bincount(_bands().ravel())[1:]) / np.count_nonzero(_bands())
+    )
+    spectrum /= np.sqrt(strength)
+    return NoiseModel(
+        gain=strength * model.gain, offset=strength * model.offset, spectrum=spectrum, clip=clip
+    )
+
+
+def _white(pixels: Array, clip: tuple[float, float] = (-np.inf, np.inf)) -> NoiseModel:
+    levels = [white_level(pixels[..., c], clip) for c in range(pixels.shape[-1])]
+    variances = np.square(levels)
+    alike = max(levels) <= _CHANNEL_RATIO * min(levels)
+    return NoiseModel(offset=variances.mean() if alike else variances, clip=clip)
+
+
+def _clipping(pixels: Array) -> tuple[float, float]:
+    """Return the extreme values if pixels pile up on them, and else infinities."""
+    ends = []
+    for value, none in (pixels.min(), -np.inf), (pixels.max(), np.inf):
+        ends.append(
+            float(value) if np.count_nonzero(pixels == value) > 8 + 5e-4 * pixels.size else none
+        )
+    return ends[0], ends[1]
+
+
+def _unclipped(blocks: Array, clip: tuple[float, float]) -> Array:
+    """Return which blocks clipping leaves alone; or, if those are few, which are not blank."""
+    flat = blocks.reshape(len(blocks), -1)
+    share = ((flat <= clip[0]) | (flat >= clip[1])).mean(1)
+    alive = np.ptp(blocks, axis=(1, 2)).reshape(len(blocks), -1).all(1)
+    usable = alive & (share < 0.04)
+    return usable if usable.mean() > 0.15 else alive if alive.any() else ~alive
+
+
+def _variance_line(blocks: Array, clip: tuple[float, float]) -> tuple[float, float, float]:
+    """Fit gain and offset to the fine detail at each intensity; also return its typical variance."""
+    blocks = blocks[_unclipped(blocks, clip)]
+    energies, means = scipy.fft.dctn(blocks, axes=(1, 2), norm="ortho") ** 2, blocks.mean((1, 2))
+    radii = np.hypot(*np.indices((_BLOCK, _BLOCK)))
+    coarse, fine = (
+        energies[:, (radii >= 2) & (radii < 10)].mean(1),
+        energies[:, radii >= 10].mean(1),
+    )
+    if np.median(fine) <= 1e-24 * np.mean(means**2):
+        return 0.0, 0.0, 0.0
+    # Noise has one spectrum at every strength, so this ratio finds plain blocks, dark or bright.
+    ratios = coarse / np.maximum(fine, 1e-6 * np.median(fine))
+    plain = ratios <= 1.45 * np.quantile(ratios, 0.05)
+    # Half of the bins hold equal counts, and half equal spans, which reach the rare bright parts.
+    darkest, brightest = np.quantile(means, (0.002, 0.998))
+    edges = np.union1d(np.quantile(means, np.linspace(0, 1, 7)), np.linspace(darkest, brightest, 9))
+    bins = (plain & (np.searchsorted(edges, means) == index) for index in range(len(edges)))
+    points = [(np.median(means[b]), np.median(fine[b]), b.sum()) for b in bins if b.sum() >= 12]
+    x, variances, counts = np.reshape(points, (-1, 3)).T
+    typical = float(np.median(fine[plain]))
+    if len(x) < 3:
+        return 0.0, typical, typical
+    counts = counts.clip(max=200)  # Blocks overlap, and a line needs its ends.
+    weights = np.sqrt(counts) / variances
+    for _ in range(8):  # Least relative error, in the l1 sense.
+        gain, middle = np.polyfit(x - x.mean(), variances, 1, w=weights)
+        errors = np.abs(gain * (x - x.mean()) + middle - variances) / variances
+        weights = np.sqrt(counts / errors.clip(0.03)) / variances
+    ends = gain * (x[[0, -1]] - x.mean()) + middle
+    steady = np.average(np.abs(np.median(variances) - variances) / variances, weights=counts)
+    if (
+        ends.max() < _VARIANCE_RATIO * ends.min()
+        or np.average(errors, weights=counts) > 0.6 * steady
+        or ends.min() <= 0 > gain
+    ):
+        return 0.0, typical, typical
+    return gain, middle - gain * x.mean(), typical
+
+
+def _bands() -> Array:
+    """Number each coefficient of a block by its band, from 1; the very lowest get 0."""
+    return np.digitize(np.hypot(*np.indices((_BLOCK, _BLOCK))), _BAND_EDGES)
+
+
+def _floor_spread(squares: Array) -> float:
+    """Compare the energies of plain blocks: near 1.2 if even noise is their floor, and far more if not."""
+    detail = squares[0][:, _bands() > 2]
+    plainest, plain = np.quantile(
+        (detail / (np.median(detail, axis=0) + 1e-12)).mean(1), (0.03, 0.25)
+    )
+    return float(plain / (plainest + 1e-12))
+
+
+def _spectrum(squares: Array) -> Array:
+    """Return the noise's amplitude in each band, from squared DCTs of shape (channels, m, side, side)."""
+    bands = _bands()
+    sizes = np.bincount(bands.ravel())[1:]
+    energies = (
+        np.stack([squares[..., bands == b + 1].mean(-1) for b in range(len(sizes))], axis=1) + 1e-12
+    )
+    logs = np.log(energies)
+    count = max(min(logs.shape[2], 60), round(_FLAT_SHARE * logs.shape[2]))
+    spectrum = np.empty(logs.shape[:2])
+    for band in range(len(sizes)):
+        others = np.delete(logs[:, :4], band, axis=1) if band < 4 else logs[:, :4]
+        plain = np.argsort(others.sum((0, 1)))[:count]
+        spectrum[:, band] = np.median(energies[:, band, plain], axis=1)
+    spectrum = np.sqrt(spectrum * sizes / scipy.stats.chi2.median(sizes))
+    # Images keep rising toward zero frequency and noise levels off, so a steep rise is image.
+    rises = np.array([_LUMINANCE_RISE] + [_COLOUR_RISE] * (len(squares) - 1))
+    for band in (1, 0):
+        spectrum[:, band] = np.minimum(spectrum[:, band], rises[:, band] * spectrum[:, band + 1])
+    return spectrum
+
+
+def _is_white(spectrum: Array) -> bool:
+    fine = spectrum[:, -2:].mean(1)
+    return bool(
+        (spectrum[:, 2:4].mean(1) < _SPECTRUM_RATIO * fine).all()
+        and fine.max() < _SPECTRUM_RATIO * fine.min()
+    )

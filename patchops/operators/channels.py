@@ -1,0 +1,38 @@
+"""Orthonormal transforms across channels, which decorrelate them and keep noise white."""
+
+import numpy as np
+
+from patchops._checks import Array
+from patchops.operators.transforms import dct_matrix
+
+
+def principal_colours(image: Array) -> Array:
+    """Return the principal directions of an image's local colour changes, as rows, strongest first."""
+    pixels = image.reshape(-1, image.shape[-1])
+    step = 1 + len(pixels) // 50_000
+    changes = (pixels[2::step] - pixels[:-2:step]).astype(np.float64)
+    return np.linalg.eigh(changes.T @ changes)[1].T[::-1]
+
+
+def to_planes(image: Array, rotation: Array | None = None) -> Array:
+    """Turn an image with channels last into new planes, stacked on a first axis.
+
+    The default rotation is the DCT, which for RGB gives luminance and two opponent colours.
+    """
+    channels = image.shape[-1]
+    flat = image.reshape(-1, channels).T
+    flat = _matrix(rotation, channels, image.dtype) @ flat if channels > 1 else flat.copy()
+    return flat.reshape(channels, *image.shape[:-1])
+
+
+def from_planes(planes: Array, rotation: Array | None = None) -> Array:
+    """Undo `to_planes`."""
+    channels = len(planes)
+    flat = planes.reshape(channels, -1).T
+    if channels > 1:
+        flat = flat @ _matrix(rotation, channels, planes.dtype)
+    return np.reshape(flat, (*planes.shape[1:], channels))
+
+
+def _matrix(rotation: Array | None, channels: int, dtype: np.dtype) -> Array:
+    return (dct_matrix((channels,)) if rotation is None else rotation).astype(dtype)

@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+import scipy.ndimage
+from numpy.testing import assert_allclose, assert_array_equal
+
+import patchops as po
+from patchops.noise.stabilisation import Stabiliser
+from tests.helpers import add_noise, astronaut, camera, gain, normal, rmse
+
+GREY, COLOUR = camera(256), astronaut(200)
+RNG = np.random.default_rng
+
+
+@pytest.mark.parametrize("photons", [0.3, 2, 20, 500])
+def test_the_transform_evens_out_photon_noise_and_its_inverse_is_unbiased(photons):
+    stabiliser = Stabiliser(po.NoiseModel(gain=3, offset=-300), 1, 400, 1500)
+    values = stabiliser.forward(100 + 3 * RNG(0).poisson(photons, (200_000, 1)))
+    assert stabiliser.inverse(values.mean(0, keepdims=True)).item() - 100 == pytest.approx(
+        3 * photons, rel=0.015
+    )
+    assert photons < 2 or values.std() == pytest.approx(stabiliser.sigma, rel=0.05)
+
+
+@pytest.mark.parametrize("level", [4, 20, 128, 250])
+def test_the_inverse_undoes_the_bias_of_clipping(level):
+    stabiliser = Stabiliser(po.NoiseModel(offset=400, clip=(0, 255)), 1, 128, 255)
+    values = stabiliser.forward((level + 20 * normal(200_000, 1)).clip(0, 255))
+    assert stabiliser.inverse(values.mean(0, keepdims=True)).item() == pytest.approx(level, abs=0.2)
+
+
+@pytest.mark.parametrize("sigma", [15, 50])
+def test_white_noise_is_found_to_be_white(sigma):
+    model = po.estimate_noise(add_noise(COLOUR, sigma), channel_axis=-1)
+    assert (model.spectrum, model.gain.any(), model.clip) == (None, False, (-np.inf, np.inf))
+    assert_allclose(model.sigma(0), sigma, rtol=0.04)
+
+
+def test_poisson_gaussian_noise():
+    noisy = 4 * RNG(0).poisson(GREY / 4) + 5 * normal(256, 256)
+    model = po.estimate_noise(noisy)
+    assert_allclose(model.sigma([40, 200]).ravel(), np.sqrt([185, 825]), rtol=0.08)
+    assert "gain" in str(model)
+    blind = po.denoise(noisy)
+    assert_array_equal(po.denoise(noisy, model), blind)
+    assert gain(GREY, po.denoise(noisy, rmse(noisy, GREY)), blind) > 0.5
+    assert rmse((po.denoise(1e-3 * noisy - 5) + 5) * 1e3, blind) < 0.2
+
+
+def test_a_level_for_each_channel():
+    levels = np.array([8, 20, 40])
+    noisy = COLOUR + levels * normal(*COLOUR.shape)
+    assert_allclose(po.estimate_noise(noisy, channel_axis=-1).sigma(0), levels, rtol=0.07)
+    one, each = (po.denoise(noisy, sigma, channel_axis=-1) for sigma in (26, levels))
+    assert gain(COLOUR, one, each) > 1.5
+
+
+def test_correlated_noise():
+    noisy = COLOUR + 25 * scipy.ndimage.gaussian_filter(normal(*COLOUR.shape), (0.8, 0.8, 0))
+    as_white = po.denoise(noisy, po.estimate_sigma(noisy, channel_axis=-1), channel_axis=-1)
+    assert gain(COLOUR, as_white, po.denoise(noisy, channel_axis=-1)) > 3
+
+
+def test_clipped_noise():
+    clean = (1.5 * GREY - 40).clip(0, 255)
+    noisy = add_noise(clean, 30).clip(0, 255).round().astype(np.uint8)
+    assert po.estimate_noise(noisy).clip == (0, 255)
+    assert gain(clean, po.denoise(noisy, 30), po.denoise(noisy)) > 0.5
+
+
+@pytest.mark.parametrize("method", [po.denoise, po.nlm])
+def test_a_noise_map(method):
+    levels = np.linspace(-5, 50, 96).clip(0) * np.ones((96, 1))
+    noisy = camera(96) + levels * normal(96, 96)
+    result = method(noisy, levels)
+    assert gain(camera(96), method(noisy, 28), result) > 1
+    assert_array_equal(result[levels == 0], noisy[levels == 0])
+
+
+@pytest.mark.parametrize(("image", "axis"), [(GREY, None), (COLOUR, -1)])
+def test_a_clean_photograph_is_left_nearly_alone(image, axis):
+    assert rmse(po.denoise(image, channel_axis=axis), image) < 2.55
+
+
+def test_blind_denoising_leaves_flat_parts_alone():
+    assert_array_equal(po.denoise(np.full((60, 60), 7)), 7)
+    assert_allclose(po.denoise(np.pad(add_noise(camera(), 9).clip(0), 70))[:20], 0, atol=0.05)
+
+
+def test_a_model_for_other_channels_is_refused():
+    with pytest.raises(ValueError, match="number of channels"):
+        po.denoise(GREY, po.NoiseModel(offset=[1, 2, 3]))
