@@ -49,7 +49,10 @@ SECTIONS = {
     help="The folder of image sets.",
 )
 @click.option(
-    "--out", default=".", type=click.Path(exists=True, path_type=Path), help="Where figures go."
+    "--out",
+    default=".",
+    type=click.Path(exists=True, path_type=Path),
+    help="Where the plot of quality against time goes.",
 )
 @click.option("--quick", is_flag=True, help="Use two images of each set, and small sizes.")
 def main(sections, data, out, quick):

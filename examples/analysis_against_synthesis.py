@@ -15,8 +15,8 @@ share = 1 / P.counts.mean()
 # Synthesis works on the detail, with a prior that also penalises each patch's mean. The weights
 # are those of docs/formulations.md.
 cases = {
-    "analysis": (po.analysis_map, 0, po.TransformPrior((8, 8), 1 / sigma), 0.6),
-    "synthesis": (po.synthesis_map, low, po.TransformPrior((8, 8), np.full(64, 1 / sigma)), 1.7),
+    "analysis": (po.analysis_map, 0, po.TransformPrior((8, 8), 1 / sigma), 1.4),
+    "synthesis": (po.synthesis_map, low, po.TransformPrior((8, 8), np.full(64, 1 / sigma)), 2.0),
 }
 *objective_axes, quality_axes = panels(3)
 for axes, (name, (formulation, base, prior, weight)) in zip(

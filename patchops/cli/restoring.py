@@ -64,7 +64,7 @@ def restore_picture(
     )
     restored = picture.with_pixels(stacked.transpose(np.argsort(order).tolist()))
     factor = restored.pixels.shape[joint[-1]] // picture.pixels.shape[joint[-1]]
-    return restored if factor == 1 else _enlarged(restored, factor)
+    return restored if factor == 1 else _enlarged(restored, factor, bool(depth))
 
 
 def _missing(mask: Picture, picture: Picture) -> Any:
@@ -83,7 +83,7 @@ def _missing(mask: Picture, picture: Picture) -> Any:
     return np.broadcast_to(spread, picture.pixels.shape)
 
 
-def _enlarged(picture: Picture, factor: int) -> Picture:
+def _enlarged(picture: Picture, factor: int, in_depth: bool) -> Picture:
     """Bring alpha and the pixel size in line with enlarged pixels."""
     alpha = picture.alpha
     if alpha is not None:
@@ -91,7 +91,9 @@ def _enlarged(picture: Picture, factor: int) -> Picture:
         smooth = skimage.transform.resize(alpha, shape, order=1, mode="edge", preserve_range=True)
         alpha = (np.rint(smooth) if alpha.dtype.kind in "iu" else smooth).astype(alpha.dtype)
     dpi = picture.dpi and (factor * picture.dpi[0], factor * picture.dpi[1])
-    return replace(picture, alpha=alpha, dpi=dpi, extras=_tiff_metadata.enlarged(picture, factor))
+    return replace(
+        picture, alpha=alpha, dpi=dpi, extras=_tiff_metadata.enlarged(picture, factor, in_depth)
+    )
 
 
 def draw_comparison(path: Path, before: Picture, after: Picture) -> None:

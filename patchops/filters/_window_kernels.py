@@ -7,7 +7,7 @@ whole vectors, and spill into padding whose values are zero or unused.
 import numpy as np
 
 from patchops._checks import Array
-from patchops._jit import kernel
+from patchops._jit import inner, kernel
 from patchops._simd import LANES, fma, load, splat, store
 from patchops._simd_math import exp_minus, maximum, minimum, running_sum
 
@@ -112,7 +112,7 @@ def apply_offsets(
                 _exchange(final, first, rows, width, target * area, offsets[o], values, out, peaks)
 
 
-@kernel
+@inner
 def _differences(
     guide: Array,
     z: int,
@@ -137,7 +137,7 @@ def _differences(
                     store(out, at, square + load(out, at) if keep else square)
 
 
-@kernel
+@inner
 def _box(
     source: Array,
     first: int,
@@ -171,7 +171,7 @@ def _box(
             store(out, target + i * pitch + j, exp_minus(distance + start))
 
 
-@kernel
+@inner
 def _smooth(
     source: Array,
     first: int,
@@ -199,7 +199,7 @@ def _smooth(
             store(out, target + i * pitch + j, total if bias < 0 else exp_minus(total + bias))
 
 
-@kernel
+@inner
 def _exchange(
     weights: Array,
     first: int,

@@ -128,13 +128,13 @@ def attach_exif(path: Path, exif: bytes) -> None:
             file.write(struct.pack(f"{order}HHII", code, 4, 1, start))
 
 
-def enlarged(picture: Picture, factor: int) -> dict[str, Any]:
+def enlarged(picture: Picture, factor: int, in_depth: bool) -> dict[str, Any]:
     """Return `extras` for the same scene in pixels `factor` times finer."""
     stored = dict(picture.extras.get("tiff", {}))
     if "resolution" in stored:
         x, y, unit = stored["resolution"]
         stored["resolution"] = x * factor, y * factor, unit
-    sizes = ("PhysicalSizeX", "PhysicalSizeY", "PhysicalSizeZ", "spacing")
+    sizes = ("PhysicalSizeX", "PhysicalSizeY", *("PhysicalSizeZ", "spacing") * in_depth)
     description = stored.get("description", {})
     stored["description"] = {
         key: value / factor if key in sizes else value for key, value in description.items()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from patchops._checks import Array
-from patchops._jit import kernel
+from patchops._jit import inner, kernel
 
 # Lets a factorisation pass through a dependent atom, which the next step then exchanges.
 _RIDGE = 1e-13
@@ -89,7 +89,7 @@ def lasso(correlations: Array, gram: Array, thresholds: Array, codes: Array) -> 
                 break
 
 
-@kernel
+@inner
 def _extend_cholesky(gram: Array, active: Array, first: int, count: int, factor: Array) -> None:
     for i in range(first, count):
         for j in range(i + 1):
@@ -100,7 +100,7 @@ def _extend_cholesky(gram: Array, active: Array, first: int, count: int, factor:
             factor[i, j] = np.sqrt(max(value, floor)) if i == j else value / factor[j, j]
 
 
-@kernel
+@inner
 def _solve(factor: Array, count: int, values: Array) -> None:
     for i in range(count):
         for j in range(i):
@@ -112,7 +112,7 @@ def _solve(factor: Array, count: int, values: Array) -> None:
             values[j] -= factor[i, j] * values[i]
 
 
-@kernel
+@inner
 def _move_until_a_sign_flips(
     code: Array, signs: Array, active: Array, count: int, target: Array
 ) -> int:

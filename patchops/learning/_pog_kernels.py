@@ -3,7 +3,7 @@
 import numpy as np
 
 from patchops._checks import Array
-from patchops._jit import kernel
+from patchops._jit import inner, kernel
 from patchops._simd import LANES, load, splat, store
 from patchops._simd_math import exp_minus, lane_min, lane_sum, minimum
 from patchops._small_algebra import multiply
@@ -59,7 +59,7 @@ def sweep(
             multiply(gamma, False, moments, expected[c], n_pixels, count, width)
 
 
-@kernel
+@inner
 def _clusters_near(centres: Array, box: Array, reach: float, out: Array) -> int:
     """List the clusters within `reach` of a box, reaching further until there is one."""
     count = 0
@@ -85,7 +85,7 @@ def _clusters_near(centres: Array, box: Array, reach: float, out: Array) -> int:
     return count
 
 
-@kernel
+@inner
 def _softmin_rows(energies: Array) -> None:
     width = energies.shape[1]
     for row in range(0, energies.size, width):

@@ -29,8 +29,8 @@ from solvers import ADMM, ConjugateGradientStep, LeastSquares, QuadraticStep, Te
 from solvers.linear import Linear, squared_norm
 from solvers.steps import automatic_step
 
-# Steps in all, steps before groups join the mixture, and the patch stride.
-_EFFORT = {"fast": (16, 16, 4), "balanced": (32, 16, 4), "best": (64, 20, 3)}
+# Steps in all, steps before groups join the mixture, the patch stride, and preconditioned CG steps.
+_EFFORT = {"fast": (16, 16, 4, 4), "balanced": (32, 16, 4, 10), "best": (64, 20, 3, 16)}
 # Noiseless data still gets this level, which keeps the x-step well conditioned.
 _LEAST_NOISE = 1e-3
 # The prior's first and last noise levels, and how much of the data's noise adds to the last.
@@ -88,7 +88,7 @@ def reconstruct(problem: Problem, options: Options) -> Array:
     """Return u, shaped like the start."""
     x0 = np.ascontiguousarray(caller_axes(problem.start, problem.channel_axis))
     f, level, reweighting = _data_term(problem, options, x0)
-    steps, groups_from, stride = _EFFORT[options.quality]
+    steps, groups_from, stride, inner_steps = _EFFORT[options.quality]
     last = math.hypot(_LAST_LEVEL, _NOISE_SHARE * min(level, 0.2))
     levels = np.geomspace(max(_FIRST_LEVEL, 1.5 * last), last, steps)
 
@@ -101,7 +101,7 @@ def reconstruct(problem: Problem, options: Options) -> Array:
     low, high = ((limit - problem.scale.centre) / problem.scale.span for limit in options.limits)
     prior = _ImagePrior(parts, x0.shape, problem.channel_axis, (low, high))
     inner = ConjugateGradientStep(
-        tol=1e-2, max_iter=12 if f._linear.offers("precondition_shifted") else 30
+        tol=1e-2, max_iter=inner_steps if f._linear.offers("precondition_shifted") else 30
     )
     step: QuadraticStep = functools.partial(automatic_step, otherwise=inner)
     solver = ADMM(

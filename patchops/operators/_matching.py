@@ -8,7 +8,7 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from patchops._checks import Array
-from patchops._jit import kernel
+from patchops._jit import inner, kernel
 from patchops._simd import LANES, TILE_ROWS, add_outer, load, splat, store, store_tile, zero_tile
 from patchops._simd_math import count_below, lanes_below, maximum
 
@@ -27,10 +27,10 @@ def match_blocks(
 ) -> None:
     """Set ``out[m]`` to the flat positions of reference m's nearest patches, itself first.
 
-    `guide` has shape (planes, depth, height, pitch), with spare columns, and `taps` are a patch's
-    flat offsets in it. `norms` holds each patch's squared norm, and `limits` the last valid position
-    on each axis. `blocks` lists rows of `references`. `bias` has the shape of the search window, with
-    spare columns, and is added to the distances.
+    `guide` has shape (planes, depth, height, pitch), with `LANES` spare columns that positions do not
+    count, and `taps` are a patch's flat offsets in it. `norms` holds each patch's squared norm, and
+    `limits` the last valid position on each axis. `blocks` lists rows of `references`. `bias` has the
+    shape of the search window, with spare columns, and is added to the distances.
     """
     height, pitch = guide.shape[2:]
     samples = np.empty((len(taps), TILE_ROWS), np.float32)
@@ -87,10 +87,10 @@ def match_blocks(
             for k in range(len(nearest)):
                 line, x = divmod(np.uint32(nearest[k]), np.uint32(padded))
                 z, y = divmod(line, np.uint32(rows))
-                nearest[k] = ((z1 + z) * height + y1 + y) * pitch + x1 + x
+                nearest[k] = ((z1 + z) * height + y1 + y) * (pitch - LANES) + x1 + x
 
 
-@kernel
+@inner
 def _select(
     distances: Array, size: int, guess: float, found: Array, keys: Array, out: Array
 ) -> float:

@@ -112,8 +112,11 @@ class Blur(pylops.LinearOperator):
             )
         image, axes = rhs.reshape(self.dims), self._axes
         if self._factor == 1 and self._boundary != "periodic":
-            gains = (1 / (self._mirrored_power + shift)).astype(rhs.dtype)
-            return scipy.fft.idctn(scipy.fft.dctn(image, axes=axes) * gains, axes=axes).ravel()
+            sizes = [self._grid[axis] for axis in axes]
+            spectrum = scipy.fft.dctn(image, s=sizes, axes=axes, norm="ortho")
+            spectrum /= self._mirrored_power + shift
+            smooth = scipy.fft.idctn(spectrum, axes=axes, norm="ortho", overwrite_x=True)
+            return smooth[tuple(map(slice, self.dims))].ravel()
         if self._factor == 1:
             return self._filter(image, 1 / (np.abs(self._transfer) ** 2 + shift)).ravel()
         if any(self._grid[axis] % self._factor for axis in axes):
@@ -135,13 +138,13 @@ class Blur(pylops.LinearOperator):
     @functools.cached_property
     def _mirrored_power(self) -> Array:
         """|K|² at the DCT's frequencies, averaged over the kernel's mirror images."""
-        doubled = tuple(2 * n for n in self.dims)
+        doubled = tuple(2 * n for n in self._grid)
         power = (
             np.abs(scipy.fft.fftn(self._wrapped(doubled).astype(np.float32), axes=self._axes)) ** 2
         )
         choices = [
             [np.arange(n), -np.arange(n)] if axis in self._axes else [np.zeros(1, int)]
-            for axis, n in enumerate(self.dims)
+            for axis, n in enumerate(self._grid)
         ]
         return np.mean([power[np.ix_(*lines)] for lines in itertools.product(*choices)], axis=0)
 

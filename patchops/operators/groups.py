@@ -172,7 +172,6 @@ def _match(
         match_blocks(guide[None], norms, taps, limits, reach, bias, blocks[part], references, out)
 
     _threads.for_each(work, _threads.chunks(len(blocks), 1, 128), "matching")
-    out -= out // guide.shape[2] * LANES
     return out
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from patchops._checks import Array
-from patchops._jit import inline, kernel
+from patchops._jit import inline, inner, kernel
 from patchops._simd import LANES, fma, load, splat, store
 from patchops._simd_blocks import BLOCK, add_products, store_block, transpose, zero_block
 from patchops._simd_math import maximum, sqrt
@@ -36,14 +36,14 @@ def ridge_filter(
     size = groups.shape[1] // count
     pitch = x.shape[1] * LANES
     if across_patches:
-        order, inner, down, along = count, size, pitch, LANES
+        order, length, down, along = count, size, pitch, LANES
     else:
-        order, inner, down, along = size, count, LANES, pitch
+        order, length, down, along = size, count, LANES, pitch
     for first in range(0, len(groups), LANES):
         _to_lanes(pilots, first, count, x)
         _to_lanes(groups, first, count, y)
         _centre(x, y, count, size, across_patches, means)
-        shift = _gram(x, order, inner, down, along, load(ridges, first), factor)
+        shift = _gram(x, order, length, down, along, load(ridges, first), factor)
         _invert(factor, inverse)
         side = factor.shape[1] * LANES
         for i in range(order):
@@ -53,7 +53,7 @@ def ridge_filter(
                 store(factor, i * side + j * LANES, entry)
                 total = fma(entry, entry, total)
             store(leaks, (first // LANES * order + i) * LANES, total)
-        for j in range(0, inner, BLOCK):
+        for j in range(0, length, BLOCK):
             for i in range(0, order, BLOCK):
                 block = _products(factor, i * side, side, LANES, y, j * along, along, down, order)
                 store_block(x, i * down + j * along, down, along, block)
@@ -78,7 +78,7 @@ def _products(
     return block
 
 
-@kernel
+@inner
 def _to_lanes(rows: Array, first: int, count: int, out: Array) -> None:
     """Lay out LANES rows as (patch, pixel, lane). Whole vectors spill into `out`'s spare columns."""
     width = rows.shape[1]
@@ -94,7 +94,7 @@ def _to_lanes(rows: Array, first: int, count: int, out: Array) -> None:
                         out[k, j, lane] = rows[first + lane, k * size + j]
 
 
-@kernel
+@inner
 def _from_lanes(values: Array, means: Array, count: int, rows: Array, first: int) -> None:
     width = rows.shape[1]
     size = width // count
@@ -112,7 +112,7 @@ def _from_lanes(values: Array, means: Array, count: int, rows: Array, first: int
                         rows[first + lane, k * size + j] = values[k, j, lane]
 
 
-@kernel
+@inner
 def _centre(x: Array, y: Array, count: int, size: int, own_mean: bool, means: Array) -> None:
     """Centre x on its mean patch, and y on its own or on x's; clear the padding of x."""
     pitch, share = x.shape[1] * LANES, splat(x, 1 / count)
@@ -132,8 +132,8 @@ def _centre(x: Array, y: Array, count: int, size: int, own_mean: bool, means: Ar
             store(x, k * pitch + i * LANES, splat(x, 0))
 
 
-@kernel
-def _gram(x: Array, order: int, inner: int, down: int, along: int, ridge: Any, out: Array) -> Any:
+@inner
+def _gram(x: Array, order: int, length: int, down: int, along: int, ridge: Any, out: Array) -> Any:
     """Set the lower blocks of `out` to ``X Xᵀ + shift · I``, and return the shift.
 
     It is `ridge`, unless that is too small for the factorisation to survive rounding.
@@ -141,7 +141,7 @@ def _gram(x: Array, order: int, inner: int, down: int, along: int, ridge: Any, o
     side, trace = out.shape[1] * LANES, splat(x, 0)
     for i in range(0, order, BLOCK):
         for j in range(0, i + 1, BLOCK):
-            block = _products(x, i * down, down, along, x, j * down, down, along, inner)
+            block = _products(x, i * down, down, along, x, j * down, down, along, length)
             store_block(out, i * side + j * LANES, side, LANES, block)
     for at in range(0, len(out) * side, side + LANES):
         trace += load(out, at)
@@ -151,7 +151,7 @@ def _gram(x: Array, order: int, inner: int, down: int, along: int, ridge: Any, o
     return shift
 
 
-@kernel
+@inner
 def _invert(matrix: Array, upper: Array) -> None:
     """Invert in place, by way of the Cholesky factor L and of ``upper = L⁻ᵀ``.
 

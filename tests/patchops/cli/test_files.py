@@ -230,3 +230,15 @@ def test_ctrl_c_leaves_no_file(run):
         assert b"Traceback" not in process.communicate()[1]
     assert process.returncode == 130
     assert [path.name for path in Path().iterdir()] == ["a.png"]
+
+
+@pytest.mark.parametrize(("flags", "depth", "spacing"), [([], 4, 0.5), (["--slicewise"], 2, 1)])
+def test_upscaling_a_stack_refines_its_pixel_size(run, flags, depth, spacing):
+    metadata = {"axes": "ZYX", "spacing": 1}
+    tifffile.imwrite(
+        "a.tif", np.stack([RGB[..., 0]] * 2), imagej=True, resolution=(4, 4), metadata=metadata
+    )
+    run("upscale", "a.tif", "b.tif", "--quality", "fast", *flags)
+    with tifffile.TiffFile("b.tif") as file:
+        assert (file.series[0].shape, file.pages[0].resolution) == ((depth, 48, 40), (8, 8))
+        assert file.imagej_metadata["spacing"] == spacing

@@ -1,0 +1,66 @@
+"""What a release promises: its signatures, and the files that it saved.
+
+Lines may be added to ``public_api.txt``, and may gain keyword-only arguments; nothing else may change.
+No file in ``saved_priors`` may ever be replaced.
+"""
+
+import enum
+import inspect
+import json
+from pathlib import Path
+
+import click
+import numpy as np
+import pytest
+
+import patchops as po
+from patchops.cli import main
+
+HERE = Path(__file__).parent
+
+
+def signature(function):
+    found = inspect.signature(function)
+    bare = [p.replace(annotation=p.empty) for p in found.parameters.values() if p.name[0] != "_"]
+    return str(found.replace(parameters=bare, return_annotation=found.empty))
+
+
+def public_api():
+    for name in po.__all__:
+        value = getattr(po, name)
+        if inspect.isclass(value) and issubclass(value, enum.Enum | Exception):
+            yield f"{name}: {' '.join(getattr(value, '__members__', [value.__base__.__name__]))}"
+            continue
+        yield name + signature(value)
+        ours = [
+            c
+            for c in getattr(value, "__mro__", ())
+            if c.__module__.startswith(("patchops", "solvers"))
+        ]
+        for member in sorted({member for c in ours for member in vars(c) if member[0] != "_"}):
+            attribute = getattr(value, member)
+            arguments = (
+                signature(attribute) if inspect.isroutine(attribute) and callable(attribute) else ""
+            )
+            yield f"{name}.{member}{arguments}"
+    for name, command in main.commands.items():
+        options = sorted(p.opts[0] for p in command.params if isinstance(p, click.Option))
+        yield f"patchops {name} {' '.join(options)}"
+
+
+def test_the_public_api_is_pinned():
+    assert list(public_api()) == (HERE / "public_api.txt").read_text("utf-8").splitlines()
+
+
+@pytest.mark.parametrize("name", po.__all__)
+def test_each_public_name_has_an_example(name):
+    assert ">>>" in inspect.getdoc(getattr(po, name))
+
+
+@pytest.mark.parametrize(
+    "kind", [name for name in po.__all__ if hasattr(getattr(po, name), "load")]
+)
+def test_a_prior_of_format_1_loads_and_acts_as_it_did(kind):
+    prior = getattr(po, kind).load(HERE / "saved_priors" / f"{kind}-1.npz")
+    expected = json.loads((HERE / "saved_priors" / "proxes.json").read_text())[kind]
+    np.testing.assert_allclose(prior.prox(np.array([10.0, 60, 20, 200]), 300), expected, rtol=1e-6)
