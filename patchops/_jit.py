@@ -29,7 +29,7 @@ def inner(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` into each kernel that calls it."""
-    return numba.njit(function, inline="always", **_OPTIONS)
+    return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
 
 
 class _CompilationNotice(event.Listener):

@@ -6,12 +6,15 @@ import functools
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from patchops._files import MAX_PIXELS
 from patchops.cli import common
+
+if TYPE_CHECKING:
+    from patchops.io.picture import Picture
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +34,7 @@ class Job:
     def run(
         self,
         restore: Callable[..., Any],
-        mask: Path | None = None,
+        mask: "Picture | None" = None,
         also_read: Sequence[Path] = (),
         lazy: bool = True,
     ) -> None:
@@ -83,7 +86,7 @@ class Job:
         target: Path,
         protected: list[Path],
         restore: Callable[..., Any],
-        mask: Path | None,
+        mask: "Picture | None",
         lazy: bool,
     ) -> None:
         figure = target.with_name(f"{target.name}.compare.png")
@@ -111,15 +114,12 @@ class Job:
             raise ValueError(
                 f"Zarr cannot hold {len(pictures)} separate images; name a .tif output."
             )
-        holes = None
-        if mask is not None:
-            holes = large.read(mask) if large.is_large(mask) else files.read(mask, self.max_pixels)
 
         run = functools.partial(
             restore, workers=self.workers, progress=common.wants_progress() and not streamed
         )
         results = [
-            restoring.restore_picture(picture, run, self.slicewise, holes) for picture in pictures
+            restoring.restore_picture(picture, run, self.slicewise, mask) for picture in pictures
         ]
         if large.is_zarr(target) or (streamed and tiff_or_zarr):
             large.write(target, results[0], common.wants_progress(), self.workers)

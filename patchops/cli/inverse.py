@@ -40,12 +40,21 @@ def deblur(job: batch.Job, kernel: str, **options: Any) -> None:
 @click.option(
     "--mask", required=True, type=common.INPUT, help="An image that is black where IN is known."
 )
+@click.option(
+    "--per-channel", is_flag=True, help="Each colour of the mask marks only its own channel."
+)
 @common.sigma_option("0")
 @noise_option
 @batch.command
-def inpaint(job: batch.Job, mask: Path, sigma: float | None, **options: Any) -> None:
+def inpaint(
+    job: batch.Job, mask: Path, per_channel: bool, sigma: float | None, **options: Any
+) -> None:
     """Fill in the missing pixels of the images IN, and write OUT."""
-    job.run(_calling("inpaint", sigma=sigma or 0.0, **options), mask=mask, also_read=[mask])
+    from patchops.io import files, large
+
+    holes = large.read(mask) if large.is_large(mask) else files.read(mask, job.max_pixels)
+    holes.extras["per channel"] = per_channel
+    job.run(_calling("inpaint", sigma=sigma or 0.0, **options), mask=holes, also_read=[mask])
 
 
 @click.command()

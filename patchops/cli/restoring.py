@@ -16,7 +16,16 @@ def with_channel_axis(picture: Picture, channel_axis: int | None, path: Path) ->
     """Name the channel axis of an array whose file does not."""
     ndim = picture.pixels.ndim
     if not picture.extras.get("unnamed axes"):
-        return picture
+        if channel_axis is None or picture.channel_axis == channel_axis % ndim:
+            return picture
+        if (
+            picture.channel_axis is None
+            and -ndim <= channel_axis < ndim
+            and picture.axes[channel_axis] in "IQ"
+        ):
+            at = channel_axis % ndim
+            return replace(picture, axes=picture.axes[:at] + "C" + picture.axes[at + 1 :])
+        raise ValueError(f"{path} says that its axes are {picture.axes}; leave --channel-axis out.")
     if channel_axis is None:
         if ndim >= 3 and picture.pixels.shape[-1] in (3, 4):
             raise ValueError(
@@ -68,12 +77,14 @@ def restore_picture(
 
 
 def _missing(mask: Picture, picture: Picture) -> Any:
-    """Spread a mask over the picture's axes. A colour mask on a grey picture marks by any colour."""
+    """Spread a mask over the picture's axes. Any colour marks every channel, unless it is per channel."""
     missing, axes = mask.pixels != 0, mask.axes
+    if isinstance(missing, np.ndarray) and not missing.any():
+        raise ValueError("The mask is all black, so nothing is missing; its alpha is not read.")
+    if "S" in axes and not mask.extras.get("per channel"):
+        missing, axes = missing.any(axes.index("S")), axes.replace("S", "")
     if missing.shape == picture.pixels.shape:
         return missing
-    if "S" in axes and "S" not in picture.axes:
-        missing, axes = missing.any(axes.index("S")), axes.replace("S", "")
     sizes = dict(zip(picture.axes, picture.pixels.shape, strict=True))
     if [sizes.get(letter) for letter in axes] != list(missing.shape):
         raise ValueError(

@@ -9,7 +9,7 @@ import tifffile
 from PIL import Image, TiffImagePlugin
 
 from patchops.io import _exif
-from patchops.io.picture import Picture
+from patchops.io.picture import ORIENTATION, Picture
 
 _TEXT_TAGS = (271, 272, 306, 315, 33432)  # Make, model, date, artist and copyright.
 _EXIF_IFD, _GPS_IFD = 34665, 34853
@@ -26,13 +26,19 @@ def read(file: Any, index: int, page: Any, path: Path) -> dict[str, Any]:
     dpi = None
     if 282 in page.tags and all(resolution := page.resolution):
         unit = int(page.resolutionunit)
-        stored["resolution"] = (*resolution, unit)
+        turned = page.tags.valueof(ORIENTATION) in (5, 6, 7, 8)
+        stored["resolution"] = (*resolution[:: -1 if turned else 1], unit)
         dpi = tuple(_PER_INCH[unit] * r for r in resolution) if unit in _PER_INCH else None
     if file.is_ome:
         stored |= {"flavour": "ome", "description": _ome_fields(file.ome_metadata, index)}
     elif file.is_imagej:
         fields = {
             key: value for key, value in file.imagej_metadata.items() if key not in _IMAGEJ_LAYOUT
+        }
+        fields |= {
+            key: _escaped(value)
+            for key, value in fields.items()
+            if isinstance(value, str) and key != "Info"
         }
         stored |= {"flavour": "imagej", "description": fields}
     return {
@@ -41,6 +47,11 @@ def read(file: Any, index: int, page: Any, path: Path) -> dict[str, Any]:
         "dpi": dpi,
         "extras": {"tiff": stored},
     }
+
+
+def _escaped(text: str) -> str:
+    """Spell other letters as ImageJ does in its ASCII description."""
+    return "".join(c if c.isascii() else f"\\u{ord(c):04X}" for c in text)
 
 
 def _ome_fields(xml: str, index: int) -> dict[str, Any]:
@@ -60,7 +71,7 @@ def _read_exif(path: Path, page: Any) -> bytes | None:
     tags = Image.Exif()
     tags.update(
         {
-            code: page.tags.valueof(code)
+            code: page.tags.valueof(code).encode()
             for code in _TEXT_TAGS
             if isinstance(page.tags.valueof(code), str)
         }
@@ -84,7 +95,7 @@ def options(picture: Picture, axes: str, described: bool) -> dict[str, Any]:
     """Return the metadata arguments of `TiffWriter.write`."""
     stored, tags = picture.extras.get("tiff", {}), _exif.parse(picture.exif)
     extra = [
-        (code, "s", 0, tags[code].encode(), True)
+        (code, "s", 0, tags[code].encode("latin-1", "replace"), True)
         for code in _TEXT_TAGS
         if isinstance(tags.get(code), str)
     ]

@@ -96,6 +96,7 @@ def read(path: Path) -> Picture:
         or ()
     )
     axes = "".join(str(name).upper() for name in names)
+    axes = axes[:-1] + "S" if axes.endswith("XC") else axes
     extras = {
         "zarr": dict(store.attrs),
         "unnamed axes": not (len(axes) == store.ndim and "X" in axes),
@@ -129,7 +130,11 @@ def _store(folder: Path, picture: Picture) -> Any:
     arrays, zarr = require("dask.array"), require("zarr")
     values = arrays.asarray(picture.with_alpha())
     values = values.rechunk(values.chunksize)
-    names = list((picture.axes + "S")[: values.ndim].lower())
+    names = list(
+        (picture.axes + "S")[: values.ndim]
+        .lower()
+        .replace("s", "s" if "C" in picture.axes else "c")
+    )
     store = zarr.create_array(
         folder.resolve(),
         shape=values.shape,

@@ -18,8 +18,11 @@ def read_table(path: Path) -> Array:
     """Return the rows of numbers in a text file."""
     if path.stat().st_size > _MAX_BYTES:
         raise ValueError(f"{path} is too large for a text kernel; save it as .npy or TIFF.")
+    # MATLAB and JSON may put every row on one line.
+    content = re.sub(r"\][ \t]*,?[ \t]*\[", "\n", _decode(path.read_bytes()))
+    content = re.sub(r"\[[^]]*;[^]]*\]", lambda match: match[0].replace(";", "\n"), content)
     lines = {}
-    for number, line in enumerate(_decode(path.read_bytes()).splitlines(), 1):
+    for number, line in enumerate(content.splitlines(), 1):
         line = (
             re.sub(r"[\[\]\x1a\u200b\ufeff]", " ", _COMMENT.sub("", line))
             .replace("\u2212", "-")

@@ -85,15 +85,13 @@ def described(path: Path, file: Any, index: int, series: Any, values: Any) -> Pi
         bits=int(bits) if bits < 8 * samples.dtype.itemsize else None,
         **info,
     )
-    if (
-        picture.alpha is not None and n_colours == 1 and not any(page.extrasamples)
-    ):  # Channels, not alpha.
+    if picture.alpha is not None and not any(page.extrasamples):  # Channels, not alpha.
         picture = replace(
             picture,
             pixels=samples,
             axes=axes + "S",
             alpha=None,
-            extras=picture.extras | {"grey samples": True},
+            extras=picture.extras | {"grey samples": n_colours == 1},
         )
     return upright(picture, page.tags.valueof(ORIENTATION))
 
@@ -131,6 +129,9 @@ def write(
             count = samples.shape[-1] if has_samples else 1
             rgb = "S" in picture.axes and count >= 3 and not picture.extras.get("grey samples")
             extra = count - (3 if rgb else 1)
+            axes = picture.axes.replace("S", "")
+            if imagej:  # It has no axis of unknown meaning.
+                axes = axes.replace("I", "Z").replace("Q", "Z")
             kinds = stored.get("extrasamples") or ()
             file.write(
                 samples if tiles is None else tiles,
@@ -147,7 +148,7 @@ def write(
                 compression=None if imagej or picture.bits else "zlib",
                 **metadata.options(
                     picture,
-                    picture.axes.replace("S", "") + "S" * has_samples,
+                    axes + "S" * has_samples,
                     imagej or flavour == "ome",
                 ),
             )

@@ -15,7 +15,7 @@ from patchops.methods.data_terms import NoiseKind
 from patchops.methods.frame import Scale, result_dtype
 from patchops.methods.pieces import Pieces
 from patchops.methods.ready_made import KernelLike, as_kernel, in_callers_units, noise_in
-from patchops.methods.reconstruction import HALO, Options, Problem, reconstruct
+from patchops.methods.reconstruction import BRIGHTEST, HALO, Options, Problem, reconstruct
 from patchops.methods.refinement import Quality
 from patchops.noise.level import estimate_sigma
 from patchops.operators.blur import Blur
@@ -70,7 +70,9 @@ def deblur(
     """
     one_of(boundary, "boundary", ("unknown", "periodic", "reflect"))
     if slicewise or is_lazy(image):
-        taps = as_kernel(kernel, spatial_ndim(np.shape(image), channel_axis) - slicewise)
+        taps = as_kernel(
+            kernel, spatial_ndim(np.shape(image), channel_axis) - slicewise, channel_axis
+        )
         # A tile of a periodic image gets its halo from the far side, and then has no known boundary.
         wrap = boundary == "periodic" and is_lazy(image)
         choices: dict[str, Any] = {
@@ -98,7 +100,13 @@ def deblur(
     )
     with _threads.using(workers, progress):
         return _deconvolve(
-            pixels, as_kernel(kernel, pixels.ndim - 1), 1, boundary, sigma, data_range, options
+            pixels,
+            as_kernel(kernel, pixels.ndim - 1, channel_axis),
+            1,
+            boundary,
+            sigma,
+            data_range,
+            options,
         )
 
 
@@ -150,7 +158,9 @@ def upscale(
     )
     ndim, factor = pixels.ndim - 1, whole_number(factor, "factor")
     taps = as_kernel(
-        math.prod(np.ix_(*[bicubic_kernel(factor)] * ndim)) if kernel is None else kernel, ndim
+        math.prod(np.ix_(*[bicubic_kernel(factor)] * ndim)) if kernel is None else kernel,
+        ndim,
+        channel_axis,
     )
     if isinstance(kernel, str) and is_named(kernel) and factor % 2 == 0:
         for axis in range(ndim):  # Interpolate by half a pixel.
@@ -170,7 +180,7 @@ def _deconvolve(
 ) -> Array:
     levels = noise_in(pixels, sigma, options)
     scale = Scale.of(pixels, float(np.median(levels)), data_range)
-    data = scale.to_unit(pixels)
+    data = scale.to_unit(pixels, BRIGHTEST)
     start = (
         data
         if options.noise == "gaussian"

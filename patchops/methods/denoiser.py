@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -116,6 +116,15 @@ def _as_noise(pixels: Array, sigma: Sigma, channel_axis: int | None) -> Any:
     if sigma is None:
         return estimate_sigma(pixels, channel_axis=-1)
     if isinstance(sigma, NoiseModel):
+        # A model from another frame may name a limit that this one plainly passes.
+        low, high = sigma.clip
+        sigma = replace(
+            sigma,
+            clip=(
+                low if pixels.min() >= low else -np.inf,
+                high if pixels.max() <= high else np.inf,
+            ),
+        )
         plain = (
             sigma.gain.size == 1
             and not sigma.gain.any()

@@ -83,6 +83,10 @@ def epll(
     settings = TEXTBOOK if textbook else TUNED
     if stride is not None:
         settings = replace(settings, stride=whole_number(stride, "stride"))
+    if settings.stride > (8 if prior is None else max(prior.patch_shape)) and stride is not None:
+        raise ValueError(
+            f"A stride of {stride} would skip pixels; keep it within the patch's size."
+        )
     if betas is not None:
         settings = replace(settings, betas=[number(b, "Each of betas") for b in betas], strength=1)
     if prior is not None and not isinstance(prior, GaussianMixturePrior):

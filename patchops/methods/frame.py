@@ -12,7 +12,7 @@ import numpy as np
 from patchops._checks import Array, finite, number
 from patchops._intensity import intensity_bounds
 
-# Values further than this many ranges from mid-grey would swamp float32 sums. Methods see them
+# Values further than this many ranges from mid-grey would swamp float32 sums. Denoisers see them
 # clipped, and the excess is added back.
 _OUTLIER = 16.0
 
@@ -39,11 +39,11 @@ class Scale:
         reach = _OUTLIER * self.span
         return values.astype(np.float64).clip(self.centre - reach, self.centre + reach)
 
-    def to_unit(self, values: Array) -> Array:
+    def to_unit(self, values: Array, limit: float = _OUTLIER) -> Array:
         """Return `values` as a method sees them."""
         unit = np.subtract(values, self.centre, dtype=np.float64, order="C")
         unit /= self.span
-        return unit.clip(-_OUTLIER, _OUTLIER, out=unit).astype(np.float32)
+        return unit.clip(-limit, limit, out=unit).astype(np.float32)
 
 
 def result_dtype(pixels: Array) -> type:

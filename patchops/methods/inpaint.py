@@ -14,7 +14,7 @@ from patchops.methods.data_terms import NoiseKind
 from patchops.methods.frame import Scale, caller_axes, result_dtype
 from patchops.methods.pieces import Pieces
 from patchops.methods.ready_made import in_callers_units, noise_in
-from patchops.methods.reconstruction import HALO, Options, Problem, reconstruct
+from patchops.methods.reconstruction import BRIGHTEST, HALO, Options, Problem, reconstruct
 from patchops.methods.refinement import Quality
 from patchops.noise.level import estimate_sigma
 
@@ -45,7 +45,8 @@ def inpaint(
         True, or any non-zero value, marks what is missing. It has the image's shape, with or without
         the channel axis; a mask for each channel gives demosaicking.
     sigma : float or array_like
-        The noise on the known pixels: one number, one a channel, or a map. With 0 they are kept exactly.
+        The noise on the known pixels: one number, one a channel, or a map. With 0 and Gaussian
+        noise they are kept exactly.
     prior, quality, noise, bounds
         As for `restore`.
     slicewise, channel_axis, data_range, workers, progress
@@ -62,6 +63,9 @@ def inpaint(
     >>> round(float(po.inpaint(ramp, np.eye(16))[8, 8]))
     8
     """
+    if np.ma.is_masked(image):
+        mask = np.ma.getmaskarray(image) | full_mask(mask, np.shape(image), channel_axis)
+        image = np.ma.getdata(image)
     if sigma is None:
         raise TypeError(
             "sigma cannot be estimated through holes; pass a number, or 0 for clean data."
@@ -98,7 +102,7 @@ def inpaint(
             [_nearest(pixels[..., c], missing[..., c]) for c in range(pixels.shape[-1])], -1
         )
         scale = Scale.of(filled, float(np.median(levels)), data_range)
-        data = scale.to_unit(filled)
+        data = scale.to_unit(filled, BRIGHTEST)
         start = _relaxed(data, missing)
         unit = reconstruct(
             Problem(data, None, np.where(missing, np.inf, levels / scale.span), start, scale),

@@ -54,6 +54,8 @@ class Pieces:
                 maps["sigma"], sigma = levels, float(np.mean(sigma))
         if is_lazy(image):
             return self._lazily(image, maps, sigma, data_range, workers)
+        if mask is not None and np.all(mask, tuple(self._axes(image)[1:])).any():
+            raise ValueError("mask leaves nothing known in one of the slices; leave slicewise out.")
         plan = self._plan([image], None if mask is None else [mask], sigma, data_range)
         return self._apply(image, *maps.values(), names=tuple(maps), plan=plan, workers=workers)
 

@@ -12,12 +12,13 @@ from patchops.io.kernel import read_kernel
 from patchops.methods.frame import Scale, caller_axes, levels_last
 from patchops.methods.reconstruction import Options
 from patchops.noise.level import estimate_sigma
+from patchops.noise.model import NoiseModel
 from patchops.operators.blur_kernels import SHAPES, is_named, named_kernel
 
 KernelLike: TypeAlias = ArrayLike | str | os.PathLike[str]
 
 
-def as_kernel(kernel: KernelLike, ndim: int) -> Array:
+def as_kernel(kernel: KernelLike, ndim: int, channel_axis: int | None = None) -> Array:
     """Return a kernel with `ndim` axes and a sum of 1. One with fewer blurs the last axes."""
     if isinstance(kernel, str) and is_named(kernel):
         kernel = named_kernel(kernel, ndim)
@@ -26,7 +27,10 @@ def as_kernel(kernel: KernelLike, ndim: int) -> Array:
             raise FileNotFoundError(f"kernel {str(kernel)!r} is no file, nor one of {SHAPES}.")
         kernel = read_kernel(Path(kernel))
     taps = finite(kernel, "kernel").astype(np.float64)
-    taps = taps.squeeze() if taps.ndim > ndim else taps
+    if channel_axis is not None and taps.ndim > ndim and taps.shape[channel_axis] == 1:
+        taps = taps.squeeze(channel_axis)
+    while taps.ndim > ndim and len(taps) == 1:
+        taps = taps[0]
     if taps.ndim > ndim:
         raise ValueError(
             f"kernel has shape {taps.shape}, but the image has only {ndim} axes to blur."
@@ -42,6 +46,10 @@ def noise_in(pixels: Array, sigma: ArrayLike | None, options: Options) -> Any:
     """Return sigma, estimated if need be, as a float or a map with channels last."""
     if sigma is None:
         return 0.0 if options.noise == "poisson" else estimate_sigma(pixels, channel_axis=-1)
+    if isinstance(sigma, NoiseModel):
+        raise TypeError(
+            'Only denoising takes a NoiseModel; pass a number, a map, or noise="poisson".'
+        )
     return levels_last(sigma, pixels, options.channel_axis)
 
 

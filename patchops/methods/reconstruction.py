@@ -30,7 +30,7 @@ from solvers.linear import Linear, squared_norm
 from solvers.steps import automatic_step
 
 # Steps in all, steps before groups join the mixture, the patch stride, and preconditioned CG steps.
-_EFFORT = {"fast": (16, 16, 4, 4), "balanced": (32, 16, 4, 10), "best": (64, 20, 3, 16)}
+_EFFORT = {"fast": (16, 16, 4, 4), "balanced": (32, 16, 4, 16), "best": (64, 20, 3, 24)}
 # Noiseless data still gets this level, which keeps the x-step well conditioned.
 _LEAST_NOISE = 1e-3
 # The prior's first and last noise levels, and how much of the data's noise adds to the last.
@@ -38,6 +38,8 @@ _FIRST_LEVEL, _LAST_LEVEL, _NOISE_SHARE = 0.3, 0.022, 0.4
 _PRIOR_WEIGHT = 0.55
 # How far the prior carries a pixel's influence, for tiles.
 HALO = 32
+# Stars and beads lie far outside the range of their background. Data is clipped only this far out.
+BRIGHTEST = 1e4
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ class Options:
     @property
     def limits(self) -> tuple[float, float]:
         """The bounds, with infinities for none. Counts cannot be negative."""
-        low, high = self.bounds or (None, None)
+        low, high = (None, None) if self.bounds is None else self.bounds
         lowest = 0.0 if self.noise == "poisson" else -math.inf
         return lowest if low is None else low, math.inf if high is None else high
 
@@ -129,7 +131,15 @@ def _data_term(
             return scale.span * predicted + offset
 
         known = np.broadcast_to(np.isfinite(sigma), problem.data.shape).ravel()
-        mean = max(float(counts(problem.data.ravel())[known].mean()), 1e-3)
+        seen = counts(problem.data.ravel())[known]
+        if (
+            seen.min() < -1e-3 * scale.span * max(offset.max() / abs(scale.centre or 1), 1)
+            and not np.ravel(sigma)[np.isfinite(np.ravel(sigma))].any()
+        ):
+            raise ValueError(
+                'noise="poisson" needs counts of zero or more; for read noise on top, pass sigma.'
+            )
+        mean = max(float(seen.mean()), 1e-3)
         reweighting = poisson_weights(
             counts, scale.span, np.ravel(sigma * scale.span) ** 2, 0.1 * mean
         )

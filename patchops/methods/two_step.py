@@ -115,6 +115,9 @@ def _step(
 
 
 def _halo(patch_size: int | None, search_radius: int, stride: int) -> int:
-    whole_number(stride, "stride")
     side = 8 if patch_size is None else whole_number(patch_size, "patch_size")
+    if whole_number(stride, "stride") > max(side, 3):
+        raise ValueError(
+            f"A stride of {stride} would skip pixels; keep it within the patch's size."
+        )
     return 2 * (side + whole_number(search_radius, "search_radius"))

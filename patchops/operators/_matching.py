@@ -33,6 +33,7 @@ def match_blocks(
     shape of the search window, with spare columns, and is added to the distances.
     """
     height, pitch = guide.shape[2:]
+    pixels = guide.reshape(guide.size)
     samples = np.empty((len(taps), TILE_ROWS), np.float32)
     distances = np.empty(bias.size + LANES, np.float32)
     found, keys = np.empty(bias.size, np.int64), np.empty(bias.size + LANES, np.float32)
@@ -46,7 +47,7 @@ def match_blocks(
         for r in range(TILE_ROWS):
             z, y, x = references[block[r]]
             for t in range(len(taps)):
-                samples[t, r] = -2 * guide.flat[(z * height + y) * pitch + x + taps[t]]
+                samples[t, r] = -2 * pixels[(z * height + y) * pitch + x + taps[t]]
         tall, wide = high[1] - low[1] + 1, high[2] - low[2] + 1
         area = (high[0] - low[0] + 1) * tall * wide + bias.shape[2]
         products = np.empty((TILE_ROWS, area), np.float32)
@@ -60,12 +61,11 @@ def match_blocks(
 
         for r in range(TILE_ROWS):
             z0, y0, x0 = references[block[r]]
-            own = (z0 * height + y0) * pitch + x0
             z1, y1, x1 = max(z0 - radii[0], 0), max(y0 - radii[1], 0), max(x0 - radii[2], 0)
             rows = min(y0 + radii[1], limits[1]) - y1 + 1
             columns = min(x0 + radii[2], limits[2]) - x1 + 1
             padded, size = -(-columns // LANES) * LANES, 0
-            own_norm, zero = splat(guide, norms.flat[own]), splat(guide, 0)
+            own_norm, zero = splat(guide, norms[z0, y0, x0]), splat(guide, 0)
             for z in range(z1, min(z0 + radii[0], limits[0]) + 1):
                 for y in range(y1, y1 + rows):
                     at = (z * height + y) * pitch + x1

@@ -12,6 +12,7 @@ import imagecodecs
 import numpy as np
 import pytest
 import tifffile
+import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageCms, ImageOps
 
@@ -242,3 +243,51 @@ def test_upscaling_a_stack_refines_its_pixel_size(run, flags, depth, spacing):
     with tifffile.TiffFile("b.tif") as file:
         assert (file.series[0].shape, file.pages[0].resolution) == ((depth, 48, 40), (8, 8))
         assert file.imagej_metadata["spacing"] == spacing
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"), [([], [100, 100, 100]), (["--per-channel"], [100, 255, 255])]
+)
+def test_a_painted_mask_marks_every_channel(run, flags, expected):
+    image, mask = np.full((16, 16, 3), 100, np.uint8), np.zeros((16, 16, 3), np.uint8)
+    image[8], mask[8, :, 0] = 255, 255
+    Image.fromarray(image).save("a.png")
+    Image.fromarray(mask).save("m.png")
+    run("inpaint", "a.png", "b.png", "--mask", "m.png", *flags)
+    assert np.asarray(Image.open("b.png"))[8, 8].tolist()[1:] == expected[1:]
+
+
+def test_a_fourth_band_is_a_channel_and_pages_can_be_named_channels(run):
+    bands = add_noise(np.zeros((32, 32, 4)), 10).astype(np.float32)
+    tifffile.imwrite("a.tif", bands, photometric="rgb", extrasamples=[0])
+    tifffile.imwrite("p.tif", np.moveaxis(bands, -1, 0), photometric="minisblack")
+    run("denoise", "a.tif", "b.tif", "--sigma", 10)
+    run("denoise", "p.tif", "q.tif", "--sigma", 10, "--channel-axis", 0)
+    assert tifffile.imread("b.tif")[..., 3].std() < 3
+    assert_array_equal(np.moveaxis(tifffile.imread("q.tif"), 0, -1), tifffile.imread("b.tif"))
+    assert (
+        "leave --channel-axis out" in run("denoise", "a.tif", "c.tif", "--channel-axis", 0).stderr
+    )
+
+
+def test_odd_metadata_survives(copy):
+    description = "ImageJ=1.5\nimages=5\nunit=µm\n".encode("latin-1")
+    tags = [(33432, "s", 0, "© José".encode(), True), (274, "H", 1, 6, True)]
+    tifffile.imwrite(
+        "a.tif",
+        DEEP[:5],
+        description=description,
+        metadata=None,
+        photometric="minisblack",
+        extratags=tags,
+        resolution=(10, 40),
+        resolutionunit=3,
+    )
+    with tifffile.TiffFile(copy("a.tif", "b.tif")) as file:
+        assert (file.pages[0].tags[33432].value, file.pages[0].resolution) == ("© José", (40, 10))
+        assert (file.imagej_metadata["unit"], file.series[0].shape) == ("\\u00B5m", (5, 4, 11))
+
+
+def test_zarr_with_channels_last_becomes_a_tiff(copy):
+    zarr.create_array("a.zarr", data=RGB, dimension_names=["y", "x", "c"])
+    assert_array_equal(tifffile.imread(copy("a.zarr", "b.tif")), RGB)

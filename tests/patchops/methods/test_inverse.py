@@ -206,9 +206,41 @@ def test_upscale_shifts_nothing(factor, kernel):
         (lambda: po.deblur(Y, KERNEL, np.ones(3)), "one a channel"),
         (lambda: po.inpaint(Y, np.ones(Y.shape)), "nothing known"),
         (lambda: po.inpaint(Y, MISSING[1:]), "mask has shape"),
+        (lambda: po.deblur(Y - 300, KERNEL, noise="poisson"), "counts of zero or more"),
+        (
+            lambda: po.inpaint(np.stack([Y, Y]), np.stack([MISSING, 1 + X]), slicewise=True),
+            "one of the slices",
+        ),
+        (lambda: po.epll(Y, 1, stride=50), "skip pixels"),
+        (lambda: po.bm3d(Y, 1, stride=50), "skip pixels"),
         (lambda: po.upscale(Y, 1.5), "whole number"),
     ],
 )
 def test_errors_name_their_cause(call, message):
     with pytest.raises((ValueError, FileNotFoundError), match=message):
         call()
+
+
+def test_a_lone_bright_star_keeps_its_flux():
+    sky = np.full((48, 48), 100.0)
+    sky[24, 24] += 20000
+    y = add_noise(scipy.ndimage.gaussian_filter(sky, 0.7), 2)
+    for result in po.deblur(y, "gaussian:0.7", 2), po.inpaint(y, 0 * y, 2), po.upscale(y, 2, 2):
+        assert result.mean() == pytest.approx(sky.mean(), abs=0.5)
+        assert result.max() > 0.5 * y.max()
+
+
+def test_a_vertical_kernel_with_a_channel_axis_stays_vertical():
+    kernel = np.ones((5, 1, 1)) / 5
+    blurred = scipy.ndimage.convolve(astronaut(32), kernel)
+    assert (
+        gain(astronaut(32), blurred, po.deblur(blurred, kernel, 1, channel_axis=-1, quality="fast"))
+        > 3
+    )
+
+
+def test_masked_arrays_and_array_bounds():
+    result = po.inpaint(
+        np.ma.array(X, mask=MISSING), 0 * X, bounds=np.array([0, 255]), quality="fast"
+    )
+    assert_array_equal(result, po.inpaint(X, MISSING, bounds=(0, 255), quality="fast"))

@@ -89,3 +89,8 @@ def test_blind_denoising_leaves_flat_parts_alone():
 def test_a_model_for_other_channels_is_refused():
     with pytest.raises(ValueError, match="number of channels"):
         po.denoise(GREY, po.NoiseModel(offset=[1, 2, 3]))
+
+
+def test_a_dim_frames_model_does_not_clip_a_bright_frame():
+    dim, bright = RNG(0).poisson(0.3, (64, 64)), RNG(1).poisson(30, (64, 64))
+    assert po.denoise(bright, po.estimate_noise(dim)).mean() == pytest.approx(30, rel=0.05)
