@@ -63,7 +63,7 @@ def inpaint(
     >>> round(float(po.inpaint(ramp, np.eye(16))[8, 8]))
     8
     """
-    if np.ma.is_masked(image):
+    if isinstance(image, np.ma.MaskedArray):
         mask = np.ma.getmaskarray(image) | full_mask(mask, np.shape(image), channel_axis)
         image = np.ma.getdata(image)
     if sigma is None:

@@ -67,20 +67,18 @@ def estimate_noise(image: ArrayLike, *, channel_axis: int | None = None) -> Nois
             return _white(pixels, clip)
         blocks = blocks[_unclipped(blocks, clip)]
 
-        def evened(model: NoiseModel) -> tuple[NoiseModel, Array]:
+        def evened(model: NoiseModel) -> tuple[NoiseModel, Array, Array]:
             stabiliser = Stabiliser(model, channels, (low + high) / 2, high - low)
             planes = to_planes(stabiliser.even_out(blocks) / stabiliser.sigma)
-            return model, scipy.fft.dctn(planes, axes=(2, 3), norm="ortho") ** 2
+            return model, planes, scipy.fft.dctn(planes, axes=(2, 3), norm="ortho") ** 2
 
-        steady = NoiseModel(offset=lines[:, 2], clip=clip)
-        growing = NoiseModel(gain=lines[:, 0], offset=lines[:, 1], clip=clip)
-        model, squares = min(map(evened, (steady, growing)), key=lambda fit: _floor_spread(fit[1]))
-        spectrum, spread = _spectrum(squares), _floor_spread(squares)
-        if _is_white(spectrum):  # A few photons a pixel scatter more than Gaussian noise does.
-            return (
-                model if model.gain.any() and spread < 1.5 * _MOST_SPREAD else _white(pixels, clip)
-            )
-        if spread > _MOST_SPREAD:
+        steady = evened(NoiseModel(offset=lines[:, 2], clip=clip))
+        growing = evened(NoiseModel(gain=lines[:, 0], offset=lines[:, 1], clip=clip))
+        if lines[:, 0].any() and _is_photon_noise(*growing):
+            return growing[0]
+        model, _, squares = min(steady, growing, key=lambda fit: _floor_spread(fit[2]))
+        spectrum = _spectrum(squares)
+        if _is_white(spectrum) or _floor_spread(squares) > _MOST_SPREAD:
             return _white(pixels, clip)
     strength = float(
         np.mean(spectrum**2 @ np.bincount(_bands().ravel())[1:]) / np.count_nonzero(_bands())
@@ -199,3 +197,13 @@ def _is_white(spectrum: Array) -> bool:
         (spectrum[:, 2:4].mean(1) < _SPECTRUM_RATIO * fine).all()
         and fine.max() < _SPECTRUM_RATIO * fine.min()
     )
+
+
+def _is_photon_noise(model: NoiseModel, planes: Array, squares: Array) -> bool:
+    """Tell whether a rising variance leaves white noise at about the level that it predicts.
+
+    Texture that mimics the rise leaves far less; a few photons a pixel leave somewhat less.
+    """
+    if model.gain.min() < 0 or not _is_white(_spectrum(squares)):
+        return False
+    return white_level(planes[0].reshape(-1, _BLOCK)) > 0.6

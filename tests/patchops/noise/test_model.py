@@ -94,3 +94,9 @@ def test_a_model_for_other_channels_is_refused():
 def test_a_dim_frames_model_does_not_clip_a_bright_frame():
     dim, bright = RNG(0).poisson(0.3, (64, 64)), RNG(1).poisson(30, (64, 64))
     assert po.denoise(bright, po.estimate_noise(dim)).mean() == pytest.approx(30, rel=0.05)
+
+
+def test_photon_noise_on_dense_texture_over_a_dark_ground():
+    ridges = scipy.ndimage.gaussian_filter(normal(256, 256), 2)
+    scene = 1 + 150 * np.exp(-((ridges / ridges.std()) ** 2) * 8) * np.linspace(0, 1, 256) ** 2
+    assert po.estimate_noise(4 * RNG(0).poisson(scene / 4)).gain[0] == pytest.approx(4, rel=0.25)
