@@ -200,10 +200,10 @@ def _is_white(spectrum: Array) -> bool:
 
 
 def _is_photon_noise(model: NoiseModel, planes: Array, squares: Array) -> bool:
-    """Tell whether a rising variance leaves white noise at about the level that it predicts.
+    """Tell whether a rising variance leaves white noise: an even floor, or at about the predicted level.
 
     Texture that mimics the rise leaves far less; a few photons a pixel leave somewhat less.
     """
     if model.gain.min() < 0 or not _is_white(_spectrum(squares)):
         return False
-    return white_level(planes[0].reshape(-1, _BLOCK)) > 0.6
+    return _floor_spread(squares) < _MOST_SPREAD or white_level(planes[0].reshape(-1, _BLOCK)) > 0.6
