@@ -30,7 +30,7 @@ from solvers.linear import Linear, squared_norm
 from solvers.steps import automatic_step
 
 # Steps in all, steps before groups join the mixture, the patch stride, and preconditioned CG steps.
-_EFFORT = {"fast": (16, 16, 4, 4), "balanced": (32, 16, 4, 16), "best": (64, 20, 3, 24)}
+_EFFORT = {"fast": (16, 16, 4, 4), "balanced": (32, 16, 4, 10), "best": (64, 20, 3, 16)}
 # Noiseless data still gets this level, which keeps the x-step well conditioned.
 _LEAST_NOISE = 1e-3
 # The prior's first and last noise levels, and how much of the data's noise adds to the last.

@@ -78,11 +78,15 @@ def estimate_noise(image: ArrayLike, *, channel_axis: int | None = None) -> Nois
             return growing[0]
         model, _, squares = min(steady, growing, key=lambda fit: _floor_spread(fit[2]))
         spectrum = _spectrum(squares)
-        if _is_white(spectrum) or _floor_spread(squares) > _MOST_SPREAD:
+        strength = float(
+            np.average((spectrum**2).mean(0), weights=np.bincount(_bands().ravel())[1:])
+        )
+        # The louder true noise is, the more it levels the blocks; loud texture stays uneven.
+        loudness = np.sqrt(strength) * model.sigma((low + high) / 2).mean() / (high - low)
+        if _is_white(spectrum) or _floor_spread(squares) > min(
+            _MOST_SPREAD, 1.2 + 0.03 / max(loudness, 1e-9)
+        ):
             return _white(pixels, clip)
-    strength = float(
-        np.mean(spectrum**2 @ np.bincount(_bands().ravel())[1:]) / np.count_nonzero(_bands())
-    )
     spectrum /= np.sqrt(strength)
     return NoiseModel(
         gain=strength * model.gain, offset=strength * model.offset, spectrum=spectrum, clip=clip

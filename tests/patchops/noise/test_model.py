@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.ndimage
+import skimage.data
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
@@ -80,6 +81,11 @@ def test_a_noise_map(method):
 @pytest.mark.parametrize(("image", "axis"), [(GREY, None), (COLOUR, -1)])
 def test_a_clean_photograph_is_left_nearly_alone(image, axis):
     assert rmse(po.denoise(image, channel_axis=axis), image) < 2.55
+
+
+@pytest.mark.parametrize("name", ["grass", "gravel"])
+def test_coarse_texture_is_not_taken_for_correlated_noise(name):
+    assert po.estimate_noise(getattr(skimage.data, name)()).spectrum is None
 
 
 def test_blind_denoising_leaves_flat_parts_alone():
