@@ -70,6 +70,7 @@ def glide(
         mean = clean.mean(0)
         gains = best_response(values, ((vectors.T @ (clean - mean)) ** 2).mean(1), level**2)
         filtered = mean + vectors @ (gains[:, None] * (vectors.T @ (flat - mean)))
+        filtered = filtered.astype(np.float32)  # The last float64 digits vary between threads.
         # A global filter would tint a blank margin, which plainly holds no noise.
         blank = ~np.ptp((P @ noisy).reshape(len(flat), -1, channels), axis=1).any(1, keepdims=True)
         return np.where(blank & (patch_size > 1), flat, filtered).reshape(noisy.shape)
