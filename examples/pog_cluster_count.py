@@ -1,4 +1,4 @@
-"""δ(k) beside PSNR: clusters that are as wide as the model says, δ = 1, are about the best."""
+"""δ(k) beside PSNR. The search stops at δ = 1; more clusters can do better still."""
 
 import numpy as np
 from _gallery import add_noise, panels, photograph, psnr, save
