@@ -65,7 +65,10 @@ class ExemplarPrior(PatchPrior):
             whole_number(n_neighbours, "n_neighbours"),
             bool(remove_mean),
         )
-        self._centred = remove_means(self.exemplars, int(self.remove_mean))
+        compared = remove_means(self.exemplars, int(self.remove_mean))
+        # Distances come from inner products, which an offset would swamp in float32.
+        self._centre = compared.mean(0)
+        self._centred = compared - self._centre
         self._chunk_values = self.patch_size * math.ceil((1 << 20) / count)
 
     @classmethod
@@ -107,10 +110,8 @@ class ExemplarPrior(PatchPrior):
 
     def prox_patches(self, patches: Array, tau: float) -> Array:
         """Return each row's posterior mean."""
-        points, exemplars = (
-            remove_means(patches, int(self.remove_mean)),
-            self._centred.astype(patches.dtype),
-        )
+        points = (remove_means(patches, int(self.remove_mean)) - self._centre).astype(patches.dtype)
+        exemplars = self._centred.astype(patches.dtype)
         energies = half_distances(points, exemplars) / tau - np.log(
             self.weights, dtype=patches.dtype
         )

@@ -26,3 +26,9 @@ def test_a_fitted_collection_denoises_and_survives_saving(tmp_path):
     assert_array_equal(
         po.average_patches(noisy, 25, po.ExemplarPrior.load(tmp_path / "e.npz"), P), restored
     )
+
+
+def test_an_offset_does_not_swamp_single_precision():
+    exemplars = 30_000 + camera(16).reshape(-1, 16)
+    prior, noisy = po.ExemplarPrior((4, 4), exemplars), add_noise(exemplars, 2).astype(np.float32)
+    assert_allclose(prior.prox(noisy, 4), prior.prox(noisy.astype(float), 4), rtol=0, atol=0.02)
