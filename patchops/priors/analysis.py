@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._checks import Array, Shape, finite, number, whole_number
+from patchops._checks import Array, Shape, finite, floating, number, whole_number
 from patchops.priors._shrinkage import coefficient_weights, penalty, shrink
 from patchops.priors.base import PatchPrior
 
@@ -57,6 +57,7 @@ class AnalysisPrior(PatchPrior):
 
     def prox_patches(self, patches: Array, tau: float) -> Array:
         """Solve the prox of each row by splitting ``s = B z``."""
+        patches = floating(patches)
         gains = self._gains
         rho = 1 / (gains[0] * gains[gains > 1e-8 * gains[0]][-1])
         growth = 1.0 if self.exact_prox else 1.1
@@ -86,6 +87,7 @@ class AnalysisPrior(PatchPrior):
 
     def cost_patches(self, patches: Array) -> Array:
         """Return the penalty on each row's filter responses."""
+        patches = floating(patches)
         responses = patches @ self.matrix.T
         if not self.exact_prox:  # What the prox meant as zero is only near it.
             floor = (

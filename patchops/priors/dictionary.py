@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from patchops import _threads
-from patchops._checks import Array, Seed, Shape, finite, number, one_of, whole_number
+from patchops._checks import Array, Seed, Shape, finite, floating, number, one_of, whole_number
 from patchops.learning.dictionary import Coder, k_svd
 from patchops.learning.mixture import remove_means
 from patchops.learning.sampling import PatchSampler
@@ -140,6 +140,7 @@ class DictionaryPrior(PatchPrior):
 
     def prox_patches(self, patches: Array, tau: float) -> Array:
         """Return each row's sparse approximation."""
+        patches = floating(patches)
         signals = self._centre(patches)
         coded = self._code(signals, self.weight * tau) @ self._coder.dictionary.T
         return (patches - signals + coded).astype(patches.dtype)

@@ -9,7 +9,7 @@ import scipy.special
 from numpy.typing import ArrayLike
 
 from patchops import _threads
-from patchops._checks import Array, Seed, Shape, finite, whole_number
+from patchops._checks import Array, Seed, Shape, finite, floating, whole_number
 from patchops.learning.kmeans import half_distances, k_means
 from patchops.learning.mixture import remove_means
 from patchops.learning.sampling import PatchSampler
@@ -110,6 +110,7 @@ class ExemplarPrior(PatchPrior):
 
     def prox_patches(self, patches: Array, tau: float) -> Array:
         """Return each row's posterior mean."""
+        patches = floating(patches)
         points = (remove_means(patches, int(self.remove_mean)) - self._centre).astype(patches.dtype)
         exemplars = self._centred.astype(patches.dtype)
         energies = half_distances(points, exemplars) / tau - np.log(

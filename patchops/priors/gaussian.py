@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._checks import Array, Seed, Shape, whole_number
+from patchops._checks import Array, Seed, Shape, floating, whole_number
 from patchops.learning.mixture import Mixture
 from patchops.priors.base import PatchPrior
 
@@ -46,6 +46,7 @@ class GaussianPrior(PatchPrior):
 
     def prox_patches(self, patches: Array, tau: float) -> Array:
         """Return the Wiener estimate of each row."""
+        patches = floating(patches)
         removed = (self._axes * (tau / (self._variances + tau))) @ self._axes.T
         return patches - (patches - self.mean.astype(patches.dtype)) @ removed.astype(patches.dtype)
 

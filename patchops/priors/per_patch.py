@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyproximal
 
-from patchops._checks import Array, Shape
+from patchops._checks import Array, Shape, floating
 from patchops.priors.base import PatchPrior
 from solvers.terms import value_of
 
@@ -48,6 +48,7 @@ class PerPatch(PatchPrior):
 
     def prox_patches(self, patches: Array, tau: float) -> Array:
         """Apply the operator's prox to each row."""
+        patches = floating(patches)
         parts = [patches.ravel()] if self._entrywise else patches
         # Some operators count their calls or keep a warm start; a copy keeps that from spreading.
         results = [copy.copy(self.operator).prox(part.copy(), tau) for part in parts]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from patchops._checks import Array, Shape, whole_number
+from patchops._checks import Array, Shape, floating, whole_number
 from patchops.priors.base import PatchPrior
 
 
@@ -50,6 +50,7 @@ class SmoothPrior(PatchPrior):
 
     def prox_patches(self, patches: Array, tau: float) -> Array:
         """Descend from each row until its gradient is negligible."""
+        patches = floating(patches)
         z = patches.astype(np.float64)
         values, slopes = tau * self.cost(z), tau * self.gradient(z)
         enough = np.finfo(patches.dtype).eps ** 1.4 * (slopes**2).sum(1)

@@ -1,0 +1,28 @@
+"""Priors that are given awkward input, or are themselves wrong."""
+
+import numpy as np
+import pyproximal
+import pytest
+from numpy.testing import assert_allclose
+
+import patchops as po
+from tests.helpers import camera, normal
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.int64])
+@pytest.mark.parametrize(
+    "prior",
+    [
+        po.GaussianPrior(2, np.diag([3.0, 1])),
+        po.PerPatch(pyproximal.L1(), 2),
+        po.AnalysisPrior(2, [[1, -1]]),
+        po.DictionaryPrior(2, np.eye(2)),
+        po.ExemplarPrior(2, [[0.5, 6.5], [3.5, 4]]),
+        po.SmoothPrior(lambda z: (z**2).sum(1), lambda z: 2 * z, 2),
+    ],
+    ids=lambda prior: type(prior).__name__,
+)
+def test_integer_patches_are_not_truncated(prior, dtype):
+    patches = np.array([[0.0, 7], [4, 3]])
+    expected = prior.prox_patches(patches, 0.3)
+    assert_allclose(prior.prox_patches(patches.astype(dtype), 0.3), expected, atol=1e-3)
