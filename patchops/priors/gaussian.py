@@ -37,8 +37,8 @@ class GaussianPrior(PatchPrior):
         remove_mean: bool = False,
     ) -> None:
         super().__init__(patch_shape)
-        self.mean = np.zeros(self.patch_size) if mean is None else np.ravel(mean)
-        self.covariance = np.asarray(covariance)
+        self.mean = np.zeros(self.patch_size) if mean is None else np.array(mean).ravel()
+        self.covariance = np.array(covariance)
         self._law = Mixture.checked(
             [1.0], self.mean[None], self.covariance[None], self.patch_size, int(remove_mean)
         )

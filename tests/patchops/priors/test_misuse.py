@@ -26,3 +26,10 @@ def test_integer_patches_are_not_truncated(prior, dtype):
     patches = np.array([[0.0, 7], [4, 3]])
     expected = prior.prox_patches(patches, 0.3)
     assert_allclose(prior.prox_patches(patches.astype(dtype), 0.3), expected, atol=1e-3)
+
+
+def test_a_gaussian_keeps_its_own_mean():
+    mean = np.zeros(2)
+    prior = po.GaussianPrior(2, np.eye(2), mean=mean)
+    mean += 10
+    assert_allclose(prior.prox(np.zeros(2), 1), 0)
