@@ -1,6 +1,7 @@
 """Any PyProximal operator, applied patch by patch."""
 
 import copy
+import math
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from solvers.terms import value_of
 
 # No flag says whether an operator couples entries, so only these exact types see many patches.
 _ENTRYWISE = (pyproximal.L1, pyproximal.L2, pyproximal.Box, pyproximal.SCAD, pyproximal.Log)
+# A patch this near a set, as a share of its largest value, is in it. Float32 rounds by less.
+_ROUNDING = 1e-6
 
 
 class PerPatch(PatchPrior):
@@ -56,7 +59,16 @@ class PerPatch(PatchPrior):
 
     def cost_patches(self, patches: Array) -> Array:
         """Return the operator's value on each row; an indicator gives 0 or infinity."""
-        return np.array([value_of(self.operator, patch) for patch in patches])
+        return np.array([self._value(patch) for patch in floating(patches)])
+
+    def _value(self, patch: Array) -> float:
+        value = value_of(self.operator, patch)
+        if value < math.inf or self._entrywise or math.isnan(value):
+            return value
+        # Rounding can leave a projection just outside its set, where an indicator says False.
+        distance = np.abs(self.prox_patches(patch[None], 1.0) - patch).max()
+        inside = distance <= _ROUNDING * np.abs(patch).max()
+        return 0.0 if inside and isinstance(self.operator(patch), bool | np.bool_) else value
 
     def _cost_rows(self, patches: Array, rows: slice) -> Array:
         if self._entrywise:  # Only the sum is wanted.

@@ -33,3 +33,14 @@ def test_a_gaussian_keeps_its_own_mean():
     prior = po.GaussianPrior(2, np.eye(2), mean=mean)
     mean += 10
     assert_allclose(prior.prox(np.zeros(2), 1), 0)
+
+
+def test_a_projection_counts_as_inside_its_set():
+    prior = po.PerPatch(pyproximal.EuclideanBall(np.zeros(16), 1.0), (4, 4))
+    po.check_prior(prior)
+    for dtype in np.float32, np.float64:
+        projected = prior.prox(normal(50, 16).astype(dtype), 1)
+        assert (prior(projected), prior(1.0001 * projected)) == (0, np.inf)
+    P = po.PatchExtraction((16, 16), 4, stride=2)
+    result = po.analysis_map(camera(16), 20, prior, P, solver=po.ADMM(max_iter=3))
+    assert np.isfinite(result.history.objective).all()
