@@ -6,6 +6,7 @@ import numpy as np
 
 from patchops._checks import Array, number
 from patchops.priors.base import PatchPrior
+from patchops.priors.per_patch import PerPatch
 
 _ROWS = 12
 
@@ -110,7 +111,21 @@ def _cost_faults(
             f"cost_patches must return one value a patch, shape ({len(patches)},), not {np.shape(costs)}.",
         )
         return
+    reached = prior.cost_patches(result.copy())
+    if np.isnan(reached).any():
+        if not isinstance(prior, PerPatch):  # There, NaN says that the operator has no value.
+            yield "cost NaN", "cost_patches returns NaN. For a prior with no value, leave it out."
+        return
     if not prior.exact_prox:
+        return
+    if np.isinf(reached).any():
+        yield (
+            "infeasible",
+            (
+                f"prox_patches returns a patch whose cost is infinite, at tau={tau:g}. It must "
+                "project onto the set that cost_patches allows, and that must allow for rounding."
+            ),
+        )
         return
 
     def objective(z: Array) -> Array:
@@ -120,7 +135,8 @@ def _cost_faults(
     rivals += [prior.prox_patches(patches.copy(), factor * tau) for factor in (0.5, 0.9, 1.1, 2)]
     nudges = np.random.default_rng(0).standard_normal((20, *patches.shape))
     rivals += list(result + 0.02 * np.sqrt(tau) * nudges)
-    ours, best = objective(result), np.min([objective(rival) for rival in rivals], axis=0)
+    # A rival outside the cost's domain may give NaN, which must not hide the others.
+    ours, best = objective(result), np.fmin.reduce([objective(rival) for rival in rivals])
     beaten = ours > best + 1e-5 * (np.abs(best) + 1e-3)
     if beaten.any():
         row = int(np.argmax(beaten))

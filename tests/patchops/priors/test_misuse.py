@@ -44,3 +44,29 @@ def test_a_projection_counts_as_inside_its_set():
     P = po.PatchExtraction((16, 16), 4, stride=2)
     result = po.analysis_map(camera(16), 20, prior, P, solver=po.ADMM(max_iter=3))
     assert np.isfinite(result.history.objective).all()
+
+
+@pytest.mark.parametrize(
+    ("cost", "message"),
+    [
+        (lambda z: np.full(len(z), np.nan), "returns NaN"),
+        (lambda z: np.where((z < 0).any(1), np.inf, 0), "cost is infinite"),
+    ],
+)
+def test_check_prior_refuses_a_cost_that_is_not_finite_at_the_prox(cost, message):
+    class Identity(po.PatchPrior):
+        cost_patches = staticmethod(cost)
+
+        def prox_patches(self, patches, tau):
+            return patches.copy()
+
+    with pytest.raises(ValueError, match=message):
+        po.check_prior(Identity(16))
+
+
+def test_check_prior_accepts_an_operator_with_no_value():
+    class Halve:
+        def prox(self, x, tau):
+            return x / 2
+
+    assert po.check_prior(po.PerPatch(Halve(), 4)) is None
