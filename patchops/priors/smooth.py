@@ -52,7 +52,14 @@ class SmoothPrior(PatchPrior):
         """Descend from each row until its gradient is negligible."""
         patches = floating(patches)
         z = patches.astype(np.float64)
-        values, slopes = tau * self.cost(z), tau * self.gradient(z)
+        costs, gradients = self.cost(z), self.gradient(z)
+        if (np.shape(costs), np.shape(gradients)) != (z.shape[:1], z.shape):
+            raise ValueError(
+                f"For patches of shape {z.shape}, cost must return shape {z.shape[:1]} and gradient "
+                f"{z.shape}, not {np.shape(costs)} and {np.shape(gradients)}; sum along axis=1."
+            )
+        values, slopes = tau * costs, tau * gradients
+        progress = values - 1e-9 * np.abs(values)
         enough = np.finfo(patches.dtype).eps ** 1.4 * (slopes**2).sum(1)
         steps, active = np.ones(len(z)), np.arange(len(z))
         for _ in range(self.max_iter):
@@ -70,4 +77,20 @@ class SmoothPrior(PatchPrior):
             steps[active] = np.where(better, spectral, steps[active] / 2)
             moved = active[better]
             z[moved], values[moved], slopes[moved] = trial[better], value[better], slope[better]
+        if (stuck := active[values[active] >= progress[active]]).size:
+            self._check_gradient(z[stuck])
         return z.astype(patches.dtype)
+
+    def _check_gradient(self, z: Array) -> None:
+        """Refuse a gradient along which the cost does not rise. At a kink, one side is enough."""
+        costs, gradients = self.cost(z), self.gradient(z)
+        sizes, lengths = np.linalg.norm(z, axis=1), np.linalg.norm(gradients, axis=1)
+        steps = 1e-4 * np.where(sizes > 0, sizes, 1)
+        move = gradients * (steps / np.where(lengths > 0, lengths, 1))[:, None]
+        rise = np.maximum(self.cost(z + move) - costs, costs - self.cost(z - move))
+        promised = steps * lengths
+        if ((rise < 0.1 * promised) & (promised > 1e-6 * np.abs(costs))).any():
+            raise ValueError(
+                "cost does not rise along gradient, so no step descends; check the gradient's "
+                "sign and formula."
+            )

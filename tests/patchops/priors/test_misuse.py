@@ -70,3 +70,21 @@ def test_check_prior_accepts_an_operator_with_no_value():
             return x / 2
 
     assert po.check_prior(po.PerPatch(Halve(), 4)) is None
+
+
+@pytest.mark.parametrize(
+    ("cost", "gradient", "message"),
+    [
+        (lambda z: (z**2).sum(1), lambda z: -2 * z, "sign and formula"),
+        (lambda z: (z**2).sum(1), lambda z: z[:, ::-1] * [1, -1], "sign and formula"),
+        (lambda z: (z**2).sum(), lambda z: 2 * z, "axis=1"),
+    ],
+)
+def test_a_smooth_prior_names_a_wrong_function(cost, gradient, message):
+    with pytest.raises(ValueError, match=message):
+        po.SmoothPrior(cost, gradient, 2).prox(np.array([2.0, 10]), 1)
+
+
+def test_a_smooth_prior_may_rest_at_a_kink():
+    prior = po.SmoothPrior(lambda z: 1 + np.abs(z).sum(1), lambda z: np.where(z < 0, -1.0, 1), 2)
+    assert_allclose(prior.prox(np.zeros(2), 1), 0, atol=1e-9)
