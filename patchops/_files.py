@@ -1,6 +1,7 @@
-"""Writing a file or folder whole or not at all."""
+"""What a path names, and writing it whole or not at all. The command imports this at start-up."""
 
 import contextlib
+import json
 import os
 import secrets
 import shutil
@@ -9,14 +10,49 @@ from pathlib import Path
 
 # The most pixels that a file may declare, unless the caller allows more.
 MAX_PIXELS = 250_000_000
+FORMATS = {
+    ".png": "png",
+    ".tif": "tiff",
+    ".tiff": "tiff",
+    ".jpg": "jpeg",
+    ".jpeg": "jpeg",
+    ".webp": "webp",
+    ".npy": "npy",
+    ".zarr": "zarr",
+}
+
+
+def named_format(path: Path) -> str | None:
+    """Return the image format that a name stands for, if any."""
+    return FORMATS.get(path.suffix.lower())
+
+
+def is_zarr(path: Path) -> bool:
+    """Tell whether `path` names a Zarr store."""
+    return named_format(path) == "zarr" or any(
+        (path / name).is_file() for name in ("zarr.json", ".zarray")
+    )
+
+
+def is_zarr_array(path: Path) -> bool:
+    """Tell whether `path` holds one Zarr array. In version 3, a group has a zarr.json too."""
+    try:
+        return json.loads((path / "zarr.json").read_bytes())["node_type"] == "array"
+    except (KeyError, OSError, TypeError, ValueError):
+        return (path / ".zarray").is_file()
+
+
+def check_folder_of(target: Path) -> None:
+    """Refuse an output that has no folder to go in."""
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder {target.parent} does not exist; create it first.")
 
 
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str], keep: bool = True) -> Iterator[Path]:
     """Yield a temporary name beside `path`, which takes its place if the block succeeds and `keep`."""
     target = Path(path)
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"The folder {target.parent} does not exist; create it first.")
+    check_folder_of(target)
     temporary = target.with_name(f".{secrets.token_hex(6)}.partial{target.suffix}")
     displaced = temporary.with_suffix(".old")
     try:

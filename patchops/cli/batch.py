@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from patchops._files import MAX_PIXELS
+from patchops._files import MAX_PIXELS, is_zarr, named_format
 from patchops.cli import common
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ class Job:
         into_folder = common.is_folder(target) or self.target.endswith(("/", os.sep))
         if files == list(self.sources[:1]) and not into_folder:
             return [(files[0], target)]
-        if not into_folder and (target.exists() or target.suffix.lower() in common.SUFFIXES):
+        if not into_folder and (target.exists() or named_format(target)):
             raise click.UsageError(f"With several inputs, OUT must be a folder, not {target}.")
         if len({file.name.casefold() for file in files}) < len(files):
             raise click.UsageError("Two inputs have the same name, so their outputs would collide.")
@@ -96,19 +96,19 @@ class Job:
         from patchops.io import files, large
         from patchops.io.picture import check_size
 
-        tiff_or_zarr = large.is_zarr(target) or target.suffix.lower() in (".tif", ".tiff")
-        if not lazy and (self.scheduler or large.is_zarr(source)):
+        tiff_or_zarr = is_zarr(target) or named_format(target) == "tiff"
+        if not lazy and (self.scheduler or is_zarr(source)):
             raise ValueError(
                 "Only denoise without --method, deblur and inpaint stream or use a cluster."
             )
-        streamed = lazy and large.is_large(source) and (tiff_or_zarr or large.is_zarr(source))
+        streamed = lazy and large.is_large(source) and (tiff_or_zarr or is_zarr(source))
         pictures = [large.read(source)] if streamed else files.read_all(source, self.max_pixels)
         pictures = [
             restoring.with_channel_axis(picture, self.channel_axis, source) for picture in pictures
         ]
         if self.scheduler:
             pictures = [large.as_lazy(picture) for picture in pictures]
-        if not large.is_zarr(target):
+        if not is_zarr(target):
             files.check_writable(target, pictures)
         elif len(pictures) > 1:
             raise ValueError(
@@ -121,7 +121,7 @@ class Job:
         results = [
             restoring.restore_picture(picture, run, self.slicewise, mask) for picture in pictures
         ]
-        if large.is_zarr(target) or (streamed and tiff_or_zarr):
+        if is_zarr(target) or (streamed and tiff_or_zarr):
             large.write(target, results[0], common.wants_progress(), self.workers)
         else:
             if streamed:

@@ -8,7 +8,8 @@ from typing import Any
 
 import click
 
-SUFFIXES = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".webp", ".npy", ".zarr")
+from patchops._files import FORMATS, check_folder_of, is_zarr, is_zarr_array, named_format
+
 INPUT = click.Path(exists=True, path_type=Path)
 OUTPUT = click.Path(path_type=Path)
 
@@ -56,26 +57,23 @@ def plain_errors(about: Path | None = None) -> Iterator[None]:
 
 def check_output(target: Path, sources: Iterable[Path], force: bool) -> None:
     """Refuse, before any work is done, an output that would fail or destroy something."""
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"The folder {target.parent} does not exist; create it first.")
+    check_folder_of(target)
     if not target.exists():
         return
     for source in filter(Path.exists, sources):
         if target.samefile(source) or source.resolve().is_relative_to(target.resolve()):
             raise FileExistsError(f"{target} is an input; choose another name for the output.")
-    if target.is_dir() and not _holds_zarr(target):
-        raise FileExistsError(f"{target} is a folder; choose another name for the output.")
+    if target.is_dir() and not is_zarr_array(target):
+        raise FileExistsError(
+            f"{target} is a folder or a Zarr group; choose another name for the output."
+        )
     if not force:
         raise FileExistsError(f"{target} exists; pass --force to replace it.")
 
 
 def is_folder(path: Path) -> bool:
     """Tell whether `path` is a folder of files, rather than a file or a Zarr array."""
-    return path.is_dir() and path.suffix.lower() != ".zarr" and not _holds_zarr(path)
-
-
-def _holds_zarr(folder: Path) -> bool:
-    return any((folder / name).is_file() for name in ("zarr.json", ".zarray"))
+    return path.is_dir() and not is_zarr(path)
 
 
 def image_files(sources: Iterable[Path]) -> list[Path]:
@@ -84,12 +82,10 @@ def image_files(sources: Iterable[Path]) -> list[Path]:
     for source in sources:
         if not is_folder(source):
             files.append(source)
-        elif found := [
-            p for p in sorted(source.iterdir()) if p.suffix.lower() in SUFFIXES and p.name[0] != "."
-        ]:
+        elif found := [p for p in sorted(source.iterdir()) if named_format(p) and p.name[0] != "."]:
             files += found
         else:
-            raise FileNotFoundError(f"{source} holds no file that ends in {', '.join(SUFFIXES)}.")
+            raise FileNotFoundError(f"{source} holds no file that ends in {', '.join(FORMATS)}.")
     return files
 
 

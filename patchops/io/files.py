@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from patchops._files import MAX_PIXELS, replacing
+from patchops._files import FORMATS, MAX_PIXELS, named_format, replacing
 from patchops.io import npy, photo, png, tiff
 from patchops.io.picture import LimitError, Picture
 
@@ -18,16 +18,7 @@ _BY_SIGNATURE = {
     b"MM": tiff,
     b"\x93NUMPY": npy,
 }
-_BY_SUFFIX = {
-    ".png": png,
-    ".jpg": photo,
-    ".jpeg": photo,
-    ".webp": photo,
-    ".tif": tiff,
-    ".tiff": tiff,
-    ".npy": npy,
-}
-SUFFIXES = tuple(_BY_SUFFIX)
+_WRITERS = {"png": png, "jpeg": photo, "webp": photo, "tiff": tiff, "npy": npy}
 
 # The decoders' own complaints would repeat ours, less clearly.
 for _name in ("tifffile", "imagecodecs"):
@@ -66,9 +57,9 @@ def read(path: Path, max_pixels: int = MAX_PIXELS) -> Picture:
 def check_writable(path: Path, pictures: list[Picture]) -> None:
     """Refuse a format that would lose part of these pictures."""
     suffix, picture = path.suffix.lower(), pictures[0]
-    if suffix not in _BY_SUFFIX:
-        raise ValueError(f"{path} must end in one of {', '.join(SUFFIXES)}.")
-    writer, dtype, lost = _BY_SUFFIX[suffix], picture.pixels.dtype, None
+    if (writer := _WRITERS.get(named_format(path) or "")) is None:
+        raise ValueError(f"{path} must end in one of {', '.join(FORMATS)}.")
+    dtype, lost = picture.pixels.dtype, None
     rgb = picture.axes == "YXS" and picture.pixels.shape[-1] == 3
     if writer is tiff and picture.axes[-2:] not in ("YX", "XS") and "YXC" not in picture.axes:
         raise ValueError(
@@ -82,7 +73,7 @@ def check_writable(path: Path, pictures: list[Picture]) -> None:
         elif dtype.kind != "u" or dtype.itemsize > (2 if writer is png else 1):
             lost = f"{np.dtype(dtype).name} values"
         elif picture.alpha is not None and (
-            suffix in (".jpg", ".jpeg") or picture.alpha.shape[-1] > 1
+            named_format(path) == "jpeg" or picture.alpha.shape[-1] > 1
         ):
             lost = "its alpha"
     if lost:
@@ -92,6 +83,6 @@ def check_writable(path: Path, pictures: list[Picture]) -> None:
 def write(path: Path, pictures: list[Picture]) -> None:
     """Write a file whole or not at all."""
     check_writable(path, pictures)
-    writer: Any = _BY_SUFFIX[path.suffix.lower()]
+    writer: Any = _WRITERS[FORMATS[path.suffix.lower()]]
     with replacing(path) as temporary:
         writer.write(temporary, pictures)

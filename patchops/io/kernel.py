@@ -5,13 +5,14 @@ from pathlib import Path
 import numpy as np
 
 from patchops._checks import Array
-from patchops.io.files import SUFFIXES, read
+from patchops._files import named_format
+from patchops.io.files import read
 from patchops.io.text_kernel import read_table
 
 
 def read_kernel(path: Path) -> Array:
     """Read a kernel from an image, whose channels are averaged, or from a table of numbers."""
-    if path.suffix.lower() not in SUFFIXES:
+    if not named_format(path):
         return read_table(path)
     picture = read(path)
     pixels = np.asarray(picture.pixels, np.float64)

@@ -13,7 +13,7 @@ import numpy as np
 import tifffile
 
 from patchops._checks import Array
-from patchops._files import replacing
+from patchops._files import is_zarr, replacing
 from patchops.io import tiff
 from patchops.io.npy import plain_axes
 from patchops.io.picture import Picture
@@ -21,13 +21,6 @@ from patchops.io.picture import Picture
 # A tiled TIFF with more pixels than this is streamed.
 _STREAM_FROM = 16_000_000
 _CHUNK, _TILE = 1024, 512
-
-
-def is_zarr(path: Path) -> bool:
-    """Tell whether `path` names a Zarr store."""
-    return path.suffix.lower() == ".zarr" or any(
-        (path / name).is_file() for name in ("zarr.json", ".zarray")
-    )
 
 
 def is_large(path: Path) -> bool:
