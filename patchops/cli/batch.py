@@ -76,7 +76,7 @@ class Job:
     def _cluster(self) -> Any:
         if self.scheduler is None:
             return contextlib.nullcontext()
-        from patchops.io.large import require
+        from patchops.io._optional import require
 
         return require("distributed").Client(self.scheduler, timeout=10)
 
@@ -129,7 +129,9 @@ class Job:
             results = [large.loaded(result) for result in results]
             files.write(target, results)
         if self.compare:
-            restoring.draw_comparison(figure, pictures[0], results[0])
+            from patchops.cli.comparison import draw_comparison
+
+            draw_comparison(figure, pictures[0], results[0])
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:

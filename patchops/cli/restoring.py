@@ -1,4 +1,4 @@
-"""Applying a restoration function to a picture: its axes, its mask, and its comparison figure."""
+"""Applying a restoration function to a picture: its axes and its mask."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -105,38 +105,3 @@ def _enlarged(picture: Picture, factor: int, in_depth: bool) -> Picture:
     return replace(
         picture, alpha=alpha, dpi=dpi, extras=_tiff_metadata.enlarged(picture, factor, in_depth)
     )
-
-
-def draw_comparison(path: Path, before: Picture, after: Picture) -> None:
-    """Draw the middle of a picture before and after, and what was removed, magnified."""
-    from patchops.io.figure import draw_panels
-
-    if "Y" not in before.axes:
-        raise ValueError("--compare needs an image, not a signal.")
-    side = 1024 // (
-        after.pixels.shape[after.axes.index("X")] // before.pixels.shape[before.axes.index("X")]
-    )
-    factor = 1024 // side
-    old, new = _middle(before, side, 1), _middle(after, side, factor)
-    old = np.nan_to_num(old).repeat(factor, 0).repeat(factor, 1)
-    low, high = (0, 255) if before.pixels.dtype == np.uint8 else np.percentile(new, (0.1, 99.9))
-    residual = (old - new) / (6 * (old - new).std() or 1) + 0.5
-    span = (high - low) or 1
-    draw_panels(
-        path,
-        {
-            "before": (old - low) / span,
-            "after": (new - low) / span,
-            "residual, magnified": residual,
-        },
-    )
-
-
-def _middle(picture: Picture, side: int, factor: int) -> Any:
-    def part(letter: str, n: int) -> slice | int:
-        start = max(0, (n // factor - side) // 2)
-        if letter in "YX":
-            return slice(factor * start, factor * (start + side))
-        return slice(None) if letter == "S" and n == 3 else n // 2
-
-    return np.asarray(picture.pixels[tuple(map(part, picture.axes, picture.pixels.shape))], float)

@@ -1,0 +1,60 @@
+"""Tiled TIFFs, read and written a part at a time."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from patchops._checks import Array
+from patchops.io import tiff
+from patchops.io._optional import require
+from patchops.io.picture import Picture
+
+_CHUNK, _TILE = 1024, 512
+
+
+@dataclass(frozen=True)
+class _TiffWindows:
+    """Reads parts of a TIFF. It holds no open file, so it can be sent to a worker."""
+
+    path: Path
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    ndim: int
+
+    def __getitem__(self, window: tuple[slice, ...]) -> Array:
+        with tifffile.imread(self.path, aszarr=True, level=0) as store:
+            return require("zarr").open(store, mode="r")[window]
+
+
+def read(path: Path) -> Picture:
+    """Open the first series lazily."""
+    arrays = require("dask.array")
+    require("zarr")
+    with tifffile.TiffFile(path) as file:
+        series = file.series[0]
+        chunks = [
+            _CHUNK if letter in "YX" else -1 if letter == "S" else 1 for letter in series.axes
+        ]
+        windows = _TiffWindows(path.resolve(), series.shape, series.dtype, len(series.shape))
+        lazy = arrays.from_array(
+            windows, chunks, name=False, meta=np.empty((0,) * windows.ndim, series.dtype)
+        )
+        return tiff.described(path, file, 0, series, lazy)
+
+
+def write(path: Path, picture: Picture, store: Any) -> None:
+    """Write a picture whose samples are already computed, in the Zarr array `store`."""
+    tiff.write(path, [picture], _tiles(store, picture.axes.index("Y")), (_TILE, _TILE))
+
+
+def _tiles(store: Any, y_axis: int) -> Iterator[Array]:
+    height, width = store.shape[y_axis : y_axis + 2]
+    for page, top in itertools.product(np.ndindex(store.shape[:y_axis]), range(0, height, _TILE)):
+        for start in range(0, width, 16 * _TILE):
+            band = store[*page, top : top + _TILE, start : start + 16 * _TILE]
+            yield from (band[:, left : left + _TILE] for left in range(0, band.shape[1], _TILE))
