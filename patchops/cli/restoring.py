@@ -8,34 +8,43 @@ from typing import Any
 import numpy as np
 import skimage.transform
 
+from patchops._checks import spatial_ndim
 from patchops.io import _tiff_metadata
 from patchops.io.picture import Picture
 
 
 def with_channel_axis(picture: Picture, channel_axis: int | None, path: Path) -> Picture:
     """Name the channel axis of an array whose file does not."""
-    ndim = picture.pixels.ndim
-    if not picture.extras.get("unnamed axes"):
-        if channel_axis is None or picture.channel_axis == channel_axis % ndim:
-            return picture
-        if (
-            picture.channel_axis is None
-            and -ndim <= channel_axis < ndim
-            and picture.axes[channel_axis] in "IQ"
-        ):
-            at = channel_axis % ndim
-            return replace(picture, axes=picture.axes[:at] + "C" + picture.axes[at + 1 :])
-        raise ValueError(f"{path} says that its axes are {picture.axes}; leave --channel-axis out.")
+    shape, axes, named = picture.pixels.shape, picture.axes, not picture.extras.get("unnamed axes")
     if channel_axis is None:
-        if ndim >= 3 and picture.pixels.shape[-1] in (3, 4):
+        if not named and _looks_like_colour(shape):
             raise ValueError(
-                f"{path} has shape {picture.pixels.shape}, which looks like colour: pass --channel-axis -1."
+                f"{path} has shape {shape}, which looks like colour: pass --channel-axis -1."
             )
         return picture
-    if not -ndim <= channel_axis < ndim:
-        raise ValueError(f"--channel-axis {channel_axis} is no axis of {path}, which has {ndim}.")
-    at, others = channel_axis % ndim, picture.axes[1:]
-    return replace(picture, axes=others[:at] + ("S" if at == ndim - 1 else "C") + others[at:])
+    if not -len(shape) <= channel_axis < len(shape):
+        raise ValueError(
+            f"--channel-axis {channel_axis} is no axis of {path}, which has {len(shape)}."
+        )
+    at = channel_axis % len(shape)
+    if not named:
+        letter = "S" if at == len(shape) - 1 else "C"
+        return replace(picture, axes=axes[1 : at + 1] + letter + axes[at + 1 :])
+    if picture.channel_axis == at:
+        return picture
+    # Zarr's names are free text, so the caller may overrule what we made of them.
+    if picture.channel_axis is None and axes[at] in ("IQTZ" if "zarr" in picture.extras else "IQ"):
+        return replace(picture, axes=axes[:at] + "C" + axes[at + 1 :])
+    raise ValueError(f"{path} says that its axes are {axes}; leave --channel-axis out.")
+
+
+def _looks_like_colour(shape: tuple[int, ...]) -> bool:
+    """Tell whether the library would take one volume of this array for colour."""
+    try:
+        spatial_ndim(shape[-3:] or (1,), None)
+    except ValueError:
+        return True
+    return False
 
 
 def restore_picture(

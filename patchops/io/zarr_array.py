@@ -1,11 +1,21 @@
 """Zarr arrays, as Dask arrays that are never loaded whole."""
 
+import contextlib
 from pathlib import Path
 from typing import Any
 
 from patchops.io._optional import require
 from patchops.io.npy import plain_axes
 from patchops.io.picture import Picture
+
+_WORDS = {
+    "T": "time frame",
+    "C": "channel band",
+    "Z": "depth plane slice",
+    "Y": "height row lat latitude",
+    "X": "width col column lon longitude",
+}
+_LETTERS = {word: letter for letter, words in _WORDS.items() for word in words.split()}
 
 
 def read(path: Path) -> Picture:
@@ -17,22 +27,44 @@ def read(path: Path) -> Picture:
         raise ValueError(
             f"{path} is no Zarr array; for a group, name one of its arrays, such as {path / '0'}."
         ) from None
+    names = _names(path.resolve(), store)
+    axes = _letters(names)
+    extras = {"zarr": dict(store.attrs), "zarr names": names, "unnamed axes": axes is None}
+    return Picture(arrays.from_zarr(store), axes or plain_axes(store.ndim), extras=extras)
+
+
+def _names(path: Path, store: Any) -> list[Any]:
+    """Return a name for each axis, from the array, xarray or an OME-Zarr group; or none."""
     names = (
         getattr(store.metadata, "dimension_names", None)
         or store.attrs.get("_ARRAY_DIMENSIONS")
-        or ()
+        or _names_in_group(path)
     )
-    axes = "".join(str(name).upper() for name in names)
-    axes = axes[:-1] + "S" if axes.endswith("XC") else axes
-    extras = {
-        "zarr": dict(store.attrs),
-        "unnamed axes": not (len(axes) == store.ndim and "X" in axes),
-    }
-    return Picture(
-        arrays.from_zarr(store),
-        plain_axes(store.ndim) if extras["unnamed axes"] else axes,
-        extras=extras,
+    return list(names) if len(names) == store.ndim else []
+
+
+def _names_in_group(path: Path) -> list[Any]:
+    # The parent is often no group, or not OME's.
+    with contextlib.suppress(KeyError, OSError, TypeError, ValueError):
+        attributes = dict(require("zarr").open_group(path.parent, mode="r").attrs)
+        for image in attributes.get("ome", attributes)["multiscales"]:
+            if any(level["path"] == path.name for level in image["datasets"]):
+                # Before version 0.3, OME-Zarr had no choice of axes; before 0.4, only their names.
+                axes = image.get("axes", "tczyx")
+                return [axis["name"] if isinstance(axis, dict) else axis for axis in axes]
+    return []
+
+
+def _letters(names: list[Any]) -> str | None:
+    """Return the axes as a `Picture` spells them, or None if the names do not locate the image."""
+    words = [str(name).lower() for name in names]
+    axes = "".join(
+        word.upper() if len(word) == 1 else _LETTERS.get(word.removesuffix("s"), "Q")
+        for word in words
     )
+    if "X" not in axes or ("Q" in axes and "Y" not in axes) or axes.endswith("Q"):
+        return None
+    return axes[:-1] + "S" if axes.endswith("XC") else axes
 
 
 def write(folder: Path, picture: Picture) -> Any:
@@ -51,7 +83,8 @@ def write(folder: Path, picture: Picture) -> Any:
         chunks=values.chunksize,
         dtype=values.dtype,
         attributes=picture.extras.get("zarr", {}),
-        dimension_names=None if picture.extras.get("unnamed axes") else names,
+        dimension_names=picture.extras.get("zarr names")
+        or (None if picture.extras.get("unnamed axes") else names),
     )
     arrays.store(values, store, lock=False)
     return store

@@ -18,3 +18,13 @@ def noisy(run):
     pixels = add_noise(camera(96), 15).clip(0, 255).round().astype(np.uint8)
     Image.fromarray(pixels).save("in.png")
     return pixels
+
+
+@pytest.fixture
+def copy(run):
+    def copy(source, target):
+        result = run("denoise", "--sigma", 0, source, target)
+        assert result.exit_code == 0, result.output
+        return target
+
+    return copy

@@ -57,3 +57,8 @@ def test_inverse_commands(run, noisy, tmp_path, arguments, call):
     Image.fromarray(255 * np.eye(96, dtype=np.uint8)).save("mask.png")
     assert run(*arguments, "in.png", "out.png", "--quality", "fast").exit_code == 0
     np.testing.assert_array_equal(Image.open("out.png"), call(noisy).round().clip(0, 255))
+
+
+def test_a_channel_axis_must_exist(run):
+    Image.new("RGB", (9, 9)).save("a.png")
+    assert "is no axis" in run("denoise", "a.png", "b.png", "--channel-axis", 5).stderr

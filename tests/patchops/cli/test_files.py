@@ -24,16 +24,6 @@ DEEP = np.random.default_rng(0).integers(0, 65536, (9, 11, 4), np.uint16)
 ICC = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 
 
-@pytest.fixture
-def copy(run):
-    def copy(source, target):
-        result = run("denoise", "--sigma", 0, source, target)
-        assert result.exit_code == 0, result.output
-        return target
-
-    return copy
-
-
 def test_pngsuite(copy):
     for file in sorted(data_folder("formats/png").glob("*.png")):
         ours = imagecodecs.imread(copy(file, file.name))

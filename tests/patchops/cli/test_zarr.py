@@ -24,3 +24,36 @@ def test_force_replaces_an_array_but_never_a_group(run, noisy, version):
     zarr.create_array("a.zarr", data=STACK, zarr_format=version)
     run("denoise", "in.png", "a.zarr", "--sigma", 0, "--force")
     assert_array_equal(zarr.open_array("a.zarr"), noisy)
+
+
+@pytest.mark.parametrize(
+    ("names", "axes"),
+    [
+        (("time", "y", "x"), "TYX"),
+        (("Channels", "row", "column"), "CYX"),
+        (("angle", "y", "x"), "QYX"),
+        (("a", "b", None), "ZYX"),
+    ],
+)
+def test_long_names_are_understood_and_written_back(copy, names, axes):
+    zarr.create_array("a.zarr", data=STACK, dimension_names=names)
+    assert zarr.open_array(copy("a.zarr", "b.zarr")).metadata.dimension_names == names
+    with tifffile.TiffFile(copy("a.zarr", "b.tif")) as file:
+        assert file.series[0].axes == axes
+
+
+def test_channel_axis_overrules_a_name(run):
+    zarr.create_array("a.zarr", data=STACK, dimension_names=["time", "y", "x"])
+    run("denoise", "a.zarr", "b.tif", "--sigma", 0, "--channel-axis", 0)
+    with tifffile.TiffFile("b.tif") as file:
+        assert file.series[0].axes == "CYX"
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_an_ome_group_names_the_axes(copy, version):
+    ome = {"multiscales": [{"axes": [{"name": n} for n in "cyx"], "datasets": [{"path": "0"}]}]}
+    group = zarr.open_group(
+        "a.zarr", mode="w", zarr_format=version, attributes=ome if version == 2 else {"ome": ome}
+    )
+    group.create_array("0", data=STACK)
+    assert zarr.open_array(copy("a.zarr/0", "b.zarr")).metadata.dimension_names == tuple("cyx")
