@@ -84,5 +84,7 @@ def write(path: Path, pictures: list[Picture]) -> None:
     """Write a file whole or not at all."""
     check_writable(path, pictures)
     writer: Any = _WRITERS[FORMATS[path.suffix.lower()]]
+    if writer in (png, photo):
+        pictures = [picture.straight() for picture in pictures]
     with replacing(path) as temporary:
         writer.write(temporary, pictures)

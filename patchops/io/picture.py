@@ -26,6 +26,7 @@ class Picture:
     icc: bytes | None = None
     exif: bytes | None = None
     dpi: tuple[float, float] | None = None
+    premultiplied: bool = False  # By the first sample of alpha.
     # What only the same format can carry, by that format's name.
     extras: dict[str, Any] = field(default_factory=dict)
 
@@ -61,6 +62,14 @@ class Picture:
         return np.concatenate(
             [self.pixels if "S" in self.axes else self.pixels[..., None], self.alpha], axis=-1
         )
+
+    def straight(self) -> Self:
+        """Return this picture with colours that are not premultiplied."""
+        if self.alpha is None or not self.premultiplied:
+            return self
+        alpha = self.alpha[..., :1] if "S" in self.axes else self.alpha[..., 0]
+        opacity = np.where(alpha > 0, alpha / self.white, 1)
+        return replace(self.with_pixels(self.pixels / opacity), premultiplied=False)
 
 
 def from_samples(samples: Array, n_colours: int, axes: str = "YX", **metadata: Any) -> Picture:

@@ -16,6 +16,7 @@ from patchops.io.picture import ORIENTATION, LimitError, Picture, check_size, fr
 
 _COLOURS = {"MINISBLACK": 1, "MINISWHITE": 1, "PALETTE": 1, "RGB": 3, "YCBCR": 3, "SEPARATED": 4}
 _CLASSIC_BYTES = 2**32 - 2**26
+_UNSPECIFIED, _ASSOCIATED, _UNASSOCIATED = range(3)  # What an extra sample is.
 
 
 def read(path: Path, max_pixels: int) -> list[Picture]:
@@ -83,6 +84,7 @@ def described(path: Path, file: Any, index: int, series: Any, values: Any) -> Pi
         n_colours,
         axes,
         bits=int(bits) if bits < 8 * samples.dtype.itemsize else None,
+        premultiplied=tuple(page.extrasamples[:1]) == (_ASSOCIATED,),
         **info,
     )
     if picture.alpha is not None and not any(page.extrasamples):  # Channels, not alpha.
@@ -124,7 +126,7 @@ def write(
     imagej = flavour == "imagej" and not big and tile is None
     with tifffile.TiffWriter(path, bigtiff=big, imagej=imagej, ome=flavour == "ome") as file:
         for picture in pictures:
-            samples, stored = picture.with_alpha(), picture.extras.get("tiff", {})
+            samples = picture.with_alpha()
             has_samples = "S" in picture.axes or picture.alpha is not None
             count = samples.shape[-1] if has_samples else 1
             rgb = "S" in picture.axes and count >= 3 and not picture.extras.get("grey samples")
@@ -132,7 +134,6 @@ def write(
             axes = picture.axes.replace("S", "")
             if imagej:  # It has no axis of unknown meaning.
                 axes = axes.replace("I", "Z").replace("Q", "Z")
-            kinds = stored.get("extrasamples") or ()
             file.write(
                 samples if tiles is None else tiles,
                 shape=samples.shape,
@@ -140,10 +141,7 @@ def write(
                 tile=tile,
                 photometric="rgb" if rgb else "minisblack",
                 planarconfig="contig" if count > 1 else None,
-                extrasamples=(
-                    kinds if len(kinds) == extra else (2 * (picture.alpha is not None),) * extra
-                )
-                or None,
+                extrasamples=_extra_samples(picture, extra) or None,
                 bitspersample=picture.bits,
                 compression=None if imagej or picture.bits else "zlib",
                 **metadata.options(
@@ -154,3 +152,12 @@ def write(
             )
     if pictures[0].exif and not big:
         metadata.attach_exif(path, pictures[0].exif)
+
+
+def _extra_samples(picture: Picture, count: int) -> tuple[int, ...]:
+    stored = picture.extras.get("tiff", {}).get("extrasamples", ())
+    if len(stored) == count:
+        return stored
+    if picture.alpha is None:
+        return (_UNSPECIFIED,) * count
+    return (_ASSOCIATED if picture.premultiplied else _UNASSOCIATED,) * count

@@ -6,8 +6,10 @@ from typing import Any
 
 from patchops.io._optional import require
 from patchops.io.npy import plain_axes
-from patchops.io.picture import Picture
+from patchops.io.picture import Picture, from_samples
 
+# Zarr has no word for alpha, so this attribute says after how many samples it starts.
+_ALPHA = "patchops_alpha"
 _WORDS = {
     "T": "time frame",
     "C": "channel band",
@@ -29,8 +31,15 @@ def read(path: Path) -> Picture:
         ) from None
     names = _names(path.resolve(), store)
     axes = _letters(names)
-    extras = {"zarr": dict(store.attrs), "zarr names": names, "unnamed axes": axes is None}
-    return Picture(arrays.from_zarr(store), axes or plain_axes(store.ndim), extras=extras)
+    attributes, values = dict(store.attrs), arrays.from_zarr(store)
+    alpha = attributes.pop(_ALPHA, None)
+    extras = {"zarr": attributes, "zarr names": names, "unnamed axes": axes is None}
+    if alpha and axes and axes.endswith("S"):
+        n_colours, premultiplied = alpha["after"], alpha["premultiplied"]
+        return from_samples(
+            values, n_colours, axes[:-1], premultiplied=premultiplied, extras=extras
+        )
+    return Picture(values, axes or plain_axes(store.ndim), extras=extras)
 
 
 def _names(path: Path, store: Any) -> list[Any]:
@@ -77,12 +86,16 @@ def write(folder: Path, picture: Picture) -> Any:
         .lower()
         .replace("s", "s" if "C" in picture.axes else "c")
     )
+    attributes = dict(picture.extras.get("zarr", {}))
+    if picture.alpha is not None:
+        n_colours = values.shape[-1] - picture.alpha.shape[-1]
+        attributes[_ALPHA] = {"after": n_colours, "premultiplied": picture.premultiplied}
     store = zarr.create_array(
         folder.resolve(),
         shape=values.shape,
         chunks=values.chunksize,
         dtype=values.dtype,
-        attributes=picture.extras.get("zarr", {}),
+        attributes=attributes,
         dimension_names=picture.extras.get("zarr names")
         or (None if picture.extras.get("unnamed axes") else names),
     )

@@ -57,3 +57,15 @@ def test_an_ome_group_names_the_axes(copy, version):
     )
     group.create_array("0", data=STACK)
     assert zarr.open_array(copy("a.zarr/0", "b.zarr")).metadata.dimension_names == tuple("cyx")
+
+
+@pytest.mark.parametrize("kind", [1, 2], ids=["premultiplied", "straight"])
+@pytest.mark.parametrize("colours", [1, 3])
+def test_alpha_stays_alpha(run, copy, colours, kind):
+    samples = np.dstack([astronaut(16)[..., :colours], camera(16)]).astype(np.uint8)
+    photometric = "rgb" if colours == 3 else "minisblack"
+    tifffile.imwrite("a.tif", samples, photometric=photometric, extrasamples=[kind])
+    assert_array_equal(zarr.open_array(copy("a.tif", "b.zarr")), samples)
+    with tifffile.TiffFile(copy(copy("b.zarr", "c.zarr"), "d.tif")) as file:
+        assert file.pages[0].extrasamples == (kind,)
+        assert_array_equal(file.asarray(), samples)

@@ -1,0 +1,25 @@
+"""TIFFs that are streamed, large, or hold their colours in an unusual way."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image
+
+from patchops.io import large, tiff, tiled_tiff
+from tests.helpers import astronaut, camera
+
+RGB, GREY = astronaut(32).astype(np.uint8), camera(32).astype(np.uint8)
+
+
+@pytest.mark.parametrize("target", ["b.png", "b.webp"])
+def test_premultiplied_colours_display_as_they_did(copy, target):
+    alpha = np.where(np.eye(32), 0, 128)[..., None]
+    samples = np.dstack([RGB * (alpha / 255), alpha]).round().astype(np.uint8)
+    tifffile.imwrite("a.tif", samples, photometric="rgb", extrasamples=[1])
+    assert_allclose(
+        Image.open(copy("a.tif", target)), np.dstack([RGB * (alpha > 0), alpha]), atol=1
+    )
+    assert_array_equal(tifffile.imread(copy("a.tif", "b.tif")), samples)
