@@ -110,11 +110,18 @@ def _inks_as_rgb(inks: Array, icc: bytes | None) -> Array:
     return (white * paper[..., :3] * paper[..., 3:] + 0.5 * (white > 1)).astype(inks.dtype)
 
 
-def _by_pillow(samples: Array, mode: str, convert: Any) -> Array:
-    image = Image.frombytes(
-        mode, (samples.shape[-2], math.prod(samples.shape[:-2])), samples.tobytes()
+def _by_pillow(samples: Any, mode: str, convert: Any) -> Array:
+    def block_as_rgb(block: Array) -> Array:
+        size = block.shape[-2], math.prod(block.shape[:-2])
+        image = Image.frombytes(mode, size, block.tobytes())
+        return np.asarray(convert(image)).reshape(*block.shape[:-1], 3)
+
+    if isinstance(samples, np.ndarray):
+        return block_as_rgb(samples)
+    # A streamed file has all of a pixel's samples in one block.
+    return samples.map_blocks(
+        block_as_rgb, chunks=(*samples.chunks[:-1], (3,)), meta=np.empty((0,) * samples.ndim, "u1")
     )
-    return np.asarray(convert(image)).reshape(*samples.shape[:-1], 3)
 
 
 def write(

@@ -23,3 +23,19 @@ def test_premultiplied_colours_display_as_they_did(copy, target):
         Image.open(copy("a.tif", target)), np.dstack([RGB * (alpha > 0), alpha]), atol=1
     )
     assert_array_equal(tifffile.imread(copy("a.tif", "b.tif")), samples)
+
+
+@pytest.mark.parametrize(
+    ("samples", "options"),
+    [
+        (np.dstack([RGB, GREY]), {"photometric": "separated"}),
+        (np.stack([GREY, GREY.T] * 2), {"photometric": "separated", "planarconfig": "separate"}),
+        (RGB, {"photometric": "ycbcr", "subsampling": (1, 1)}),
+    ],
+)
+def test_streaming_converts_colours_as_loading_does(copy, monkeypatch, samples, options):
+    tifffile.imwrite("a.tif", samples, tile=(16, 16), **options)
+    loaded = tifffile.imread(copy("a.tif", "b.tif"))
+    monkeypatch.setattr(large, "_STREAM_FROM", 0)
+    monkeypatch.setattr(tiled_tiff, "_CHUNK", 24)
+    assert_array_equal(tifffile.imread(copy("a.tif", "c.tif")), loaded)
