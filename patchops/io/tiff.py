@@ -1,6 +1,7 @@
 """TIFF, BigTIFF, ImageJ and OME, through tifffile."""
 
 import math
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -130,8 +131,13 @@ def write(
     """Write each picture as a series. `tiles` may stream a lone picture's pixels, of shape `tile`."""
     flavour = pictures[0].extras.get("tiff", {}).get("flavour")
     big = sum(p.pixels.nbytes for p in pictures) * 4 / 3 > _CLASSIC_BYTES
-    imagej = flavour == "imagej" and not big and tile is None
-    with tifffile.TiffWriter(path, bigtiff=big, imagej=imagej, ome=flavour == "ome") as file:
+    imagej = flavour == "imagej"
+    # Only a classic, untiled file is laid out as ImageJ's are; any other just keeps the description.
+    plain = imagej and not big and tile is None
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*nonconformant BigTIFF ImageJ")
+        writer = tifffile.TiffWriter(path, bigtiff=big, imagej=imagej, ome=flavour == "ome")
+    with writer as file:
         for picture in pictures:
             samples = picture.with_alpha()
             has_samples = "S" in picture.axes or picture.alpha is not None
@@ -150,7 +156,7 @@ def write(
                 planarconfig="contig" if count > 1 else None,
                 extrasamples=_extra_samples(picture, extra) or None,
                 bitspersample=picture.bits,
-                compression=None if imagej or picture.bits else "zlib",
+                compression=None if plain or picture.bits else "zlib",
                 **metadata.options(
                     picture,
                     axes + "S" * has_samples,

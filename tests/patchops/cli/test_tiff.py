@@ -39,3 +39,18 @@ def test_streaming_converts_colours_as_loading_does(copy, monkeypatch, samples, 
     monkeypatch.setattr(large, "_STREAM_FROM", 0)
     monkeypatch.setattr(tiled_tiff, "_CHUNK", 24)
     assert_array_equal(tifffile.imread(copy("a.tif", "c.tif")), loaded)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    "limit", [(large, "_STREAM_FROM"), (tiff, "_CLASSIC_BYTES")], ids=["streamed", "big"]
+)
+def test_a_large_imagej_stack_keeps_its_spacing(copy, monkeypatch, limit):
+    stack = np.stack([GREY + n for n in range(6)]).reshape(3, 2, 32, 32)
+    metadata = {"axes": "ZCYX", "spacing": 2.5, "unit": "um"}
+    tifffile.imwrite("a.tif", stack, imagej=True, tile=(16, 16), metadata=metadata)
+    monkeypatch.setattr(*limit, 0)
+    with tifffile.TiffFile(copy("a.tif", "b.tif")) as file:
+        assert (file.imagej_metadata["spacing"], file.imagej_metadata["unit"]) == (2.5, "um")
+        assert file.series[0].axes == "ZCYX"
+        assert_array_equal(file.asarray(), stack)
