@@ -14,6 +14,7 @@ FORMATS = {
     ".png": "png",
     ".tif": "tiff",
     ".tiff": "tiff",
+    ".btf": "tiff",
     ".jpg": "jpeg",
     ".jpeg": "jpeg",
     ".webp": "webp",

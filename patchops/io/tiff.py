@@ -131,6 +131,7 @@ def write(
     """Write each picture as a series. `tiles` may stream a lone picture's pixels, of shape `tile`."""
     flavour = pictures[0].extras.get("tiff", {}).get("flavour")
     big = sum(p.pixels.nbytes for p in pictures) * 4 / 3 > _CLASSIC_BYTES
+    big |= path.suffix.lower() == ".btf"
     imagej = flavour == "imagej"
     # Only a classic, untiled file is laid out as ImageJ's are; any other just keeps the description.
     plain = imagej and not big and tile is None

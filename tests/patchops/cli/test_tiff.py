@@ -54,3 +54,11 @@ def test_a_large_imagej_stack_keeps_its_spacing(copy, monkeypatch, limit):
         assert (file.imagej_metadata["spacing"], file.imagej_metadata["unit"]) == (2.5, "um")
         assert file.series[0].axes == "ZCYX"
         assert_array_equal(file.asarray(), stack)
+
+
+def test_a_folders_btf_is_restored_as_bigtiff(copy):
+    Path("in").mkdir()
+    tifffile.imwrite("in/a.btf", GREY, bigtiff=True)
+    with tifffile.TiffFile(copy("in", "out") + "/a.btf") as file:
+        assert file.is_bigtiff
+        assert_array_equal(file.asarray(), GREY)
