@@ -59,6 +59,9 @@ def replacing(path: str | os.PathLike[str], keep: bool = True) -> Iterator[Path]
     try:
         yield temporary
         if keep:
+            # A private file stays private. There may be none yet, or no modes on this disk.
+            with contextlib.suppress(OSError):
+                shutil.copymode(target, temporary)
             if temporary.is_dir() and target.is_dir():  # A rename cannot replace a full folder.
                 target.rename(displaced)
             os.replace(temporary, target)

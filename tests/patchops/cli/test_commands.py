@@ -1,4 +1,5 @@
 import re
+import sys
 
 import numpy as np
 import pytest
@@ -62,3 +63,10 @@ def test_inverse_commands(run, noisy, tmp_path, arguments, call):
 def test_a_channel_axis_must_exist(run):
     Image.new("RGB", (9, 9)).save("a.png")
     assert "is no axis" in run("denoise", "a.png", "b.png", "--channel-axis", 5).stderr
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX modes")
+def test_force_keeps_a_private_file_private(run, noisy, tmp_path):
+    (tmp_path / "out.png").touch(0o600)
+    assert run("denoise", "in.png", "out.png", "--sigma", 0, "--force").exit_code == 0
+    assert (tmp_path / "out.png").stat().st_mode & 0o777 == 0o600
