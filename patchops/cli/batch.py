@@ -68,10 +68,11 @@ class Job:
             return [(files[0], target)]
         if not into_folder and (target.exists() or named_format(target)):
             raise click.UsageError(f"With several inputs, OUT must be a folder, not {target}.")
-        if len({file.name.casefold() for file in files}) < len(files):
+        names = [_output_name(file) for file in files]
+        if len({name.casefold() for name in names}) < len(names):
             raise click.UsageError("Two inputs have the same name, so their outputs would collide.")
         target.mkdir(parents=True, exist_ok=True)
-        return [(file, target / file.name) for file in files]
+        return [(file, target / name) for file, name in zip(files, names, strict=True)]
 
     def _cluster(self) -> Any:
         if self.scheduler is None:
@@ -97,12 +98,10 @@ class Job:
         from patchops.io.picture import check_size
 
         tiff_or_zarr = is_zarr(target) or named_format(target) == "tiff"
-        if not lazy and (self.scheduler or is_zarr(source)):
-            raise ValueError(
-                "Only denoise without --method, deblur and inpaint stream or use a cluster."
-            )
+        if self.scheduler and not lazy:
+            raise ValueError("upscale and --method cannot use a cluster; leave --scheduler out.")
         streamed = lazy and large.is_large(source) and (tiff_or_zarr or is_zarr(source))
-        pictures = [large.read(source)] if streamed else files.read_all(source, self.max_pixels)
+        pictures = [large.read(source)] if streamed else large.read_whole(source, self.max_pixels)
         pictures = [
             restoring.with_channel_axis(picture, self.channel_axis, source) for picture in pictures
         ]
@@ -132,6 +131,15 @@ class Job:
             from patchops.cli.comparison import draw_comparison
 
             draw_comparison(figure, pictures[0], results[0])
+
+
+def _output_name(source: Path) -> str:
+    """Return the input's name; but an array such as slide.zarr/0 becomes slide-0.zarr."""
+    if named_format(source) or not is_zarr(source):
+        return source.name
+    source = source.resolve()
+    root = next((path for path in source.parents if named_format(path) == "zarr"), source)
+    return "-".join([root.name.removesuffix(".zarr"), *source.relative_to(root).parts]) + ".zarr"
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:

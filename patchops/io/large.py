@@ -9,9 +9,9 @@ import numpy as np
 import tifffile
 
 from patchops._files import is_zarr, replacing
-from patchops.io import tiled_tiff, zarr_array
+from patchops.io import files, tiled_tiff, zarr_array
 from patchops.io._optional import require
-from patchops.io.picture import Picture
+from patchops.io.picture import Picture, check_size
 
 # A tiled TIFF with more pixels than this is streamed.
 _STREAM_FROM = 16_000_000
@@ -36,6 +36,16 @@ def is_large(path: Path) -> bool:
 def read(path: Path) -> Picture:
     """Open a Zarr array, or a TIFF's first series, lazily."""
     return zarr_array.read(path) if is_zarr(path) else tiled_tiff.read(path)
+
+
+def read_whole(path: Path, max_pixels: int) -> list[Picture]:
+    """Load the images of any file, or a Zarr array, unless it declares too many pixels."""
+    if not is_zarr(path):
+        return files.read_all(path, max_pixels)
+    picture = zarr_array.read(path)
+    sizes = zip(picture.axes, picture.pixels.shape, strict=True)
+    check_size(path, math.prod(n for letter, n in sizes if letter != "S"), max_pixels)
+    return [loaded(picture)]
 
 
 def write(path: Path, picture: Picture, progress: bool, workers: int | None) -> None:

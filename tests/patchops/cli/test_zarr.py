@@ -7,7 +7,6 @@ import pytest
 import tifffile
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
-from PIL import Image
 
 import patchops as po
 from tests.helpers import add_noise, astronaut, camera
@@ -69,3 +68,24 @@ def test_alpha_stays_alpha(run, copy, colours, kind):
     with tifffile.TiffFile(copy(copy("b.zarr", "c.zarr"), "d.tif")) as file:
         assert file.pages[0].extrasamples == (kind,)
         assert_array_equal(file.asarray(), samples)
+
+
+def test_a_groups_array_is_named_after_it_in_a_folder(run):
+    for name in "ab":
+        zarr.open_group(f"{name}.zarr", mode="w").create_array("0", data=STACK)
+    assert run("denoise", "a.zarr/0", "b.zarr/0", "out/", "--sigma", 0).exit_code == 0
+    assert sorted(path.name for path in Path("out").iterdir()) == ["a-0.zarr", "b-0.zarr"]
+
+
+@pytest.mark.parametrize(
+    ("words", "call"),
+    [
+        (["denoise", "--method", "epll"], lambda y: po.epll(y, 9)),
+        (["upscale", "--quality", "fast"], lambda y: po.upscale(y, 2, 9, quality="fast")),
+    ],
+)
+def test_what_cannot_stream_loads_a_small_array(run, words, call):
+    zarr.create_array("a.zarr", data=STACK[0])
+    assert "--max-pixels" in run(*words, "a.zarr", "b.zarr", "--max-pixels", 255).stderr
+    assert run(*words, "a.zarr", "b.zarr", "--sigma", 9, "--max-pixels", 256).exit_code == 0
+    assert_allclose(zarr.open_array("b.zarr"), call(STACK[0]))
