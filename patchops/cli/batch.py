@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from patchops._files import MAX_PIXELS, is_zarr, named_format
+from patchops._files import is_zarr, named_format
 from patchops.cli import common
 
 if TYPE_CHECKING:
@@ -150,21 +150,13 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     )
     @click.argument("target", metavar="OUT")
     @common.quality_option
-    @click.option("--slicewise", is_flag=True, help="Treat a stack's slices as separate images.")
-    @click.option(
-        "--channel-axis", type=int, help="The axis of channels, for .npy and Zarr arrays."
-    )
+    @common.slicewise_option
+    @common.channel_axis_option
     @click.option(
         "--compare", is_flag=True, help="Also write before, after and residual as OUT.compare.png."
     )
     @click.option("--scheduler", metavar="ADDRESS", help="Compute on this Dask cluster.")
-    @click.option(
-        "--max-pixels",
-        type=click.IntRange(min=1),
-        default=MAX_PIXELS,
-        show_default=True,
-        help="Refuse to load a file that declares more.",
-    )
+    @common.max_pixels_option
     @common.workers_option
     @common.force_option
     @functools.wraps(function)

@@ -8,7 +8,14 @@ from typing import Any
 
 import click
 
-from patchops._files import FORMATS, check_folder_of, is_zarr, is_zarr_array, named_format
+from patchops._files import (
+    FORMATS,
+    MAX_PIXELS,
+    check_folder_of,
+    is_zarr,
+    is_zarr_array,
+    named_format,
+)
 
 INPUT = click.Path(exists=True, path_type=Path)
 OUTPUT = click.Path(path_type=Path)
@@ -22,6 +29,19 @@ quality_option = click.option(
 )
 workers_option = click.option(
     "--workers", type=click.IntRange(min=1), help="Threads to use.  [default: one a core]"
+)
+slicewise_option = click.option(
+    "--slicewise", is_flag=True, help="Treat a stack's slices as separate images."
+)
+channel_axis_option = click.option(
+    "--channel-axis", type=int, help="The axis of channels, for .npy and Zarr arrays."
+)
+max_pixels_option = click.option(
+    "--max-pixels",
+    type=click.IntRange(min=1),
+    default=MAX_PIXELS,
+    show_default=True,
+    help="Refuse to load a file that declares more.",
 )
 force_option = click.option("--force", is_flag=True, help="Replace an existing output.")
 

@@ -47,10 +47,8 @@ def _looks_like_colour(shape: tuple[int, ...]) -> bool:
     return False
 
 
-def restore_picture(
-    picture: Picture, restore: Callable[..., Any], slicewise: bool, mask: Picture | None
-) -> Picture:
-    """Restore each image or volume of a picture, with its channels together."""
+def axis_roles(picture: Picture, slicewise: bool) -> tuple[list[int], list[int], list[int]]:
+    """Return the axes along which images are separate, those of space, and any of channels."""
     # A stack that does not say what it is counts as a volume.
     depth = (
         ""
@@ -60,6 +58,14 @@ def restore_picture(
     joint = [axis for axis, letter in enumerate(picture.axes) if letter in "YX" + depth]
     channels = [] if picture.channel_axis is None else [picture.channel_axis]
     apart = [axis for axis in range(len(picture.axes)) if axis not in joint + channels]
+    return apart, joint, channels
+
+
+def restore_picture(
+    picture: Picture, restore: Callable[..., Any], slicewise: bool, mask: Picture | None
+) -> Picture:
+    """Restore each image or volume of a picture, with its channels together."""
+    apart, joint, channels = axis_roles(picture, slicewise)
     order = apart + joint + channels
     pixels = picture.pixels.transpose(order)
     missing = None if mask is None else _missing(mask, picture).transpose(order)
@@ -82,7 +88,8 @@ def restore_picture(
     )
     restored = picture.with_pixels(stacked.transpose(np.argsort(order).tolist()))
     factor = restored.pixels.shape[joint[-1]] // picture.pixels.shape[joint[-1]]
-    return restored if factor == 1 else _enlarged(restored, factor, bool(depth))
+    in_depth = any(picture.axes[axis] not in "YX" for axis in joint)
+    return restored if factor == 1 else _enlarged(restored, factor, in_depth)
 
 
 def _missing(mask: Picture, picture: Picture) -> Any:

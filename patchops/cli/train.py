@@ -1,15 +1,11 @@
 """``patchops train``."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
 import patchops as po
 from patchops.cli import common
-
-if TYPE_CHECKING:
-    from patchops._checks import Array
 
 _COUNT = click.IntRange(min=1)
 
@@ -33,6 +29,9 @@ _COUNT = click.IntRange(min=1)
 @click.option(
     "--seed", type=click.IntRange(min=0), default=0, show_default=True, help="Of the draws."
 )
+@common.slicewise_option
+@common.channel_axis_option
+@common.max_pixels_option
 @common.workers_option
 @common.force_option
 @common.plain_errors()
@@ -48,6 +47,9 @@ def train(
     augment: bool,
     exclude: tuple[str, ...],
     seed: int,
+    slicewise: bool,
+    channel_axis: int | None,
+    max_pixels: int,
     workers: int | None,
     force: bool,
 ) -> None:
@@ -58,8 +60,11 @@ def train(
     files = common.image_files(sources)
     common.check_output(target, files, force)
     files = [file for file in files if not any(file.match(pattern) for pattern in exclude)]
+    from patchops.cli.training_images import training_images
+
+    images = training_images(files, colour, channel_axis, slicewise, max_pixels)
     prior = po.GaussianMixturePrior.fit(
-        (_training_image(file, colour) for file in files),
+        images,
         patch_size,
         n_components=components,
         n_patches=patches,
@@ -72,23 +77,4 @@ def train(
         progress=common.wants_progress(),
     )
     prior.save(target)
-    click.echo(f"Fitted {components} components to {len(files)} images; wrote {target}.")
-
-
-def _training_image(file: Path, colour: bool) -> "Array":
-    import numpy as np
-
-    from patchops.io.files import read
-
-    picture = read(file)
-    pixels = picture.pixels.astype(np.float32) / np.float32(picture.white)
-    if picture.channel_axis is None:
-        return np.stack([pixels] * 3, axis=-1) if colour else pixels
-    pixels = np.moveaxis(pixels, picture.channel_axis, -1)
-    if colour:
-        return pixels
-    return (
-        pixels @ np.array([0.299, 0.587, 0.114], np.float32)
-        if pixels.shape[-1] == 3
-        else pixels.mean(-1)
-    )
+    click.echo(f"Fitted {components} components to {len(images)} images; wrote {target}.")

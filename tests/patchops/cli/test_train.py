@@ -1,0 +1,59 @@
+"""Fitting a prior from the command, and using it there."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+import zarr
+from numpy.testing import assert_array_equal
+from PIL import Image
+
+import patchops as po
+from tests.helpers import astronaut, camera
+
+GREY, RGB = camera(16).astype(np.uint8), astronaut(16).astype(np.uint8)
+SMALL = ["--components", 2, "--patch-size", 3, "--epochs", 1, "--no-augment"]
+
+
+@pytest.fixture
+def sources(run):
+    np.save("rgb.npy", RGB)
+    np.save("nan.npy", GREY * np.nan)
+    Image.fromarray(GREY).save("grey.png")
+    zarr.create_array("grey.zarr", data=GREY)
+    for axes in "TYX", "ZYX":
+        tifffile.imwrite(f"{axes}.tif", np.stack([GREY] * 5), imagej=True, metadata={"axes": axes})
+    with tifffile.TiffWriter("series.tif") as file:
+        file.write(GREY)
+        file.write(RGB)
+
+
+@pytest.mark.parametrize(
+    ("words", "count", "shape"),
+    [
+        ("rgb.npy --channel-axis -1 --colour", 1, (3, 3, 3)),
+        ("rgb.npy --channel-axis -1", 1, (3, 3)),
+        ("TYX.tif", 5, (3, 3)),
+        ("ZYX.tif", 1, (3, 3, 3)),
+        ("ZYX.tif --slicewise", 5, (3, 3)),
+        ("series.tif", 2, (3, 3)),
+        ("grey.zarr", 1, (3, 3)),
+    ],
+)
+def test_train_follows_axes_and_series(run, sources, words, count, shape):
+    assert f"to {count} images" in run("train", *words.split(), "p.npz", *SMALL).output
+    assert po.GaussianMixturePrior.load("p.npz").patch_shape == shape
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("rgb.npy --colour", "pass --channel-axis -1"),
+        ("grey.png nan.npy", "nan.npy holds 256 NaN"),
+        ("grey.png ZYX.tif", "ZYX.tif holds 3-D data, but grey.png"),
+        ("grey.png --max-pixels 255", "raise --max-pixels"),
+    ],
+)
+def test_train_names_the_file_and_the_remedy(run, sources, words, message):
+    assert message in run("train", *words.split(), "p.npz", *SMALL).stderr
