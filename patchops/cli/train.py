@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 import patchops as po
+from patchops._files import named_format
 from patchops.cli import common
 
 _COUNT = click.IntRange(min=1)
@@ -57,6 +58,8 @@ def train(
 
     IN is image files or folders of them. Intensities are scaled so that white is 1.
     """
+    if named_format(target):
+        raise click.UsageError(f"{target} is an image's name; end with OUT, such as prior.npz.")
     files = common.image_files(sources)
     common.check_output(target, files, force)
     files = [file for file in files if not any(file.match(pattern) for pattern in exclude)]

@@ -57,3 +57,9 @@ def test_train_follows_axes_and_series(run, sources, words, count, shape):
 )
 def test_train_names_the_file_and_the_remedy(run, sources, words, message):
     assert message in run("train", *words.split(), "p.npz", *SMALL).stderr
+
+
+def test_a_forgotten_output_does_not_replace_the_last_image(run, sources):
+    before = Path("grey.png").read_bytes()
+    assert run("train", "TYX.tif", "grey.png", "--force", *SMALL).exit_code == 2
+    assert Path("grey.png").read_bytes() == before
