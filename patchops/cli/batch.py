@@ -35,12 +35,12 @@ class Job:
         self,
         restore: Callable[..., Any],
         mask: "Picture | None" = None,
-        also_read: Sequence[Path] = (),
+        also_read: Sequence[Path | str | None] = (),
         lazy: bool = True,
     ) -> None:
         """Restore every input. `restore` takes an image and its file; a bad file stops only itself."""
         pairs, failures = self._pairs(), 0
-        protected = [source for source, _ in pairs] + [path for path in also_read if path.exists()]
+        protected = [source for source, _ in pairs] + [Path(path) for path in also_read if path]
         with self._cluster():
             for source, target in pairs:
                 try:

@@ -43,6 +43,11 @@ max_pixels_option = click.option(
     show_default=True,
     help="Refuse to load a file that declares more.",
 )
+prior_option = click.option(
+    "--prior",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="A mixture that train wrote.  [default: the shipped one]",
+)
 force_option = click.option("--force", is_flag=True, help="Replace an existing output.")
 
 

@@ -29,9 +29,15 @@ METHODS = {
 @click.option(
     "--same-noise", is_flag=True, help="Estimate the noise on the first image, and reuse it."
 )
+@common.prior_option
 @batch.command
 def denoise(
-    job: batch.Job, sigma: float | None, method: str | None, same_noise: bool, quality: Any
+    job: batch.Job,
+    sigma: float | None,
+    method: str | None,
+    same_noise: bool,
+    prior: Path | None,
+    quality: Any,
 ) -> None:
     """Remove noise from the images IN, and write OUT.
 
@@ -45,9 +51,13 @@ def denoise(
         raise click.UsageError("--method replaces --quality; pass one or the other.")
     if same_noise and sigma is not None:
         raise click.UsageError("--sigma leaves no noise to estimate; drop --same-noise.")
+    if prior and method != "epll":
+        raise click.UsageError("Of the denoisers, only EPLL takes --prior; add --method epll.")
     run: Any = (
         getattr(po, METHODS[method]) if method else functools.partial(po.denoise, quality=quality)
     )
+    if prior:
+        run = functools.partial(run, prior=po.GaussianMixturePrior.load(prior))
     models: list[Any] = []
 
     def restore(image: Any, source: Path, **options: Any) -> Any:
@@ -56,4 +66,4 @@ def denoise(
             click.echo(f"{source}: estimated {models[-1]}")
         return run(image, models[-1] if sigma is None else sigma, **options)
 
-    job.run(restore, lazy=method is None)
+    job.run(restore, also_read=[prior], lazy=method is None)

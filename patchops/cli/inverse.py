@@ -30,10 +30,11 @@ _KERNEL_HELP = "An image or text file, or gaussian:SIGMA, disc:RADIUS or motion:
 )
 @common.sigma_option("estimated")
 @noise_option
+@common.prior_option
 @batch.command
 def deblur(job: batch.Job, kernel: str, **options: Any) -> None:
     """Undo a known blur of the images IN, and write OUT."""
-    job.run(_calling("deblur", kernel=kernel, **options), also_read=[Path(kernel)])
+    job.run(_calling("deblur", kernel=kernel, **options), also_read=[kernel, options["prior"]])
 
 
 @click.command()
@@ -45,6 +46,7 @@ def deblur(job: batch.Job, kernel: str, **options: Any) -> None:
 )
 @common.sigma_option("0")
 @noise_option
+@common.prior_option
 @batch.command
 def inpaint(
     job: batch.Job, mask: Path, per_channel: bool, sigma: float | None, **options: Any
@@ -54,7 +56,11 @@ def inpaint(
 
     holes = large.read(mask) if large.is_large(mask) else files.read(mask, job.max_pixels)
     holes.extras["per channel"] = per_channel
-    job.run(_calling("inpaint", sigma=sigma or 0.0, **options), mask=holes, also_read=[mask])
+    job.run(
+        _calling("inpaint", sigma=sigma or 0.0, **options),
+        mask=holes,
+        also_read=[mask, options["prior"]],
+    )
 
 
 @click.command()
@@ -64,18 +70,21 @@ def inpaint(
 @click.option("--kernel", help=f"{_KERNEL_HELP}  [default: bicubic]")
 @common.sigma_option("estimated")
 @noise_option
+@common.prior_option
 @batch.command
 def upscale(job: batch.Job, kernel: str | None, **options: Any) -> None:
     """Enlarge the images IN by a whole factor, and write OUT."""
     job.run(
         _calling("upscale", kernel=kernel, **options),
-        also_read=[Path(kernel)] if kernel else [],
+        also_read=[kernel, options["prior"]],
         lazy=False,
     )
 
 
 def _calling(name: str, **options: Any) -> Callable[..., Any]:
     """Return the library's function `name`, made to print the noise level if it estimates one."""
+    if options["prior"]:
+        options["prior"] = po.GaussianMixturePrior.load(options["prior"])
 
     def restore(image: Any, source: Path, **shared: Any) -> Any:
         if options["sigma"] is None and options["noise"] != "poisson":

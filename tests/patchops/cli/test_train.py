@@ -63,3 +63,27 @@ def test_a_forgotten_output_does_not_replace_the_last_image(run, sources):
     before = Path("grey.png").read_bytes()
     assert run("train", "TYX.tif", "grey.png", "--force", *SMALL).exit_code == 2
     assert Path("grey.png").read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("words", "call"),
+    [
+        ("denoise --method epll", lambda p: po.epll(GREY, 9, prior=p)),
+        ("deblur --kernel disc:1", lambda p: po.deblur(GREY, "disc:1", 9, prior=p)),
+        ("inpaint --mask mask.npy", lambda p: po.inpaint(GREY, np.eye(16), 9, prior=p)),
+        ("upscale", lambda p: po.upscale(GREY, 2, 9, prior=p)),
+    ],
+)
+def test_a_trained_prior_is_used_and_protected(run, sources, words, call):
+    np.save("mask.npy", np.eye(16))
+    run("train", "grey.png", "p.npz", *SMALL)
+    command = [*words.split(), "--prior", "p.npz", "--sigma", 9, "grey.png"]
+    assert run(*command, "out.png").exit_code == 0
+    expected = call(po.GaussianMixturePrior.load("p.npz"))
+    assert_array_equal(Image.open("out.png"), expected.round().clip(0, 255))
+    assert "is an input" in run(*command, "p.npz", "--force").stderr
+
+
+def test_a_prior_is_never_ignored(run, sources):
+    assert "--method epll" in run("denoise", "grey.png", "a.png", "--prior", "rgb.npy").stderr
+    assert "no prior" in run("upscale", "grey.png", "a.png", "--prior", "rgb.npy").stderr
