@@ -5,6 +5,7 @@ a patch's row. These intrinsics state the vectors outright; LLVM maps them onto 
 the processor has. Arrays must be C-contiguous. Indices are flat, and are not checked.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +15,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+from numpy.typing import DTypeLike
 
 from patchops._checks import Array
 
@@ -218,10 +220,16 @@ def store_tile(typing: Any, array: Any, index: Any, step: Any, tile: Any) -> Any
     return types.void(array, types.intp, types.intp, tile), build
 
 
-def aligned(values: Array) -> Array:
-    """Return a C-ordered copy that starts on a cache line, so that no vector straddles two."""
-    buffer = np.empty(values.nbytes + 64, np.uint8)
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Return an unset array that starts on a cache line, so that no vector straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    buffer = np.empty(size + 64, np.uint8)
     start = -buffer.ctypes.data % 64
-    copy = buffer[start : start + values.nbytes].view(values.dtype).reshape(values.shape)
+    return buffer[start : start + size].view(dtype).reshape(shape)
+
+
+def aligned(values: Array) -> Array:
+    """Return a C-ordered copy that starts on a cache line."""
+    copy = aligned_empty(values.shape, values.dtype)
     copy[...] = values
     return copy

@@ -5,7 +5,7 @@ from typing import Any
 from numba import types
 from numba.extending import intrinsic
 
-from patchops._simd import _INDICES, LANES, Vector, _address, _multiply_add
+from patchops._simd import _INDICES, LANES, Vector, _address, _broadcast, _multiply_add
 
 BLOCK = 4
 
@@ -28,28 +28,39 @@ def zero_block(typing: Any, like: Any) -> Any:
     )
 
 
-@intrinsic
-def add_products(
-    typing: Any, block: Any, a: Any, a_at: Any, a_step: Any, b: Any, b_at: Any, b_step: Any
-) -> Any:
-    """Add to entry (i, j) the vector at ``a_at + i * a_step`` times that at ``b_at + j * b_step``."""
+def _scalar_at(context: Any, builder: Any, array_type: Any, place: Any, count: int) -> Any:
+    array, start, step = place
+    index = builder.add(start, builder.mul(step, step.type(count)))
+    return _broadcast(builder, builder.load(_address(context, builder, array_type, array, index)))
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        result = args[0]
-        left = [
-            builder.load(_vector_at(context, builder, a, args[1:4], i), align=4)
-            for i in range(BLOCK)
-        ]
-        for j in range(BLOCK):
-            right = builder.load(_vector_at(context, builder, b, args[4:7], j), align=4)
-            for i in range(BLOCK):
-                total = _multiply_add(
-                    builder, left[i], right, builder.extract_value(result, i * BLOCK + j)
-                )
-                result = builder.insert_value(result, total, i * BLOCK + j)
-        return result
 
-    return block(block, a, types.intp, types.intp, b, types.intp, types.intp), build
+def _loaded(context: Any, builder: Any, array_type: Any, place: Any, count: int) -> Any:
+    return builder.load(_vector_at(context, builder, array_type, place, count), align=4)
+
+
+def _accumulation(read_left: Any) -> Any:
+    @intrinsic
+    def add(
+        typing: Any, block: Any, a: Any, a_at: Any, a_step: Any, b: Any, b_at: Any, b_step: Any
+    ) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            result = args[0]
+            left = [read_left(context, builder, a, args[1:4], i) for i in range(BLOCK)]
+            for j in range(BLOCK):
+                right = _loaded(context, builder, b, args[4:7], j)
+                for i in range(BLOCK):
+                    before = builder.extract_value(result, i * BLOCK + j)
+                    total = _multiply_add(builder, left[i], right, before)
+                    result = builder.insert_value(result, total, i * BLOCK + j)
+            return result
+
+        return block(block, a, types.intp, types.intp, b, types.intp, types.intp), build
+
+    return add
+
+
+# Add to entry (i, j) the vector, or the number, at a_at + i * a_step times that at b_at + j * b_step.
+add_products, add_multiples = _accumulation(_loaded), _accumulation(_scalar_at)
 
 
 @intrinsic
@@ -74,10 +85,7 @@ def transpose(
     """Copy `LANES` vectors, `s_step` apart, to as many `t_step` apart, swapping rows and lanes."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        rows = [
-            builder.load(_vector_at(context, builder, source, args[:3], i), align=4)
-            for i in range(LANES)
-        ]
+        rows = [_loaded(context, builder, source, args[:3], i) for i in range(LANES)]
         half = LANES // 2
         weaves = [
             _INDICES([start + lane // 2 + LANES * (lane % 2) for lane in range(LANES)])

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from patchops._checks import Array, Seed
-from patchops.operators.groups import GroupExtraction, most_matches
+from patchops.operators.groups import GroupExtraction
+from patchops.operators.matching import most_matches
 
 
 @dataclass(frozen=True)

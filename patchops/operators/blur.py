@@ -17,6 +17,7 @@ from patchops._checks import (
     floating,
     one_of,
     per_axis,
+    spatial_axes,
     whole_number,
 )
 from patchops.operators.layout import PatchLayout
@@ -60,7 +61,7 @@ class Blur(pylops.LinearOperator):
         one_of(boundary, "boundary", ("periodic", "reflect", "valid"))
         shape, self._factor = per_axis(shape, "shape"), whole_number(factor, "factor")
         channels = None if channel_axis is None else axis_index(channel_axis, len(shape))
-        self._axes = [axis for axis in range(len(shape)) if axis != channels]
+        self._axes = spatial_axes(len(shape), channels)
         taps = finite(kernel, "kernel").astype(np.float64)
         if taps.ndim != len(self._axes):
             raise ValueError(

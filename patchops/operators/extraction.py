@@ -9,7 +9,16 @@ import scipy.sparse
 from numpy.typing import ArrayLike, DTypeLike
 
 from patchops import _threads
-from patchops._checks import Array, Seed, Shape, axis_index, floating, one_of, per_axis
+from patchops._checks import (
+    Array,
+    Seed,
+    Shape,
+    axis_index,
+    floating,
+    one_of,
+    per_axis,
+    spatial_axes,
+)
 from patchops.operators.grid import boundary_padding, grid_starts
 from patchops.operators.layout import PatchLayout
 
@@ -77,7 +86,7 @@ class PatchExtraction(pylops.LinearOperator):
         one_of(boundary, "boundary", ("valid", "periodic", "reflect"))
         shape = per_axis(shape, "shape")
         channels = None if channel_axis is None else axis_index(channel_axis, len(shape))
-        self._axes = [axis for axis in range(len(shape)) if axis != channels]
+        self._axes = spatial_axes(len(shape), channels)
         patch = list(per_axis(patch_shape, "patch_shape", len(self._axes)))
         strides = list(per_axis(stride, "stride", len(self._axes)))
         _check_geometry(tuple(shape[axis] for axis in self._axes), tuple(patch), tuple(strides))
@@ -95,7 +104,10 @@ class PatchExtraction(pylops.LinearOperator):
             raise ValueError("positions replaces the grid: leave stride and jitter out.")
         else:
             starts = _flat_starts(positions, self._axes, padded, patch, padding)
-        self._adopt(PatchLayout(shape, tuple(patch), starts, tuple(padding), boundary), dtype)
+        self._grid = starts.shape
+        self._adopt(
+            PatchLayout(shape, tuple(patch), starts.ravel(), tuple(padding), boundary), dtype
+        )
 
     def _adopt(self, layout: PatchLayout, dtype: DTypeLike) -> None:
         self._layout = layout

@@ -24,7 +24,7 @@ def grid_starts(
     periodic: bool,
     rng: np.random.Generator | None,
 ) -> Array:
-    """Return the flat index of each patch's first pixel in the padded image, in C order.
+    """Return the flat index of each patch's first pixel in the padded image, shaped like the grid.
 
     Jitter moves each patch on its own, but never so far that it uncovers its cell of the grid.
     """
@@ -48,4 +48,4 @@ def grid_starts(
             position = position % (last + 1) if periodic else position.clip(0, last, out=position)
         starts *= padded_shape[axis]
         starts += position
-    return starts.ravel()
+    return starts

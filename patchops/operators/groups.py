@@ -4,10 +4,8 @@ import functools
 import math
 
 import numpy as np
-import scipy.ndimage
 from numpy.typing import ArrayLike, DTypeLike
 
-from patchops import _threads
 from patchops._checks import (
     Array,
     Seed,
@@ -19,13 +17,9 @@ from patchops._checks import (
     whole_number,
 )
 from patchops._intensity import intensity_bounds
-from patchops._simd import LANES, TILE_ROWS
-from patchops.operators._matching import match_blocks
 from patchops.operators.extraction import PatchExtraction
 from patchops.operators.layout import PatchLayout
-
-# Far too small to change a match, but it orders the exact ties of a flat region by nearness.
-_TIE_BREAK = 1e-12
+from patchops.operators.matching import match, most_matches
 
 
 class GroupExtraction(PatchExtraction):
@@ -101,7 +95,8 @@ class GroupExtraction(PatchExtraction):
         # Distances come from products, which need values near zero and no outliers.
         grey = ((grey - (low + high) / 2) / span).clip(-16, 16).astype(np.float32)
         slope = number(locality, "locality", allow_zero=True) / span**2
-        starts = _match(grey, extent, references.positions, radii, self.group_size, slope)
+        grid = references.positions.reshape(*(references._grid[axis] for axis in self._axes), -1)
+        starts = match(grey, extent, grid, radii, self.group_size, slope)
         if channel_axis is not None:
             inner = math.prod(shape[axis_index(channel_axis, len(shape)) + 1 :])
             starts = (
@@ -128,58 +123,3 @@ class GroupExtraction(PatchExtraction):
         """The first pixel of each patch, shape (n_groups, group_size, n_axes)."""
         corners = np.unravel_index(self._layout.starts, self.dims)
         return np.stack([corners[axis] for axis in self._axes], axis=-1)
-
-
-def most_matches(shape: tuple[int, ...], extent: tuple[int, ...], radii: tuple[int, ...]) -> int:
-    """Return how many patches the smallest search window holds."""
-    return math.prod(min(r, n - p) + 1 for n, p, r in zip(shape, extent, radii, strict=True))
-
-
-def _match(
-    grey: Array,
-    extent: tuple[int, ...],
-    positions: Array,
-    radii: tuple[int, ...],
-    count: int,
-    slope: float,
-) -> Array:
-    """Return the flat positions of each reference's `count` nearest patches."""
-    lead = 3 - grey.ndim
-    shape, extent = (1,) * lead + grey.shape, (1,) * lead + extent
-    limits = np.subtract(shape, extent)
-    reach = np.minimum((0,) * lead + radii, limits)
-    references = np.pad(positions, ((0, 0), (lead, 0)))
-    guide = np.pad(grey.reshape(shape), ((0, 0), (0, 0), (0, LANES)))
-    norms = guide**2
-    for axis, n in enumerate(extent):
-        if n > 1:
-            norms = scipy.ndimage.uniform_filter1d(norms, n, axis, origin=-(n // 2)) * np.float32(n)
-    taps = np.ravel_multi_index(tuple(np.indices(extent).reshape(3, -1)), guide.shape)
-    steps = sum(line**2 for line in np.ix_(*(np.arange(-r, r + 1) for r in reach)))
-    bias = np.pad(
-        (_TIE_BREAK + slope * math.prod(extent)) * steps, ((0, 0), (0, 0), (0, 2 * LANES))
-    ).astype(np.float32)
-
-    # Narrow, tall blocks of references waste the fewest lanes.
-    cells = references // (1, 16, 8)
-    order = np.argsort(
-        (cells[:, 0] * shape[1] + cells[:, 1]) * shape[2] + cells[:, 2], kind="stable"
-    )
-    blocks = _blocks(order, cells[order, 0] * shape[1] + cells[order, 1])
-    out = np.empty((len(references), count), np.int64)
-
-    def work(part: slice) -> None:
-        match_blocks(guide[None], norms, taps, limits, reach, bias, blocks[part], references, out)
-
-    _threads.for_each(work, _threads.chunks(len(blocks), 1, 128), "matching")
-    return out
-
-
-def _blocks(order: Array, bands: Array) -> Array:
-    """Cut each band of references into blocks, filled up by repeating its last one."""
-    parts = np.split(order, np.flatnonzero(np.diff(bands)) + 1)
-    filled = [
-        part[np.minimum(np.arange(len(part) + -len(part) % TILE_ROWS), len(part) - 1)]
-        for part in parts
-    ]
-    return np.concatenate(filled).reshape(-1, TILE_ROWS)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from patchops._checks import Array
-from patchops._simd import LANES, aligned
+from patchops._simd import LANES, aligned_empty
 from patchops._simd_blocks import BLOCK
 from patchops.priors._ridge_kernels import ridge_filter
 
@@ -13,27 +13,19 @@ def ridge(
 ) -> tuple[Array, Array]:
     """Return filtered groups (m, k, n), and the squared norm of each row of each group's filter."""
     n_groups, count, size = groups.shape
-    noisy, clean = (
-        np.ascontiguousarray(part, groups.dtype).reshape(n_groups, -1) for part in (groups, pilots)
-    )
-    if spare := -n_groups % LANES:
-        noisy, clean = (np.pad(part, ((0, spare), (0, 0))) for part in (noisy, clean))
-    order = count if across_patches else size
-    side = order + -order % BLOCK
-    # Odd pitches keep the rows of a block out of each other's cache sets.
-    matrix, square = (
-        (count + -count % BLOCK, size + -size % LANES + 1, LANES),
-        (side, side + 1, LANES),
-    )
-    zero = np.zeros((), groups.dtype)
-    work = tuple(
-        aligned(np.broadcast_to(zero, shape))
-        for shape in (matrix, matrix, square, square, (1, size, LANES))
-    )
-    out, leaks = np.empty_like(noisy), np.empty((len(noisy) // LANES, order, LANES), groups.dtype)
-    ridges = np.ones(len(noisy), groups.dtype)
+    dtype, width, order = groups.dtype, count * size, count if across_patches else size
+    noisy, clean = (np.ascontiguousarray(g, dtype).reshape(-1, width) for g in (groups, pilots))
+    spare = (0, -n_groups % LANES), (0, max(0, LANES - width))
+    if spare != ((0, 0), (0, 0)):
+        noisy, clean = np.pad(noisy, spare), np.pad(clean, spare)
+    ridges = np.ones(len(noisy), dtype)
     ridges[:n_groups] = strength
-    ridge_filter(noisy, clean, count, across_patches, ridges, work, out, leaks)
-    return out[:n_groups].reshape(groups.shape), np.ascontiguousarray(leaks.mT).reshape(-1, order)[
-        :n_groups
-    ]
+
+    side = order + -order % BLOCK
+    # An odd pitch keeps the rows of a block out of each other's cache sets.
+    squares = aligned_empty((2, side, side + 1, LANES), dtype)
+    stacks = aligned_empty((2, count + BLOCK + LANES // size + 1, size, LANES), dtype)
+    out, leaks = np.empty_like(noisy), np.empty((len(noisy) // LANES, order, LANES), dtype)
+    ridge_filter(noisy, clean, count, across_patches, ridges, *stacks, *squares, out, leaks)
+    leaks = leaks.mT.reshape(-1, order)
+    return out[:n_groups, :width].reshape(groups.shape), leaks[:n_groups]

@@ -1,8 +1,8 @@
 """Ridge filters for many groups, with one group in each lane of a vector.
 
 Batched LAPACK spends most of its time on calls and on matrix edges. With a group a lane, the plain
-triangular algorithms run on full vectors. Matrices here are (rows, columns, LANES), padded with
-zeros to whole blocks.
+triangular algorithms run on full vectors. Matrices here are (rows, columns, LANES), with room
+for whole blocks.
 """
 
 from typing import Any
@@ -23,7 +23,10 @@ def ridge_filter(
     count: int,
     across_patches: bool,
     ridges: Array,
-    work: tuple[Array, Array, Array, Array, Array],
+    x: Array,
+    y: Array,
+    factor: Array,
+    upper: Array,
     out: Array,
     leaks: Array,
 ) -> None:
@@ -32,91 +35,61 @@ def ridge_filter(
     With X the centred pilot, ``T = I - ridge · (X Xᵀ + ridge · I)⁻¹`` acts across the patches, or
     the same of Xᵀ acts across the pixels. `leaks` gets the squared norm of each row of T.
     """
-    x, y, factor, inverse, means = work
-    size = groups.shape[1] // count
-    pitch = x.shape[1] * LANES
+    size = x.shape[1]
+    pitch, side, means = size * LANES, factor.shape[1] * LANES, (len(y) - 1) * size * LANES
     if across_patches:
         order, length, down, along = count, size, pitch, LANES
+        left, left_step, right, right_step, right_inner = factor, side, y, LANES, pitch
     else:
         order, length, down, along = size, count, LANES, pitch
+        left, left_step, right, right_step, right_inner = y, pitch, factor, side, LANES
+
     for first in range(0, len(groups), LANES):
-        _to_lanes(pilots, first, count, x)
-        _to_lanes(groups, first, count, y)
-        _centre(x, y, count, size, across_patches, means)
+        _exchange(pilots, first, x, True)
+        _exchange(groups, first, y, True)
+        _centre(x, y, count, across_patches, means)
         shift = _gram(x, order, length, down, along, load(ridges, first), factor)
-        _invert(factor, inverse)
-        side = factor.shape[1] * LANES
+        _invert(factor, upper)
+
         for i in range(order):
             total = splat(x, 0)
             for j in range(order):
                 entry = splat(x, i == j) - shift * load(factor, i * side + j * LANES)
                 store(factor, i * side + j * LANES, entry)
                 total = fma(entry, entry, total)
-            store(leaks, (first // LANES * order + i) * LANES, total)
-        for j in range(0, length, BLOCK):
-            for i in range(0, order, BLOCK):
-                block = _products(factor, i * side, side, LANES, y, j * along, along, down, order)
-                store_block(x, i * down + j * along, down, along, block)
-        _from_lanes(x, means, count, out, first)
+            store(leaks, first * order + i * LANES, total)
 
-
-@inline
-def _products(
-    a: Array,
-    a_at: int,
-    a_step: int,
-    a_inner: int,
-    b: Array,
-    b_at: int,
-    b_step: int,
-    b_inner: int,
-    length: int,
-) -> tuple:
-    block = zero_block(a)
-    for k in range(length):
-        block = add_products(block, a, a_at + k * a_inner, a_step, b, b_at + k * b_inner, b_step)
-    return block
+        # The last block of pixels spills into the next patch, so it goes first and is written over.
+        for j in range((size - 1) // BLOCK * BLOCK, -1, -BLOCK):
+            for i in range(0, count, BLOCK):
+                block = zero_block(x)
+                for k in range(order):
+                    a, b = i * left_step + k * LANES, j * right_step + k * right_inner
+                    block = add_products(block, left, a, left_step, right, b, right_step)
+                store_block(x, i * pitch + j * LANES, pitch, LANES, block)
+        for row in range(0, count * pitch, pitch):
+            for at in range(0, pitch, LANES):
+                store(x, row + at, load(x, row + at) + load(y, means + at))
+        _exchange(out, first, x, False)
 
 
 @inner
-def _to_lanes(rows: Array, first: int, count: int, out: Array) -> None:
-    """Lay out LANES rows as (patch, pixel, lane). Whole vectors spill into `out`'s spare columns."""
+def _exchange(rows: Array, first: int, lanes: Array, inward: bool) -> None:
+    """Copy LANES rows, from `first` on, into the lanes of a stack; or back."""
     width = rows.shape[1]
-    size = width // count
-    for k in range(count):
-        for i in range(0, size, LANES):
-            at, target = k * size + i, (k * out.shape[1] + i) * LANES
-            if at + LANES <= width:
-                transpose(rows, first * width + at, width, out, target, LANES)
-            else:
-                for j in range(i, min(size, i + LANES)):
-                    for lane in range(LANES):
-                        out[k, j, lane] = rows[first + lane, k * size + j]
+    for start in range(0, width, LANES):
+        at = min(start, width - LANES)
+        if inward:
+            transpose(rows, first * width + at, width, lanes, at * LANES, LANES)
+        else:
+            transpose(lanes, at * LANES, LANES, rows, first * width + at, width)
 
 
 @inner
-def _from_lanes(values: Array, means: Array, count: int, rows: Array, first: int) -> None:
-    width = rows.shape[1]
-    size = width // count
-    for k in range(count):
-        for i in range(size):
-            at = (k * values.shape[1] + i) * LANES
-            store(values, at, load(values, at) + load(means, i * LANES))
-        for i in range(0, size, LANES):
-            at, source = k * size + i, (k * values.shape[1] + i) * LANES
-            if at + LANES <= width:
-                transpose(values, source, LANES, rows, first * width + at, width)
-            else:
-                for j in range(i, min(size, i + LANES)):
-                    for lane in range(LANES):
-                        rows[first + lane, k * size + j] = values[k, j, lane]
-
-
-@inner
-def _centre(x: Array, y: Array, count: int, size: int, own_mean: bool, means: Array) -> None:
-    """Centre x on its mean patch, and y on its own or on x's; clear the padding of x."""
+def _centre(x: Array, y: Array, count: int, own_mean: bool, means: int) -> None:
+    """Centre x on its mean patch, and y on its own or on x's, which y keeps from `means` on."""
     pitch, share = x.shape[1] * LANES, splat(x, 1 / count)
-    for i in range(0, size * LANES, LANES):
+    for i in range(0, pitch, LANES):
         x_mean, y_mean = splat(x, 0), splat(x, 0)
         for at in range(i, count * pitch, pitch):
             x_mean += load(x, at)
@@ -126,23 +99,24 @@ def _centre(x: Array, y: Array, count: int, size: int, own_mean: bool, means: Ar
         for at in range(i, count * pitch, pitch):
             store(x, at, load(x, at) - x_mean)
             store(y, at, load(y, at) - y_mean)
-        store(means, i, y_mean)
-    for k in range(len(x)):
-        for i in range(size if k < count else 0, size + -size % BLOCK):
-            store(x, k * pitch + i * LANES, splat(x, 0))
+        store(y, means + i, y_mean)
 
 
 @inner
 def _gram(x: Array, order: int, length: int, down: int, along: int, ridge: Any, out: Array) -> Any:
-    """Set the lower blocks of `out` to ``X Xᵀ + shift · I``, and return the shift.
+    """Set the lower blocks of `out` to ``X Xᵀ + shift · I``, with X padded by zeros; return the shift.
 
     It is `ridge`, unless that is too small for the factorisation to survive rounding.
     """
     side, trace = out.shape[1] * LANES, splat(x, 0)
     for i in range(0, order, BLOCK):
         for j in range(0, i + 1, BLOCK):
-            block = _products(x, i * down, down, along, x, j * down, down, along, length)
+            block = zero_block(x)
+            for at in range(0, length * along, along):
+                block = add_products(block, x, i * down + at, down, x, j * down + at, down)
             store_block(out, i * side + j * LANES, side, LANES, block)
+    for at in range(order * side, len(out) * side, LANES):
+        store(out, at, trace)
     for at in range(0, len(out) * side, side + LANES):
         trace += load(out, at)
     shift = maximum(trace * (8 * np.finfo(x.dtype).eps), ridge)
@@ -160,37 +134,24 @@ def _invert(matrix: Array, upper: Array) -> None:
     order, side = len(matrix), matrix.shape[1] * LANES
     done = np.empty((BLOCK, BLOCK, LANES), matrix.dtype)
     for j in range(0, order, BLOCK):
-        for i in range(j, order, BLOCK):
-            block = _products(matrix, i * side, side, LANES, matrix, j * side, side, LANES, j)
-            store_block(done, 0, BLOCK * LANES, LANES, block)
-            _substitute(matrix, i, j, done, matrix, True)
-        for i in range(0, j + 1, BLOCK):
-            block = _products(
-                upper,
-                i * side + i * LANES,
-                side,
-                LANES,
-                matrix,
-                j * side + i * LANES,
-                side,
-                LANES,
-                j - i,
+        # The blocks of L from the diagonal down, and then those of L⁻ᵀ from the top to the diagonal.
+        for step in range(j, order + j + 1, BLOCK):
+            factoring = step < order
+            target, i, start = (
+                (matrix, step, 0) if factoring else (upper, step - order, step - order)
             )
+            block = zero_block(matrix)
+            for at in range(start * LANES, j * LANES, LANES):
+                block = add_products(
+                    block, target, i * side + at, side, matrix, j * side + at, side
+                )
             store_block(done, 0, BLOCK * LANES, LANES, block)
-            _substitute(upper, i, j, done, matrix, False)
+            _substitute(target, i, j, done, matrix, factoring)
     for i in range(0, order, BLOCK):
         for j in range(0, i + 1, BLOCK):
-            block = _products(
-                upper,
-                i * side + i * LANES,
-                side,
-                LANES,
-                upper,
-                j * side + i * LANES,
-                side,
-                LANES,
-                order - i,
-            )
+            block = zero_block(matrix)
+            for at in range(i * LANES, order * LANES, LANES):
+                block = add_products(block, upper, i * side + at, side, upper, j * side + at, side)
             store_block(matrix, i * side + j * LANES, side, LANES, block)
             store_block(matrix, j * side + i * LANES, LANES, side, block)
 

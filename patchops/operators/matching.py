@@ -1,0 +1,89 @@
+"""Block matching: the search for each reference patch's nearest neighbours in a window."""
+
+import math
+
+import numpy as np
+import scipy.ndimage
+
+from patchops import _threads
+from patchops._checks import Array
+from patchops._simd import LANES, aligned_empty
+from patchops._simd_blocks import BLOCK
+from patchops.operators._matching_kernels import match_blocks
+
+# Far too small to change a match, but it orders the exact ties of a flat region by nearness.
+_TIE_BREAK = 1e-12
+
+
+def most_matches(shape: tuple[int, ...], extent: tuple[int, ...], radii: tuple[int, ...]) -> int:
+    """Return how many patches the smallest search window holds."""
+    return math.prod(min(r, n - p) + 1 for n, p, r in zip(shape, extent, radii, strict=True))
+
+
+def match(
+    grey: Array,
+    extent: tuple[int, ...],
+    grid: Array,
+    radii: tuple[int, ...],
+    count: int,
+    slope: float,
+) -> Array:
+    """Return the flat positions of each reference's `count` nearest patches, one row a reference.
+
+    `grid` holds the references' positions along its last axis, laid out as they lie in the image.
+    `slope` is added to the mean squared difference for each squared pixel of distance.
+    """
+    lead = 3 - grey.ndim
+    shape, extent = (1,) * lead + grey.shape, (1,) * lead + extent
+    last = np.subtract(shape, extent)
+    reach = np.minimum((0,) * lead + radii, last)
+    guide = np.pad(grey.reshape(shape), ((0, 0), (0, BLOCK), (0, LANES)))
+    taps = np.ravel_multi_index(tuple(np.indices(extent).reshape(3, -1)), guide.shape)
+
+    members = _blocks(grid)
+    corners = members[..., 1:].transpose(1, 0, 2).copy()
+    first = np.maximum(corners.min(0) - reach, 0)
+    sides = np.minimum(corners.max(0) + reach, last) - first + 1
+    sides += -sides % (1, BLOCK, LANES)
+    windows, area = np.hstack([first, sides]), int(sides.prod(1).max())
+    margins = np.maximum(corners - first, first + sides - corners).max(0).max(0)
+    bias = _bias(reach, margins, _TIE_BREAK + slope * math.prod(extent))
+    norms = _norms(guide, extent, last)
+    out = np.empty((grid[..., 0].size, count), np.int64)
+
+    def work(part: slice) -> None:
+        distances = aligned_empty((BLOCK, area), np.float32)
+        match_blocks(guide, norms, taps, bias, members[part], windows[part], distances, out)
+
+    _threads.for_each(work, _threads.chunks(len(members), 1, 256), "matching")
+    return out
+
+
+def _blocks(grid: Array) -> Array:
+    """Return (m, z, y, x) for each of the references in each square of four, repeated at the edges."""
+    table = np.zeros((grid[..., 0].size, 4), np.int64)
+    table[:, 0], table[:, -grid.shape[-1] :] = np.arange(len(table)), grid.reshape(len(table), -1)
+    numbers = table[:, 0].reshape((1,) * (4 - grid.ndim) + grid.shape[:-1])
+    tall = min(2, numbers.shape[1])
+    wide = BLOCK // tall
+    spare = (0, 0), (0, -numbers.shape[1] % tall), (0, -numbers.shape[2] % wide)
+    numbers = np.pad(numbers, spare, "edge")
+    squares = numbers.reshape(-1, tall, numbers.shape[2] // wide, wide).swapaxes(1, 2)
+    return table.take(squares.reshape(-1, BLOCK), axis=0)
+
+
+def _norms(guide: Array, extent: tuple[int, ...], last: Array) -> Array:
+    """Return the squared norm of the patch that starts at each pixel, or infinity if none fits."""
+    norms = guide**2 * np.float32(math.prod(extent))
+    for axis, n in enumerate(extent):
+        if n > 1:
+            norms = scipy.ndimage.uniform_filter1d(norms, n, axis, origin=-(n // 2))
+    norms[:, last[1] + 1 :] = norms[:, :, last[2] + 1 :] = np.inf
+    return norms
+
+
+def _bias(reach: Array, margins: Array, slope: float) -> Array:
+    """Return the cost of each step up to `margins`: a parabola within `reach`, and else infinite."""
+    lines = [np.arange(-n, n + 1) for n in margins]
+    costs = [np.where(abs(a) > r, np.inf, slope * a**2) for a, r in zip(lines, reach, strict=True)]
+    return np.asarray(sum(np.ix_(*costs)), np.float32)
