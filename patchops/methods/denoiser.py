@@ -15,6 +15,8 @@ from patchops.methods.tiling import tiles
 from patchops.noise.level import estimate_sigma
 from patchops.noise.model import NoiseModel
 from patchops.noise.stabilisation import Stabiliser
+from patchops.noise.whitening import Whitener
+from patchops.operators import pyramid
 
 Sigma: TypeAlias = ArrayLike | NoiseModel | None
 
@@ -22,6 +24,8 @@ Sigma: TypeAlias = ArrayLike | NoiseModel | None
 _NEGLIGIBLE = 1e-7
 # A noise map is met by blending the results at levels this far apart.
 _LEVEL_RATIO, _MOST_LEVELS = 1.4, 8
+# An image with a shorter side than this is not halved.
+_LEAST_HALVED = 32
 
 
 @dataclass(frozen=True)
@@ -85,9 +89,27 @@ class Denoiser:
         if stabiliser.sigma <= _NEGLIGIBLE * scale.span:
             return np.zeros(pixels.shape, np.float32)
         bounded = scale.without_outliers(pixels)
-        white = stabiliser.forward(bounded)
-        change = self._change(white, stabiliser.sigma, Scale(0.0, scale.span))
-        return stabiliser.inverse(white + change) - bounded if change.any() else change
+        even, centred = stabiliser.forward(bounded), Scale(0.0, scale.span)
+        if model.spectrum is None:
+            change = self._change(even, stabiliser.sigma, centred)
+        else:
+            whitener = Whitener(model.spectrum)
+            change = self._correlated_change(even, stabiliser.sigma, whitener, centred)
+        return stabiliser.inverse(even + change) - bounded if change.any() else change
+
+    def _correlated_change(
+        self, pixels: Array, sigma: float, whitener: Whitener, scale: Scale
+    ) -> Array:
+        """Whiten and denoise. Blotches wider than a patch are found on a halved image."""
+
+        def change(image: Array, whitener: Whitener) -> Array:
+            white = whitener.forward(image)
+            return whitener.inverse(self._change(white, sigma * whitener.level, scale))
+
+        fine = change(pixels, whitener)
+        if min(pixels.shape[:-1][-2:]) < _LEAST_HALVED:
+            return fine
+        return pyramid.merge(fine, change(pyramid.halve(pixels), whitener.halved(pixels.ndim - 1)))
 
     def _mapped_change(self, pixels: Array, levels: Array, scale: Scale) -> Array:
         total, top = np.zeros(pixels.shape), float(levels.max())

@@ -1,12 +1,7 @@
-"""A noise model from one noisy image.
-
-Every statistic is read from one set of DCT coefficients of a block, on the blocks where the *other*
-coefficients are weakest. Those blocks hold little texture, and choosing them adds no bias.
-"""
+"""A noise model from one noisy image, read on the blocks with the least texture."""
 
 import numpy as np
 import scipy.fft
-import scipy.stats
 from numpy.typing import ArrayLike
 
 from patchops import _threads
@@ -15,20 +10,22 @@ from patchops._intensity import intensity_bounds
 from patchops._lazy import sampled
 from patchops.noise.level import sample_patches, white_level
 from patchops.noise.model import NoiseModel
+from patchops.noise.spectrum import (
+    BLOCK,
+    floor_spread,
+    is_white,
+    levelled,
+    mean_power,
+    plain_spectrum,
+)
 from patchops.noise.stabilisation import Stabiliser
 from patchops.operators.channels import to_planes
 
-_BLOCK = 16
-# Edges of the spectrum's bands, in steps of a block's DCT.
-_BAND_EDGES = (2, 3.7, 6, 8.5, 11.5, 15.5, 22)
 _SMALLEST_SIDE = 48
-_FLAT_SHARE = 0.1
 # If plain blocks differ in energy by more than this, what they hold is texture and not noise.
 _MOST_SPREAD = 3.0
-# The most by which noise in each of the two lowest bands exceeds the next. Cameras smooth colour more.
-_LUMINANCE_RISE, _COLOUR_RISE = (1.2, 1.5), (1.6, 2.2)
 # Texture alone moves these ratios a little, so the simpler model stands until they are passed.
-_VARIANCE_RATIO, _SPECTRUM_RATIO, _CHANNEL_RATIO = 2.0, 1.45, 1.15
+_VARIANCE_RATIO, _CHANNEL_RATIO = 2.0, 1.15
 
 
 def estimate_noise(image: ArrayLike, *, channel_axis: int | None = None) -> NoiseModel:
@@ -60,8 +57,8 @@ def estimate_noise(image: ArrayLike, *, channel_axis: int | None = None) -> Nois
         if pixels.ndim < 3 or min(pixels.shape[-3:-1]) < _SMALLEST_SIDE or low == high:
             return _white(pixels)
         clip = _clipping(pixels)
-        extent = (1,) * (pixels.ndim - 3) + (_BLOCK, _BLOCK, channels)
-        blocks = sample_patches(pixels, extent, 8000).reshape(-1, _BLOCK, _BLOCK, channels)
+        extent = (1,) * (pixels.ndim - 3) + (BLOCK, BLOCK, channels)
+        blocks = sample_patches(pixels, extent, 8000).reshape(-1, BLOCK, BLOCK, channels)
         lines = np.array([_variance_line(blocks[..., c], clip) for c in range(channels)])
         if not lines[:, 2].all():
             return _white(pixels, clip)
@@ -69,28 +66,25 @@ def estimate_noise(image: ArrayLike, *, channel_axis: int | None = None) -> Nois
 
         def evened(model: NoiseModel) -> tuple[NoiseModel, Array, Array]:
             stabiliser = Stabiliser(model, channels, (low + high) / 2, high - low)
-            planes = to_planes(stabiliser.even_out(blocks) / stabiliser.sigma)
+            planes = to_planes(stabiliser.forward(blocks) / stabiliser.sigma)
             return model, planes, scipy.fft.dctn(planes, axes=(2, 3), norm="ortho") ** 2
 
         steady = evened(NoiseModel(offset=lines[:, 2], clip=clip))
         growing = evened(NoiseModel(gain=lines[:, 0], offset=lines[:, 1], clip=clip))
         if lines[:, 0].any() and _is_photon_noise(*growing):
             return growing[0]
-        model, _, squares = min(steady, growing, key=lambda fit: _floor_spread(fit[2]))
-        spectrum = _spectrum(squares)
-        strength = float(
-            np.average((spectrum**2).mean(0), weights=np.bincount(_bands().ravel())[1:])
-        )
+        model, _, squares = min(steady, growing, key=lambda fit: floor_spread(fit[2]))
+        plain = plain_spectrum(squares)
+        spectrum = levelled(plain, squares)
+        power = mean_power(spectrum)
+        loudness = np.sqrt(mean_power(plain)) * model.sigma((low + high) / 2).mean() / (high - low)
         # The louder true noise is, the more it levels the blocks; loud texture stays uneven.
-        loudness = np.sqrt(strength) * model.sigma((low + high) / 2).mean() / (high - low)
-        if _is_white(spectrum) or _floor_spread(squares) > min(
-            _MOST_SPREAD, 1.2 + 0.03 / max(loudness, 1e-9)
-        ):
+        most_spread = min(_MOST_SPREAD, 1.1 + 0.03 / (loudness + 1e-9))
+        if is_white(spectrum) or floor_spread(squares) > most_spread:
             return _white(pixels, clip)
-    spectrum /= np.sqrt(strength)
-    return NoiseModel(
-        gain=strength * model.gain, offset=strength * model.offset, spectrum=spectrum, clip=clip
-    )
+
+    gain, offset = power * model.gain, power * model.offset
+    return NoiseModel(gain=gain, offset=offset, spectrum=spectrum / np.sqrt(power), clip=clip)
 
 
 def _white(pixels: Array, clip: tuple[float, float] = (-np.inf, np.inf)) -> NoiseModel:
@@ -123,7 +117,7 @@ def _variance_line(blocks: Array, clip: tuple[float, float]) -> tuple[float, flo
     """Fit gain and offset to the fine detail at each intensity; also return its typical variance."""
     blocks = blocks[_unclipped(blocks, clip)]
     energies, means = scipy.fft.dctn(blocks, axes=(1, 2), norm="ortho") ** 2, blocks.mean((1, 2))
-    radii = np.hypot(*np.indices((_BLOCK, _BLOCK)))
+    radii = np.hypot(*np.indices((BLOCK, BLOCK)))
     coarse, fine = (
         energies[:, (radii >= 2) & (radii < 10)].mean(1),
         energies[:, radii >= 10].mean(1),
@@ -159,55 +153,11 @@ def _variance_line(blocks: Array, clip: tuple[float, float]) -> tuple[float, flo
     return gain, middle - gain * x.mean(), typical
 
 
-def _bands() -> Array:
-    """Number each coefficient of a block by its band, from 1; the very lowest get 0."""
-    return np.digitize(np.hypot(*np.indices((_BLOCK, _BLOCK))), _BAND_EDGES)
-
-
-def _floor_spread(squares: Array) -> float:
-    """Compare the energies of plain blocks: near 1.2 if even noise is their floor, and far more if not."""
-    detail = squares[0][:, _bands() > 2]
-    plainest, plain = np.quantile(
-        (detail / (np.median(detail, axis=0) + 1e-12)).mean(1), (0.03, 0.25)
-    )
-    return float(plain / (plainest + 1e-12))
-
-
-def _spectrum(squares: Array) -> Array:
-    """Return the noise's amplitude in each band, from squared DCTs of shape (channels, m, side, side)."""
-    bands = _bands()
-    sizes = np.bincount(bands.ravel())[1:]
-    energies = (
-        np.stack([squares[..., bands == b + 1].mean(-1) for b in range(len(sizes))], axis=1) + 1e-12
-    )
-    logs = np.log(energies)
-    count = max(min(logs.shape[2], 60), round(_FLAT_SHARE * logs.shape[2]))
-    spectrum = np.empty(logs.shape[:2])
-    for band in range(len(sizes)):
-        others = np.delete(logs[:, :4], band, axis=1) if band < 4 else logs[:, :4]
-        plain = np.argsort(others.sum((0, 1)))[:count]
-        spectrum[:, band] = np.median(energies[:, band, plain], axis=1)
-    spectrum = np.sqrt(spectrum * sizes / scipy.stats.chi2.median(sizes))
-    # Images keep rising toward zero frequency and noise levels off, so a steep rise is image.
-    rises = np.array([_LUMINANCE_RISE] + [_COLOUR_RISE] * (len(squares) - 1))
-    for band in (1, 0):
-        spectrum[:, band] = np.minimum(spectrum[:, band], rises[:, band] * spectrum[:, band + 1])
-    return spectrum
-
-
-def _is_white(spectrum: Array) -> bool:
-    fine = spectrum[:, -2:].mean(1)
-    return bool(
-        (spectrum[:, 2:4].mean(1) < _SPECTRUM_RATIO * fine).all()
-        and fine.max() < _SPECTRUM_RATIO * fine.min()
-    )
-
-
 def _is_photon_noise(model: NoiseModel, planes: Array, squares: Array) -> bool:
     """Tell whether a rising variance leaves white noise: an even floor, or at about the predicted level.
 
     Texture that mimics the rise leaves far less; a few photons a pixel leave somewhat less.
     """
-    if model.gain.min() < 0 or not _is_white(_spectrum(squares)):
+    if model.gain.min() < 0 or not is_white(plain_spectrum(squares)):
         return False
-    return _floor_spread(squares) < _MOST_SPREAD or white_level(planes[0].reshape(-1, _BLOCK)) > 0.6
+    return floor_spread(squares) < _MOST_SPREAD or white_level(planes[0].reshape(-1, BLOCK)) > 0.6

@@ -106,3 +106,31 @@ def test_a_dim_frames_model_does_not_clip_a_bright_frame():
 def test_photon_noise_is_recognised_on_dense_texture():
     for file in sorted(data_folder("confocal/noisy").iterdir()):
         assert po.estimate_noise(np.asarray(Image.open(file))).gain[0] > 1
+
+
+def blotched(clean, level=6):
+    """Add noise that is smooth in luminance and much smoother in colour, as a camera's is."""
+    luminance = scipy.ndimage.gaussian_filter(normal(*clean.shape[:2]), 0.7)[..., None]
+    colour = scipy.ndimage.gaussian_filter(RNG(1).normal(size=clean.shape), (2.5, 2.5, 0))
+    return clean + level * (luminance / luminance.std() + 0.7 * colour / colour.std())
+
+
+def test_colour_blotches_are_removed_on_the_halved_image(monkeypatch):
+    clean = scipy.ndimage.gaussian_filter(COLOUR[:-1], (1, 1, 0))
+    both = po.denoise(blotched(clean), channel_axis=-1, quality="fast")
+    monkeypatch.setattr("patchops.methods.denoiser._LEAST_HALVED", 10**6)
+    assert gain(clean, po.denoise(blotched(clean), channel_axis=-1, quality="fast"), both) > 0.2
+
+
+def test_a_quiet_stripe_does_not_hide_correlated_noise():
+    clean = np.full((200, 200, 3), 100.0)
+    noisy = blotched(clean)
+    noisy[:, :16] = 100 + 0.3 * (noisy[:, :16] - 100)
+    assert gain(clean, noisy, po.denoise(noisy, channel_axis=-1, quality="fast")) > 4
+
+
+def test_blurred_texture_under_correlated_noise_is_not_made_worse():
+    clean = scipy.ndimage.gaussian_filter(skimage.data.grass()[:256, :256].astype(float), 1)
+    noise = scipy.ndimage.gaussian_filter(normal(256, 256), 0.7)
+    noisy = clean + 3 * noise / noise.std()
+    assert gain(clean, noisy, po.denoise(noisy, quality="fast")) > -0.5

@@ -1,0 +1,29 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from patchops.noise.whitening import Whitener
+from patchops.operators import pyramid
+from tests.helpers import normal
+
+
+def wave(n, cycles):
+    return np.cos(2 * np.pi * cycles * (np.arange(n) + 0.5) / n)
+
+
+@pytest.mark.parametrize("n", [40, 41])
+def test_halving_keeps_slow_waves_and_drops_fast_ones(n):
+    image = (3 + np.outer(wave(n, 2), wave(60, 4)) + wave(60, 22))[..., None]
+    expected = 3 + np.outer(wave(-(-n // 2), 2), wave(30, 4))
+    assert_allclose(pyramid.halve(image)[..., 0], expected, atol=1e-12)
+
+
+def test_merging_takes_each_frequency_from_its_own_scale():
+    merged = pyramid.merge((wave(60, 3) + wave(60, 20))[:, None], 5 * wave(30, 3)[:, None])
+    assert_allclose(merged[:, 0], 5 * wave(60, 3) + wave(60, 20), atol=1e-12)
+
+
+@pytest.mark.parametrize("shape", [(40_000, 1), (200, 200, 1), (4, 100, 100, 1)])
+def test_the_halved_spectrum_predicts_the_halved_noise(shape):
+    predicted = Whitener(np.ones((1, 6))).halved(len(shape) - 1).level
+    assert pyramid.halve(normal(*shape)).std() == pytest.approx(predicted, rel=0.03)
