@@ -6,7 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from solvers.linear import Array, squared_norm, with_precision
+from solvers.conjugate_gradients import conjugate_gradients
+from solvers.linear import Array, with_precision
 from solvers.normal_equations import NormalEquations, gram
 
 
@@ -133,24 +134,9 @@ class ConjugateGradientStep:
     def __call__(self, system: NormalEquations, x: Array) -> Array:
         """Return an approximate solution of `system`."""
         precondition = _preconditioner(system, x)
-        x, residual = x.copy(), system.rhs - system.apply(x)
-        rounding = np.finfo(x.dtype).eps ** 2 * squared_norm(system.rhs)
-        enough = max(self.tol**2 * squared_norm(residual), float(rounding))
-        direction, previous = np.zeros_like(x), 1.0
-        for _ in range(self.max_iter):
-            if not squared_norm(residual) > enough:
-                break
-            gradient = precondition(residual)
-            product = float(np.vdot(residual, gradient).real)
-            direction = gradient + product / previous * direction
-            image = system.apply(direction)
-            curvature = float(np.vdot(direction, image).real)
-            if curvature <= 0:
-                break
-            x += product / curvature * direction
-            residual -= product / curvature * image
-            previous = product
-        return x
+        return conjugate_gradients(
+            system.apply, precondition, system.rhs, x, self.tol, self.max_iter
+        )
 
 
 def _preconditioner(system: NormalEquations, x: Array) -> Callable[[Array], Array]:

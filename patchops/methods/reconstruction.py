@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from patchops import _threads
 from patchops._checks import Array, one_of
+from patchops.methods.blur_step import ValidBlurStep
 from patchops.methods.data_terms import (
     NOISE_KINDS,
     NoiseKind,
@@ -102,14 +103,10 @@ def reconstruct(problem: Problem, options: Options) -> Array:
     parts = [make_prox() for _ in range(1 + np.iscomplexobj(x0))]
     low, high = ((limit - problem.scale.centre) / problem.scale.span for limit in options.limits)
     prior = _ImagePrior(parts, x0.shape, problem.channel_axis, (low, high))
-    inner = ConjugateGradientStep(
-        tol=1e-2, max_iter=inner_steps if f._linear.offers("precondition_shifted") else 30
-    )
-    step: QuadraticStep = functools.partial(automatic_step, otherwise=inner)
     solver = ADMM(
         rho=_PRIOR_WEIGHT / levels**2,
         tol=0,
-        step=step if reweighting is None else ReweightedStep(step, reweighting),
+        step=_x_step(f, reweighting, inner_steps),
         track_objective=False,
         progress=_threads.shows_progress(),
     )
@@ -117,6 +114,15 @@ def reconstruct(problem: Problem, options: Options) -> Array:
     return (
         x[..., None] if problem.channel_axis is None else np.moveaxis(x, problem.channel_axis, -1)
     )
+
+
+def _x_step(f: LeastSquares, reweighting: Reweighting | None, iterations: int) -> QuadraticStep:
+    if reweighting is None and ValidBlurStep.fits(f):
+        return ValidBlurStep(iterations / 16)
+    most = iterations if f._linear.offers("precondition_shifted") else 30
+    inner = ConjugateGradientStep(tol=1e-2, max_iter=most)
+    step = functools.partial(automatic_step, otherwise=inner)
+    return step if reweighting is None else ReweightedStep(step, reweighting)
 
 
 def _data_term(

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
@@ -136,6 +137,17 @@ class Blur(pylops.LinearOperator):
         back = self._filter(spread, self._transfer.conj())[tuple(map(slice, self.dims))]
         return ((image - back) / shift).ravel()
 
+    def _shifted_cogram(self, shift: float) -> list[Callable[[Array], Array]]:
+        """For a valid blur, return ``A Aᵀ + shift I`` and its periodic inverse, on real data."""
+        sizes = [self._coarse_power.shape[axis] for axis in self._axes]
+        half = np.take(self._coarse_power, range(sizes[-1] // 2 + 1), self._axes[-1]) + shift
+
+        def convolve(response: Array, y: Array) -> Array:
+            filtered = _filtered(y.reshape(self.dimsd), response, sizes, self._axes)
+            return filtered[tuple(map(slice, self.dimsd))].ravel()
+
+        return [functools.partial(convolve, response) for response in (half, 1 / half)]
+
     @functools.cached_property
     def _mirrored_power(self) -> Array:
         """|K|² at the DCT's frequencies, averaged over the kernel's mirror images."""
@@ -167,12 +179,7 @@ class Blur(pylops.LinearOperator):
         return wrapped
 
     def _filter(self, image: Array, transfer: Array) -> Array:
-        if np.iscomplexobj(image):
-            return self._filter(image.real, transfer) + 1j * self._filter(image.imag, transfer)
-        sizes = [self._grid[axis] for axis in self._axes]
-        spectrum = scipy.fft.rfftn(image, sizes, self._axes)
-        spectrum *= transfer.astype(spectrum.dtype, copy=False)
-        return scipy.fft.irfftn(spectrum, sizes, self._axes, overwrite_x=True)
+        return _filtered(image, transfer, [self._grid[axis] for axis in self._axes], self._axes)
 
     def _matvec(self, x: Array) -> Array:
         padded = self._margins.pad(floating(x)).reshape(self._margins.padded_shape)
@@ -184,3 +191,13 @@ class Blur(pylops.LinearOperator):
         spread[self._kept] = values.reshape(self.dimsd)
         padded = self._filter(spread, self._transfer.conj())
         return self._margins.fold(padded[tuple(map(slice, self._margins.padded_shape))])
+
+
+def _filtered(image: Array, response: Array, sizes: list[int], axes: list[int]) -> Array:
+    """Pad with zeros to `sizes`, and multiply the real FFT by `response`."""
+    if np.iscomplexobj(image):
+        real, imaginary = (_filtered(p, response, sizes, axes) for p in (image.real, image.imag))
+        return real + 1j * imaginary
+    spectrum = scipy.fft.rfftn(image, sizes, axes)
+    np.multiply(spectrum, response, out=spectrum, dtype=spectrum.dtype)
+    return scipy.fft.irfftn(spectrum, sizes, axes, overwrite_x=True)

@@ -10,6 +10,7 @@ from PIL import Image
 from skimage.restoration import inpaint_biharmonic
 
 import patchops as po
+from patchops.methods.blur_step import ValidBlurStep
 from patchops.methods.data_terms import ReweightedStep, poisson_weights, robust_weights
 from tests.helpers import add_noise, astronaut, camera, dense, gain, normal, rmse
 
@@ -244,3 +245,20 @@ def test_masked_arrays_and_array_bounds():
         np.ma.array(X, mask=MISSING), 0 * X, bounds=np.array([0, 255]), quality="fast"
     )
     assert_array_equal(result, po.inpaint(X, MISSING, bounds=(0, 255), quality="fast"))
+
+
+@pytest.mark.parametrize("factor", [1, 2, 3])
+@pytest.mark.parametrize("shape", [(17, 15, 2), (40, 1)])
+def test_the_step_for_a_valid_blur_matches_a_dense_solve(shape, factor):
+    kernel = KERNEL if len(shape) == 3 else KERNEL[-1]
+    blur = po.Blur(shape, kernel, boundary="valid", factor=factor, channel_axis=-1)
+    f, v = po.LeastSquares(normal(blur.shape[0]), blur, weight=50.0), normal(blur.shape[1], seed=1)
+    system, matrix = po.NormalEquations(f, [po.Term(pyproximal.L1())], 2.0, v), dense(blur)
+    expected = np.linalg.solve(50 * matrix.T @ matrix + 2 * np.eye(v.size), system.rhs)
+    assert_allclose(ValidBlurStep(10)(system, v), expected, atol=2e-3)
+
+
+def test_noiseless_motion_blur_with_an_unknown_boundary():
+    kernel = np.eye(9) / 9
+    blurred = scipy.ndimage.convolve(camera(80), kernel)[4:-4, 4:-4]
+    assert gain(camera(80)[4:-4, 4:-4], blurred, po.deblur(blurred, kernel, 0, quality="fast")) > 12
