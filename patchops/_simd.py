@@ -14,7 +14,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike
 
 from patchops._checks import Array
@@ -150,31 +150,35 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     return c(a, b, c), build
 
 
-def _lanewise(emit: Callable[[Any, Any, Any], Any]) -> Any:
-    """Make an intrinsic of two operands, of which one may be a scalar."""
+def _on_lanes(emit: Callable[[Any, Any, Any], Any]) -> Any:
+    """Make the code of an operation on two operands, of which one may be a scalar."""
 
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs, vector = zip(args, signature.args, strict=True), signature.return_type
+        return emit(builder, *(_as_vector(context, builder, *pair, vector) for pair in pairs))
+
+    return build
+
+
+def _lanewise(emit: Callable[[Any, Any, Any], Any]) -> Any:
     @intrinsic
     def operation(typing: Any, a: Any, b: Any) -> Any:
-        vector = a if isinstance(a, Vector) else b
-
-        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            pairs = zip(args, signature.args, strict=True)
-            return emit(builder, *(_as_vector(context, builder, *pair, vector) for pair in pairs))
-
-        return vector(a, b), build
+        return (a if isinstance(a, Vector) else b)(a, b), _on_lanes(emit)
 
     return operation
 
 
 def _overload_operator(symbols: tuple[Any, ...], instruction: str) -> None:
-    operation = _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b))
+    """Type and lower an operator directly: `overload` would compile a function for each use."""
 
-    def choose(a, b):  # type: ignore[no-untyped-def]  # Numba compares the two signatures.
-        if isinstance(a, Vector) or isinstance(b, Vector):
-            return lambda a, b: operation(a, b)
+    def typer(a, b):  # type: ignore[no-untyped-def]  # Numba reads the signature.
+        return a if isinstance(a, Vector) else b if isinstance(b, Vector) else None
 
+    build = _on_lanes(lambda builder, a, b: getattr(builder, instruction)(a, b))
     for symbol in symbols:
-        overload(symbol)(choose)
+        type_callable(symbol)(lambda context: typer)
+        for operands in (Vector, Vector), (Vector, types.Number), (types.Number, Vector):
+            lower_builtin(symbol, *operands)(build)
 
 
 _overload_operator((operator.add, operator.iadd), "fadd")

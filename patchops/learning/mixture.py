@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike, DTypeLike
 
+from patchops import _threads
 from patchops._checks import Array, finite
 from patchops._simd import LANES
 from patchops.learning import _mixture_kernels as kernels
@@ -103,11 +104,16 @@ class NoisyMixture:
         n_components, size = mixture.means.shape
         # [x, 1] @ _gradients[k] is Λ (x - μ); rows are padded to the width that the kernel wants.
         self._gradients = np.zeros((n_components, size + 1, size + -size % (4 * LANES)), axes.dtype)
-        precisions = self._gradients[:, :size, :size]
-        scaled = axes * (1 / total[:, None]).astype(axes.dtype)
-        np.matmul(scaled, axes.mT, out=precisions)
-        pulls = (precisions @ mixture.means[..., None].astype(axes.dtype))[..., 0]
-        self._gradients[:, size, :size] = -pulls
+        pulls = np.empty((n_components, size), axes.dtype)
+
+        def fill(part: slice) -> None:
+            precisions = self._gradients[part, :size, :size]
+            scaled = axes[part] * (1 / total[part, None]).astype(axes.dtype)
+            np.matmul(scaled, axes[part].mT, out=precisions)
+            pulls[part] = (precisions @ mixture.means[part, :, None].astype(axes.dtype))[..., 0]
+            self._gradients[part, size, :size] = -pulls[part]
+
+        _threads.for_each(fill, _threads.chunks(n_components, size**2), "tables")
         volumes = np.log(2 * np.pi * total).sum(1)
         self._constants = ((pulls * mixture.means).sum(1) + volumes) / 2 - np.log(mixture.weights)
         self._variance = float(variance)

@@ -129,11 +129,11 @@ class MixtureDenoiser:
     def prox(self, x: Array, tau: float) -> Array:
         """Denoise a flat image that carries white noise of variance `tau`."""
         image, stride = x.reshape(self._shape), self._settings.stride
-        if self._prior.channels > 1:
+        if self._prior.channels == self._shape[-1]:
             return self._average(image, tau, stride, -1).ravel()
         # The planes after the first hold less detail, and need fewer patches.
         strides = [stride] + [stride + 2 * (not self._settings.textbook)] * (self._shape[-1] - 1)
-        rotation = principal_colours(image) if self._shape[-1] > 1 else None
+        rotation = principal_colours(image)
         planes = [
             self._average(p, tau, s)
             for p, s in zip(to_planes(image, rotation), strides, strict=True)
@@ -143,16 +143,15 @@ class MixtureDenoiser:
     def _average(
         self, image: Array, tau: float, stride: int, channel_axis: int | None = None
     ) -> Array:
-        weighted, total = not self._settings.textbook, np.zeros_like(image)
-        for patch in self._patches:
+        def oriented(patch: tuple[int, ...]) -> Array:
             strides = [min(stride, n) for n in patch]
             P = PatchExtraction(
                 image.shape, patch, stride=strides, jitter=self._rng, channel_axis=channel_axis
             )
-            total += PatchAverage(
-                self._prior, P, weighted=weighted, taper=self._settings.taper
-            ).prox(image, tau)
-        return total / len(self._patches)
+            weighted, taper = not self._settings.textbook, self._settings.taper
+            return PatchAverage(self._prior, P, weighted=weighted, taper=taper).prox(image, tau)
+
+        return functools.reduce(np.add, map(oriented, self._patches)) / len(self._patches)
 
 
 def _orientations(prior: GaussianMixturePrior, shape: tuple[int, ...]) -> list[tuple[int, ...]]:

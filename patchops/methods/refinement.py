@@ -72,7 +72,7 @@ def refine(
     for done, (Prior, grouping, grain) in enumerate(_threads.tracked(chain, "rounds"), 1):
         if grouping is not None:
             G = grouping.match(x + grain * (z - x), rng, locality=1e-4 * sigma**2)
-        prior = Prior(G, pilot=x)._in_uneven_noise(G, share**2)
+        prior = Prior(G, pilot=x)._in_uneven_noise(share**2)
         x = PatchAverage(prior, G, weighted=True, taper=1.0).prox(z, sigma**2)
         if kept := _NOISE_KEPT * (1 - done / len(chain)):
             z = x + np.minimum(kept / share, 1) * (z - x)

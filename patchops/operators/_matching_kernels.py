@@ -10,7 +10,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from patchops._checks import Array
 from patchops._jit import inner, kernel
 from patchops._simd import LANES, load, splat, store
-from patchops._simd_blocks import BLOCK, add_multiples, store_block, zero_block
+from patchops._simd_blocks import BLOCK, add_multiples, zero_block
 from patchops._simd_math import count_below, lanes_below, maximum
 
 
@@ -35,65 +35,61 @@ def match_blocks(
     (z, y, x) and the extent of the region that they search. `distances` has a row for each of them.
     """
     _, height, pitch = guide.shape
+    _, bias_height, bias_pitch = bias.shape
     area = distances.shape[1]
-    samples, origins = np.empty((len(taps), BLOCK), np.float32), np.empty(area // LANES, np.int64)
-    found, keys = np.empty(area, np.int64), np.empty((1, area + LANES), np.float32)
+    own_norms, centres = np.empty(BLOCK, np.float32), np.empty(BLOCK, np.int64)
+    samples, origins = np.empty(len(taps) * BLOCK, np.float32), np.empty(area // LANES, np.int64)
+    found, keys = np.empty(area, np.int64), np.empty(area + LANES, np.float32)
     threshold = 1.0
 
     for b in range(len(members)):
         front, top, left = windows[b, 0], windows[b, 1], windows[b, 2]
         deep, tall, wide = windows[b, 3], windows[b, 4], windows[b, 5]
         for r in range(BLOCK):
-            at = (members[b, r, 1] * height + members[b, r, 2]) * pitch + members[b, r, 3]
+            z, y, x = members[b, r, 1], members[b, r, 2], members[b, r, 3]
+            at = (z * height + y) * pitch + x
+            own_norms[r] = norms.flat[at]
+            centres[r] = bias.size // 2 - (z * bias_height + y) * bias_pitch - x
             for t in range(len(taps)):
-                samples[t, r] = -2 * guide.flat[at + taps[t]]
+                samples[t * BLOCK + r] = -2 * guide.flat[at + taps[t]]
 
-        for z in range(deep):
-            for y in range(0, tall, BLOCK):
-                for x in range(0, wide, LANES):
-                    at, sums = (
-                        ((front + z) * height + top + y) * pitch + left + x,
-                        zero_block(guide),
-                    )
+        size = 0
+        for z in range(front, front + deep):
+            for y in range(top, top + tall, BLOCK):
+                for x in range(left, left + wide, LANES):
+                    at, sums = (z * height + y) * pitch + x, zero_block(guide)
                     for t in range(len(taps)):
                         sums = add_multiples(
                             sums, samples, t * BLOCK, 1, guide, at + taps[t], pitch
                         )
-                    store_block(distances, (z * tall + y) * wide + x, area, wide, sums)
+                    step = (z * bias_height + y) * bias_pitch + x
+                    for j in range(BLOCK):
+                        norm = load(norms, at + j * pitch)
+                        for r in range(BLOCK):
+                            distance = maximum(sums[r * BLOCK + j] + norm + own_norms[r], 0.0)
+                            distance += load(bias, centres[r] + step + j * bias_pitch)
+                            store(distances, r * area + size * LANES, distance)
+                        origins[size] = (z * (height - BLOCK) + y + j) * (pitch - LANES) + x
+                        size += 1
 
         for r in range(BLOCK):
-            m, z0, y0, x0 = members[b, r, 0], members[b, r, 1], members[b, r, 2], members[b, r, 3]
-            own_norm, zero, size = splat(guide, norms[z0, y0, x0]), splat(guide, 0), 0
-            for z in range(front, front + deep):
-                for y in range(top, top + tall):
-                    at = (z * height + y) * pitch
-                    step = bias.size // 2 + ((z - z0) * bias.shape[1] + y - y0) * bias.shape[2] - x0
-                    for x in range(left, left + wide, LANES):
-                        distance = load(distances, r * area + size) + load(norms, at + x) + own_norm
-                        distance = maximum(distance, zero) + load(bias, step + x)
-                        store(distances, r * area + size, distance)
-                        origins[size // LANES] = (z * (height - BLOCK) + y) * (pitch - LANES) + x
-                        size += LANES
-            distances[r, ((z0 - front) * tall + y0 - top) * wide + x0 - left] = -1
-            threshold = _threshold(distances, r * area, size, out.shape[1], threshold)
-
+            first = r * area
+            threshold = _threshold(distances, first, size * LANES, out.shape[1], threshold)
             count = 0
-            for at in range(0, size, LANES):
-                bits = lanes_below(load(distances, r * area + at), threshold)
+            for vector in range(size):
+                bits = lanes_below(load(distances, first + vector * LANES), threshold)
                 while bits:
                     lane = trailing_zeros(bits)
-                    found[count], keys[0, count] = (
-                        origins[at // LANES] + lane,
-                        distances[r, at + lane],
-                    )
+                    found[count] = origins[vector] + lane
+                    keys[count] = distances.flat[first + vector * LANES + lane]
                     count, bits = count + 1, bits & (bits - 1)
-            _put_in_order(keys, found, count, out, m)
+            _put_in_order(keys, found, count, out, members[b, r, 0])
 
 
 @inner
 def _threshold(values: Array, first: int, size: int, wanted: int, guess: float) -> float:
     """Bisect for a limit that `wanted` of these values lie below, and few more."""
-    too_low, high, limit, leap = 0.0, np.inf, guess, 1.15
+    too_low, high, limit, leap = 0.0, np.inf, guess, 1.2
     for _ in range(200):
         count = 0
         for at in range(first, first + size, LANES):
@@ -102,7 +98,7 @@ def _threshold(values: Array, first: int, size: int, wanted: int, guess: float) 
             too_low = limit
         else:
             high = limit
-            if count <= wanted + wanted // 2 + 4 or high < 1.0001 * too_low or high < 1e-30:
+            if count <= 2 * wanted + 8 or high < 1.0001 * too_low or high < 1e-30:
                 break
         if high == np.inf:
             limit = too_low * leap
@@ -124,7 +120,7 @@ def _put_in_order(keys: Array, found: Array, count: int, out: Array, m: int) -> 
     for i in range(count):
         rank = 0
         for at in range(0, count, LANES):
-            rank += count_below(load(keys, at), keys[0, i])
+            rank += count_below(load(keys, at), keys[i])
         while rank < wanted and out[m, rank] >= 0:  # Ties take the next places.
             rank += 1
         if rank < wanted:

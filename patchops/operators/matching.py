@@ -86,4 +86,6 @@ def _bias(reach: Array, margins: Array, slope: float) -> Array:
     """Return the cost of each step up to `margins`: a parabola within `reach`, and else infinite."""
     lines = [np.arange(-n, n + 1) for n in margins]
     costs = [np.where(abs(a) > r, np.inf, slope * a**2) for a, r in zip(lines, reach, strict=True)]
-    return np.asarray(sum(np.ix_(*costs)), np.float32)
+    bias = np.asarray(sum(np.ix_(*costs)), np.float32)
+    bias[tuple(margins)] = -1e9  # A reference comes first in its own group.
+    return bias

@@ -10,7 +10,7 @@ Value = TypeVar("Value")
 class RecentValues:
     """The last few values built, each by one thread while the others wait. It pickles as empty."""
 
-    def __init__(self, capacity: int = 3) -> None:
+    def __init__(self, capacity: int = 2) -> None:
         self._capacity = capacity
         self._values: dict[Hashable, Any] = {}
         self._lock = threading.Lock()
@@ -18,9 +18,9 @@ class RecentValues:
     def get(self, key: Hashable, build: Callable[[], Value]) -> Value:
         """Return the value for `key`, which `build` makes if it is not here."""
         with self._lock:
+            if key not in self._values and len(self._values) == self._capacity:
+                del self._values[next(iter(self._values))]  # First, so that its memory is reused.
             self._values[key] = self._values.pop(key) if key in self._values else build()
-            if len(self._values) > self._capacity:
-                del self._values[next(iter(self._values))]
             return self._values[key]
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -12,8 +12,9 @@ import numpy as np
 from patchops._checks import Array
 from patchops._jit import inline, inner, kernel
 from patchops._simd import LANES, fma, load, splat, store
-from patchops._simd_blocks import BLOCK, add_products, store_block, transpose, zero_block
+from patchops._simd_blocks import BLOCK, add_products, store_block, zero_block
 from patchops._simd_math import maximum, sqrt
+from patchops._small_algebra import exchange_lanes
 
 
 @kernel
@@ -45,9 +46,10 @@ def ridge_filter(
         left, left_step, right, right_step, right_inner = y, pitch, factor, side, LANES
 
     for first in range(0, len(groups), LANES):
-        _exchange(pilots, first, x, True)
-        _exchange(groups, first, y, True)
-        _centre(x, y, count, across_patches, means)
+        exchange_lanes(pilots, first, x, True)
+        exchange_lanes(groups, first, y, True)
+        _centre(y, count, y if across_patches else x, means)
+        _centre(x, count, x, means)
         shift = _gram(x, order, length, down, along, load(ridges, first), factor)
         _invert(factor, upper)
 
@@ -70,36 +72,21 @@ def ridge_filter(
         for row in range(0, count * pitch, pitch):
             for at in range(0, pitch, LANES):
                 store(x, row + at, load(x, row + at) + load(y, means + at))
-        _exchange(out, first, x, False)
+        exchange_lanes(out, first, x, False)
 
 
 @inner
-def _exchange(rows: Array, first: int, lanes: Array, inward: bool) -> None:
-    """Copy LANES rows, from `first` on, into the lanes of a stack; or back."""
-    width = rows.shape[1]
-    for start in range(0, width, LANES):
-        at = min(start, width - LANES)
-        if inward:
-            transpose(rows, first * width + at, width, lanes, at * LANES, LANES)
-        else:
-            transpose(lanes, at * LANES, LANES, rows, first * width + at, width)
-
-
-@inner
-def _centre(x: Array, y: Array, count: int, own_mean: bool, means: int) -> None:
-    """Centre x on its mean patch, and y on its own or on x's, which y keeps from `means` on."""
-    pitch, share = x.shape[1] * LANES, splat(x, 1 / count)
-    for i in range(0, pitch, LANES):
-        x_mean, y_mean = splat(x, 0), splat(x, 0)
-        for at in range(i, count * pitch, pitch):
-            x_mean += load(x, at)
-            y_mean += load(y, at)
-        x_mean = x_mean * share
-        y_mean = y_mean * share if own_mean else x_mean
-        for at in range(i, count * pitch, pitch):
-            store(x, at, load(x, at) - x_mean)
-            store(y, at, load(y, at) - y_mean)
-        store(y, means + i, y_mean)
+def _centre(stack: Array, count: int, source: Array, last: int) -> None:
+    """Subtract the mean patch of `source` from a stack, which keeps that mean from `last` on."""
+    pitch, share = stack.shape[1] * LANES, splat(stack, 1 / count)
+    for at in range(0, pitch, LANES):
+        store(stack, last + at, splat(stack, 0))
+    for row in range(0, count * pitch, pitch):
+        for at in range(0, pitch, LANES):
+            store(stack, last + at, fma(share, load(source, row + at), load(stack, last + at)))
+    for row in range(0, count * pitch, pitch):
+        for at in range(0, pitch, LANES):
+            store(stack, row + at, load(stack, row + at) - load(stack, last + at))
 
 
 @inner

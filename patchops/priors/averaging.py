@@ -63,6 +63,7 @@ class PatchAverage(pyproximal.ProxOperator):
         check_fit(prior, P)
         layout = P._layout
         padded = layout.pad(image)
+        prior._prepare(tau, image.dtype)
 
         def estimate(rows: slice) -> tuple[slice, Array, Array]:
             patches = layout.gather(padded, rows)
@@ -75,8 +76,9 @@ class PatchAverage(pyproximal.ProxOperator):
         for rows, patches, weights in _threads.ordered_map(estimate, prior._chunks(P.n_patches)):
             layout.scatter_weighted(total, mass, patches, rows, weights, window)
         total, mass = layout.fold(total), layout.fold(mass)
-        # A pixel that no patch covers keeps its value.
-        return np.divide(total, mass, out=image.copy(), where=mass > 0).reshape(np.shape(x))
+        if not mass.all():  # A pixel that no patch covers keeps its value.
+            total, mass = np.where(mass > 0, total, image), np.where(mass > 0, mass, 1)
+        return np.divide(total, mass, out=total).reshape(np.shape(x))
 
 
 def _window(P: PatchExtraction, taper: float) -> Array:

@@ -98,6 +98,9 @@ class PatchPrior(pyproximal.ProxOperator):
         except NotImplementedError:
             return math.nan
 
+    def _prepare(self, tau: float, dtype: np.dtype) -> None:
+        """Build what the chunks at this step will share, while every thread can still help."""
+
     # The next three are told which rows of P x they hold, for priors that differ from patch to
     # patch.
 

@@ -89,12 +89,13 @@ class GroupPrior(PatchPrior):
 class RatedGroupPrior(GroupPrior):
     """A group prior whose filter also tells how little noise each estimate keeps."""
 
-    _levels: Array | None = None
+    _variances: Array | None = None
 
-    def _in_uneven_noise(self, G: GroupExtraction, variances: Array) -> Self:
+    def _in_uneven_noise(self, variances: Array) -> Self:
         """Multiply each group's τ by the mean of a smooth map at its patches' centres."""
-        centre = np.ravel_multi_index(tuple(n // 2 for n in G._layout.patch_shape), G.dims)
-        self._levels = variances.ravel()[centre:][G._layout.starts].mean(1)
+        layout = self._groups._layout
+        centre = np.ravel_multi_index(tuple(n // 2 for n in layout.patch_shape), layout.shape)
+        self._variances = variances.ravel()[centre:]
         return self
 
     def _filter(self, groups: Array, tau: Any, pilots: Array | None = None) -> tuple[Array, Array]:
@@ -107,6 +108,6 @@ class RatedGroupPrior(GroupPrior):
 
     def _rated_prox(self, patches: Array, tau: float, rows: slice) -> tuple[Array, Array]:
         groups, *pilots = self._stacks(patches, rows)
-        return self._filter(
-            groups, tau if self._levels is None else tau * self._levels[rows], *pilots
-        )
+        if self._variances is not None:
+            tau = tau * self._variances.take(self._groups._layout.starts[rows]).mean(1)
+        return self._filter(groups, tau, *pilots)

@@ -241,6 +241,9 @@ class GaussianMixturePrior(PatchPrior):
         """Return the estimate of each row, given white noise of variance `tau`."""
         return self._estimate(self._rows(patches), tau)[0]
 
+    def _prepare(self, tau: float, dtype: np.dtype) -> None:
+        self._noisy(tau, dtype)
+
     def _rated_prox(self, patches: Array, tau: float, rows: slice) -> tuple[Array, Array]:
         estimates, degrees_of_freedom = self._estimate(patches, tau)
         return estimates, 1 / np.maximum(degrees_of_freedom, 1)

@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._checks import Array, Shape, finite, number
+from patchops._checks import Array, Shape, finite, floating, number
+from patchops.operators._separable import apply_separable
 from patchops.operators.transforms import dct_matrix
 from patchops.priors._shrinkage import coefficient_weights, penalty, shrink
 from patchops.priors.base import PatchPrior
@@ -43,7 +44,11 @@ class TransformPrior(PatchPrior):
         super().__init__(patch_shape)
         self.exponent = number(exponent, "exponent", allow_zero=True)
         self.weight = coefficient_weights(weight, self.patch_size)
+        self._factors = None
         if transform is None:
+            sides = [n for n in self.patch_shape if n > 1]
+            if 4 * sum(sides) <= self.patch_size:  # Then axis by axis beats one matrix product.
+                self._factors = [dct_matrix((n,)) for n in sides]
             transform = dct_matrix(self.patch_shape)
             if np.ndim(weight) == 0:
                 self.weight[0] = 0
@@ -59,10 +64,17 @@ class TransformPrior(PatchPrior):
 
     def prox_patches(self, patches: Array, tau: float) -> Array:
         """Shrink each row's coefficients."""
-        transform = self.transform.astype(patches.real.dtype, copy=False)
-        return shrink(patches @ transform.T, tau * self.weight, self.exponent) @ transform
+        shrunk = shrink(self._apply(patches), tau * self.weight, self.exponent)
+        return self._apply(shrunk, inverse=True)
 
     def cost_patches(self, patches: Array) -> Array:
         """Return the penalty on each row's coefficients."""
-        transform = self.transform.astype(patches.real.dtype, copy=False)
-        return penalty(patches @ transform.T, self.weight, self.exponent)
+        return penalty(self._apply(patches), self.weight, self.exponent)
+
+    def _apply(self, rows: Array, inverse: bool = False) -> Array:
+        rows = floating(rows)
+        if self._factors is not None and rows.dtype.kind == "f":
+            rows = rows.reshape(len(rows), self.patch_size)  # The kernel checks no index.
+            return apply_separable(rows, [f.T if inverse else f for f in self._factors])
+        transform = self.transform.astype(rows.real.dtype, copy=False)
+        return rows @ (transform if inverse else transform.T)

@@ -16,6 +16,7 @@ from tests.helpers import camera, normal
         po.GaussianPrior(2, np.diag([3.0, 1])),
         po.PerPatch(pyproximal.L1(), 2),
         po.AnalysisPrior(2, [[1, -1]]),
+        po.TransformPrior(2),
         po.DictionaryPrior(2, np.eye(2)),
         po.ExemplarPrior(2, [[0.5, 6.5], [3.5, 4]]),
         po.SmoothPrior(lambda z: (z**2).sum(1), lambda z: 2 * z, 2),

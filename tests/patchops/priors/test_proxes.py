@@ -144,3 +144,15 @@ def test_check_prior_names_the_fault(prox, message):
 
     with pytest.raises(ValueError, match=message):
         po.check_prior(Faulty(4))
+
+
+@pytest.mark.parametrize("shape", [(8, 8), (7, 13), (4, 5, 1, 3), (17, 9)])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_dct_axis_by_axis_matches_its_matrix(shape, dtype):
+    weights = np.linspace(0, 1, np.prod(shape))
+    fast = po.TransformPrior(shape, weights)
+    plain = po.TransformPrior(shape, weights, transform=fast.transform)
+    patches = normal(21, fast.patch_size).astype(dtype)
+    assert fast._factors is not None
+    assert_allclose(fast.prox(patches, 1), plain.prox(patches, 1), atol=100 * np.finfo(dtype).eps)
+    assert fast(patches) == pytest.approx(plain(patches), rel=1e-5)

@@ -1,0 +1,44 @@
+"""A separable transform of many patches, with one patch in each lane of a vector."""
+
+import math
+
+import numpy as np
+
+from patchops._checks import Array
+from patchops._jit import kernel
+from patchops._simd import LANES, TILE_ROWS, add_outer, aligned_empty, load, store_tile, zero_tile
+from patchops._small_algebra import exchange_lanes
+
+
+def apply_separable(patches: Array, factors: list[Array]) -> Array:
+    """Return ``patches @ kron(*factors).T``, for real rows of at least `LANES` values."""
+    sides, count = np.array([len(factor) for factor in factors]), len(patches)
+    tables = np.zeros((len(sides), sides.max(), sides.max() + TILE_ROWS), patches.dtype)
+    for table, factor in zip(tables, factors, strict=True):
+        table[: len(factor), : len(factor)] = factor.T
+    if count % LANES:
+        patches = np.pad(patches, ((0, -count % LANES), (0, 0)))
+    out = np.empty(patches.shape, patches.dtype)
+    stacks = aligned_empty((2, 1, math.prod(sides) + TILE_ROWS, LANES), patches.dtype)
+    _transform(np.require(patches, requirements=["C", "W"]), tables, sides, *stacks, out)
+    return out[:count]
+
+
+@kernel
+def _transform(patches: Array, tables: Array, sides: Array, x: Array, y: Array, out: Array) -> None:
+    """Each pass transforms the first axis and makes it the last, so all passes restore the order."""
+    pitch = tables.shape[2]
+    for first in range(0, len(patches), LANES):
+        exchange_lanes(patches, first, x, True)
+        for axis in range(len(sides)):
+            side, table = sides[axis], axis * tables.shape[1] * pitch
+            rest = patches.shape[1] // side
+            for r in range(rest):
+                for k in range(0, side, TILE_ROWS):  # A tile's spill is written over by the next r.
+                    tile = zero_tile(x)
+                    for j in range(side):
+                        values = load(x, (j * rest + r) * LANES)
+                        tile = add_outer(tile, tables, table + j * pitch + k, 1, values)
+                    store_tile(y, (r * side + k) * LANES, LANES, tile)
+            x, y = y, x
+        exchange_lanes(out, first, x, False)
