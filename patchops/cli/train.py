@@ -1,5 +1,6 @@
 """``patchops train``."""
 
+import zipfile
 from pathlib import Path
 
 import click
@@ -58,8 +59,8 @@ def train(
 
     IN is image files or folders of them. Intensities are scaled so that white is 1.
     """
-    if named_format(target):
-        raise click.UsageError(f"{target} is an image's name; end with OUT, such as prior.npz.")
+    if named_format(target) and target.exists() and not zipfile.is_zipfile(target):
+        raise click.UsageError(f"{target} is an image; end with OUT, such as prior.npz.")
     files = common.image_files(sources)
     common.check_output(target, files, force)
     files = [file for file in files if not any(file.match(pattern) for pattern in exclude)]

@@ -87,3 +87,9 @@ def test_a_trained_prior_is_used_and_protected(run, sources, words, call):
 def test_a_prior_is_never_ignored(run, sources):
     assert "--method epll" in run("denoise", "grey.png", "a.png", "--prior", "rgb.npy").stderr
     assert "no prior" in run("upscale", "grey.png", "a.png", "--prior", "rgb.npy").stderr
+
+
+def test_a_prior_may_have_any_name(run, sources):
+    for _ in "12":
+        assert run("train", "grey.png", "prior.npy", "--force", *SMALL).exit_code == 0
+    assert len(po.GaussianMixturePrior.load("prior.npy").weights) > 0
