@@ -111,10 +111,29 @@ def channels_last(values: ArrayLike, channel_axis: int | None, name: str = "imag
     """Return a view of a finite, real image with its channels on a last axis, of 1 for grey."""
     array = finite(values, name)
     spatial_ndim(array.shape, channel_axis, name)
+    return method_axes(array, channel_axis)
+
+
+def method_axes(array: Array, channel_axis: int | None) -> Array:
+    """Return a view with the channels on a last axis, of 1 for grey."""
     return array[..., None] if channel_axis is None else np.moveaxis(array, channel_axis, -1)
+
+
+def caller_axes(pixels: Array, channel_axis: int | None) -> Array:
+    """Undo `method_axes`."""
+    return pixels[..., 0] if channel_axis is None else np.moveaxis(pixels, -1, channel_axis)
 
 
 def spatial_axes(ndim: int, channel_axis: int | None) -> list[int]:
     """Return every axis but the channels'."""
     channels = None if channel_axis is None else axis_index(channel_axis, ndim)
     return [axis for axis in range(ndim) if axis != channels]
+
+
+def covering_stride(stride: Any, side: int) -> int:
+    """Return `stride` as an int that skips no pixel between patches of this side."""
+    if whole_number(stride, "stride") > side:
+        raise ValueError(
+            f"A stride of {stride} would skip pixels; keep it within the patch's size."
+        )
+    return int(stride)

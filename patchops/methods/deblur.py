@@ -13,9 +13,10 @@ from patchops._checks import Array, channels_last, one_of, spatial_ndim, whole_n
 from patchops._lazy import is_lazy
 from patchops.methods.data_terms import NoiseKind
 from patchops.methods.frame import Scale, result_dtype
+from patchops.methods.inverse_problem import Options, Problem
 from patchops.methods.pieces import Pieces
 from patchops.methods.ready_made import KernelLike, as_kernel, in_callers_units, noise_in
-from patchops.methods.reconstruction import BRIGHTEST, HALO, Options, Problem, reconstruct
+from patchops.methods.reconstruction import BRIGHTEST, HALO, reconstruct
 from patchops.methods.refinement import Quality
 from patchops.noise.level import estimate_sigma
 from patchops.operators.blur import Blur
@@ -69,45 +70,27 @@ def deblur(
     True
     """
     one_of(boundary, "boundary", ("unknown", "periodic", "reflect"))
+    options = Options(prior, quality, noise, bounds, channel_axis)
     if slicewise or is_lazy(image):
-        taps = as_kernel(
-            kernel, spatial_ndim(np.shape(image), channel_axis) - slicewise, channel_axis
-        )
+        ndim = spatial_ndim(np.shape(image), channel_axis) - slicewise
+        taps = as_kernel(kernel, ndim, channel_axis)
         # A tile of a periodic image gets its halo from the far side, and then has no known boundary.
-        wrap = boundary == "periodic" and is_lazy(image)
-        choices: dict[str, Any] = {
-            "prior": prior,
-            "quality": quality,
-            "noise": noise,
-            "bounds": bounds,
-        }
+        wrap, halo = boundary == "periodic" and is_lazy(image), HALO + max(taps.shape)
         restore = functools.partial(
             deblur,
             kernel=taps,
             boundary="unknown" if wrap else boundary,
             progress=progress,
-            **choices,
+            **options.for_pieces,
         )
-        pieces = Pieces(
-            restore, estimate_sigma, HALO + max(taps.shape), channel_axis, slicewise, wrap
-        )
-        return pieces(
-            image, 0.0 if sigma is None and noise == "poisson" else sigma, data_range, workers
-        )
-    pixels, options = (
-        channels_last(image, channel_axis),
-        Options(prior, quality, noise, bounds, channel_axis),
-    )
+        pieces = Pieces(restore, estimate_sigma, halo, channel_axis, slicewise, wrap)
+        level = 0.0 if sigma is None and noise == "poisson" else sigma
+        return pieces(image, level, data_range, workers)
+
+    pixels = channels_last(image, channel_axis)
+    taps = as_kernel(kernel, pixels.ndim - 1, channel_axis)
     with _threads.using(workers, progress):
-        return _deconvolve(
-            pixels,
-            as_kernel(kernel, pixels.ndim - 1, channel_axis),
-            1,
-            boundary,
-            sigma,
-            data_range,
-            options,
-        )
+        return _deconvolve(pixels, taps, 1, boundary, sigma, data_range, options)
 
 
 def upscale(
@@ -152,10 +135,8 @@ def upscale(
     >>> po.upscale(np.eye(9), 2, 0.0, quality="fast").shape
     (18, 18)
     """
-    pixels, options = (
-        channels_last(image, channel_axis),
-        Options(prior, quality, noise, bounds, channel_axis),
-    )
+    options = Options(prior, quality, noise, bounds, channel_axis)
+    pixels = channels_last(image, channel_axis)
     ndim, factor = pixels.ndim - 1, whole_number(factor, "factor")
     taps = as_kernel(
         math.prod(np.ix_(*[bicubic_kernel(factor)] * ndim)) if kernel is None else kernel,

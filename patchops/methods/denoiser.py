@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from patchops import _threads
-from patchops._checks import Array, channels_last
-from patchops.methods.frame import Scale, caller_axes, levels_last, result_dtype
+from patchops._checks import Array, caller_axes, channels_last
+from patchops.methods.frame import Scale, levels_last, mirrored_out, result_dtype
 from patchops.methods.tiling import tiles
 from patchops.noise.level import estimate_sigma
 from patchops.noise.model import NoiseModel
@@ -56,7 +56,7 @@ class Denoiser:
         pixels = channels_last(image, channel_axis)
         with _threads.using(workers, progress):
             noise = _as_noise(pixels, sigma, channel_axis)
-            scale = scale_for(pixels, noise, data_range)
+            scale = Scale.of(pixels, noise, data_range)
             result: Array = pixels.astype(result_dtype(pixels), order="C")
             for tile in _threads.tracked(
                 tiles(pixels.shape[:-1], self.halo, self.tile_pixels), "tiles"
@@ -77,10 +77,7 @@ class Denoiser:
         noisy = scale.to_unit(pixels)
         if sigma <= _NEGLIGIBLE * scale.span or (noisy == noisy[(0,) * (noisy.ndim - 1)]).all():
             return np.zeros_like(noisy)
-        padding = [(0, max(0, self.min_size - n)) for n in noisy.shape[:-1]]
-        if len(padding) == 3 and not self.pad_depth:
-            padding[int(np.argmin(noisy.shape[:-1]))] = (0, 0)
-        padded = np.pad(noisy, [*padding, (0, 0)], "symmetric") if np.any(padding) else noisy
+        padded = mirrored_out(noisy, self.min_size, self.pad_depth)
         restored = self.run(padded, sigma / scale.span)[tuple(map(slice, noisy.shape))]
         return (restored - noisy) * np.float64(scale.span)
 
@@ -122,15 +119,6 @@ class Denoiser:
             if (shares := np.interp(levels, rungs, tent)).any():
                 total += shares * self._change(pixels, rung, scale)
         return total
-
-
-def scale_for(pixels: Array, noise: Any, data_range: float | None) -> Scale:
-    """Measure the scale of an image with channels last, given its noise in any form."""
-    if not isinstance(noise, NoiseModel):
-        return Scale.of(pixels, float(np.mean(noise)), data_range)
-    return Scale.of(
-        pixels, float(noise.sigma(Scale.of(pixels, 0, data_range).centre).mean()), data_range
-    )
 
 
 def _as_noise(pixels: Array, sigma: Sigma, channel_axis: int | None) -> Any:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._checks import Array, number, whole_number
+from patchops._checks import Array, covering_stride, number
 from patchops.methods.denoiser import Denoiser, Sigma
 from patchops.operators.channels import from_planes, principal_colours, to_planes
 from patchops.operators.extraction import PatchExtraction
@@ -81,24 +81,16 @@ def epll(
     True
     """
     settings = TEXTBOOK if textbook else TUNED
-    if stride is not None:
-        settings = replace(settings, stride=whole_number(stride, "stride"))
-    if settings.stride > (8 if prior is None else max(prior.patch_shape)) and stride is not None:
-        raise ValueError(
-            f"A stride of {stride} would skip pixels; keep it within the patch's size."
-        )
-    if betas is not None:
-        settings = replace(settings, betas=[number(b, "Each of betas") for b in betas], strength=1)
     if prior is not None and not isinstance(prior, GaussianMixturePrior):
         raise TypeError("epll needs a GaussianMixturePrior; pass any other prior to analysis_map.")
-    return epll_denoiser(settings, prior)(image, sigma, channel_axis, data_range, workers, progress)
-
-
-def epll_denoiser(settings: EpllSettings, prior: GaussianMixturePrior | None = None) -> Denoiser:
-    """Return EPLL with these settings, ready for a caller's image."""
-    size = 8 if prior is None else max(prior.patch_shape)
+    side = 8 if prior is None else max(prior.patch_shape)
+    if stride is not None:
+        settings = replace(settings, stride=covering_stride(stride, side))
+    if betas is not None:
+        settings = replace(settings, betas=[number(b, "Each of betas") for b in betas], strength=1)
     run = functools.partial(unit_epll, settings=settings, prior=prior)
-    return Denoiser(run, size, (size - 1) * len(settings.betas))
+    denoiser = Denoiser(run, side, (side - 1) * len(settings.betas))
+    return denoiser(image, sigma, channel_axis, data_range, workers, progress)
 
 
 def unit_epll(

@@ -9,8 +9,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from patchops._checks import Array, finite, number
+from patchops._checks import Array, caller_axes, finite, method_axes, number
 from patchops._intensity import intensity_bounds
+from patchops.noise.model import NoiseModel
 
 # Values further than this many ranges from mid-grey would swamp float32 sums. Denoisers see them
 # clipped, and the excess is added back.
@@ -25,14 +26,19 @@ class Scale:
     span: float
 
     @classmethod
-    def of(cls, pixels: Array, sigma: float, data_range: float | None) -> Self:
-        """Measure an image with channels last. A piece gets its whole array's scale as `data_range`."""
+    def of(cls, pixels: Array, noise: Any, data_range: float | None) -> Self:
+        """Measure an image with channels last, given its noise as a number, a map or a model.
+
+        A piece gets its whole array's scale as `data_range`.
+        """
         if isinstance(data_range, cls):
             return data_range
         low, high = intensity_bounds(pixels)
-        if data_range is None:
-            return cls((low + high) / 2, max(high - low, 2 * sigma) or 1.0)
-        return cls((low + high) / 2, number(data_range, "data_range"))
+        centre = (low + high) / 2
+        if data_range is not None:
+            return cls(centre, number(data_range, "data_range"))
+        sigma = np.mean(noise.sigma(centre) if isinstance(noise, NoiseModel) else noise)
+        return cls(centre, max(high - low, 2 * float(sigma)) or 1.0)
 
     def without_outliers(self, values: Array) -> Array:
         """Return `values` in their own units, clipped as `to_unit` clips them."""
@@ -76,14 +82,15 @@ def noise_map(sigma: Any, shape: tuple[int, ...], channel_axis: int | None = Non
     return np.broadcast_to(levels, shape)
 
 
-def caller_axes(pixels: Array, channel_axis: int | None) -> Array:
-    """Undo `channels_last`."""
-    return pixels[..., 0] if channel_axis is None else np.moveaxis(pixels, -1, channel_axis)
+def mirrored_out(image: Array, side: int, depth_too: bool) -> Array:
+    """Mirror an image with channels last until its axes reach `side`; a volume's shortest on request."""
+    padding = [(0, max(0, side - n)) for n in image.shape[:-1]]
+    if len(padding) == 3 and not depth_too:
+        padding[int(np.argmin(image.shape[:-1]))] = (0, 0)
+    return np.pad(image, [*padding, (0, 0)], "symmetric") if np.any(padding) else image
 
 
 def levels_last(sigma: Any, pixels: Array, channel_axis: int | None) -> Any:
     """Return a caller's sigma as a float, or as a map with channels last, like `pixels`."""
     levels = noise_map(sigma, caller_axes(pixels, channel_axis).shape, channel_axis)
-    if np.ndim(levels) == 0:
-        return levels
-    return levels[..., None] if channel_axis is None else np.moveaxis(levels, channel_axis, -1)
+    return method_axes(levels, channel_axis) if np.ndim(levels) else levels

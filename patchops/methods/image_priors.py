@@ -1,14 +1,15 @@
 """Any prior, as a denoiser of images in unit scale with channels last."""
 
+import functools
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from patchops._checks import Array
+from patchops._checks import Array, caller_axes, method_axes
 from patchops.methods.epll import FAST, MixtureDenoiser
-from patchops.methods.frame import Scale, caller_axes
+from patchops.methods.frame import Scale, mirrored_out
 from patchops.methods.grouping import Grouping
 from patchops.operators.extraction import PatchExtraction
 from patchops.priors.averaging import PatchAverage
@@ -26,7 +27,7 @@ class NaturalPrior:
     """The shipped mixture; from call `groups_from` on, it is the pilot of a local Gaussian step."""
 
     def __init__(self, shape: tuple[int, ...], groups_from: int, stride: int) -> None:
-        self._first = _mixture_prox(shape, None, stride) if len(shape) > 2 else _signal_prox
+        self._first = _mixture_prox(None, stride) if len(shape) > 2 else _signal_prox
         self._groups_from, self._calls, self._rng = groups_from, 0, np.random.default_rng(0)
         self._grouping = Grouping(
             6 if shape[-1] == 1 else 4 if shape[-1] < 9 else 2, 32, 20, stride
@@ -44,12 +45,10 @@ class NaturalPrior:
         )
 
 
-def users_prox(
-    prior: Any, shape: tuple[int, ...], scale: Scale, channel_axis: int | None
-) -> UnitProx:
+def users_prox(prior: Any, scale: Scale, channel_axis: int | None) -> UnitProx:
     """Adapt a prior that works in the caller's units and axes. A mixture is rescaled instead."""
     if isinstance(prior, GaussianMixturePrior):
-        return _mixture_prox(shape, prior, FAST.stride)
+        return _mixture_prox(prior, FAST.stride)
     if not callable(getattr(prior, "prox", None)):
         raise TypeError(f"prior must be a patch prior or a proximal operator, not {prior!r}.")
     rng = np.random.default_rng(0)
@@ -62,10 +61,7 @@ def users_prox(
         if isinstance(prior, PatchPrior):
             whole = PatchAverage(prior, _placement(prior, image, channel_axis, rng), weighted=True)
         result = np.reshape(whole.prox(image.ravel(), variance * scale.span**2), image.shape)
-        result = (
-            result[..., None] if channel_axis is None else np.moveaxis(result, channel_axis, -1)
-        )
-        return ((result - scale.centre) / scale.span).astype(np.float32)
+        return ((method_axes(result, channel_axis) - scale.centre) / scale.span).astype(np.float32)
 
     return prox
 
@@ -82,20 +78,15 @@ def _placement(
     return PatchExtraction(image.shape, patch, stride=[max(1, n // 3) for n in patch], jitter=rng)
 
 
-def _mixture_prox(
-    shape: tuple[int, ...], prior: GaussianMixturePrior | None, stride: int
-) -> UnitProx:
+def _mixture_prox(prior: GaussianMixturePrior | None, stride: int) -> UnitProx:
     """Return one round of a mixture, on an image that is mirrored out to a patch if it is smaller."""
-    side = max(prior.patch_shape) if prior else 8
-    padding = [(0, max(0, side - n)) for n in shape[:-1]] + [(0, 0)]
-    if len(shape) == 4 and (prior is None or len(prior.patch_shape) < 3):
-        padding[int(np.argmin(shape[:-1]))] = (0, 0)
-    padded = tuple(n + after for n, (_, after) in zip(shape, padding, strict=True))
-    denoiser = MixtureDenoiser(padded, replace(FAST, stride=stride), prior)
+    patch, settings = prior.patch_shape if prior else (8, 8), replace(FAST, stride=stride)
+    denoiser_for = functools.cache(lambda shape: MixtureDenoiser(shape, settings, prior))
 
     def prox(image: Array, variance: float) -> Array:
-        result = denoiser.prox(np.pad(image, padding, "symmetric"), variance)
-        return result.reshape(padded)[tuple(map(slice, shape))]
+        padded = mirrored_out(image, max(patch), len(patch) >= 3)
+        result = denoiser_for(padded.shape).prox(padded, variance)
+        return result.reshape(padded.shape)[tuple(map(slice, image.shape))]
 
     return prox
 
@@ -106,3 +97,25 @@ def _signal_prox(signal: Array, variance: float) -> Array:
     return PatchAverage(
         TransformPrior(patch, 4.0, exponent=0), PatchExtraction(signal.shape, patch)
     ).prox(signal, variance)
+
+
+@dataclass(frozen=True)
+class FlatPrior:
+    """The prox of a prior and of bounds, for a flat x. A complex image has a prior for each part."""
+
+    parts: list[UnitProx]
+    shape: tuple[int, ...]
+    channel_axis: int | None
+    limits: tuple[float, float]
+
+    def prox(self, x: Array, tau: float) -> Array:
+        """Denoise an iterate that carries noise of variance `tau`."""
+        real = self._denoise(self.parts[0], x.real, tau)
+        if len(self.parts) == 1:
+            return real.clip(*self.limits)
+        return real + 1j * self._denoise(self.parts[1], x.imag, tau)
+
+    def _denoise(self, prox: UnitProx, x: Array, tau: float) -> Array:
+        image = method_axes(x.reshape(self.shape), self.channel_axis)
+        result = prox(np.ascontiguousarray(image, np.float32), tau)
+        return caller_axes(result, self.channel_axis).ravel()

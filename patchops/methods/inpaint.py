@@ -8,13 +8,14 @@ import scipy.ndimage
 from numpy.typing import ArrayLike
 
 from patchops import _threads
-from patchops._checks import Array, axis_index, channels_last, finite, numeric
+from patchops._checks import Array, axis_index, caller_axes, channels_last, finite, numeric
 from patchops._lazy import is_lazy
 from patchops.methods.data_terms import NoiseKind
-from patchops.methods.frame import Scale, caller_axes, result_dtype
+from patchops.methods.frame import Scale, result_dtype
+from patchops.methods.inverse_problem import Options, Problem
 from patchops.methods.pieces import Pieces
 from patchops.methods.ready_made import in_callers_units, noise_in
-from patchops.methods.reconstruction import BRIGHTEST, HALO, Options, Problem, reconstruct
+from patchops.methods.reconstruction import BRIGHTEST, HALO, reconstruct
 from patchops.methods.refinement import Quality
 from patchops.noise.level import estimate_sigma
 
@@ -70,24 +71,16 @@ def inpaint(
         raise TypeError(
             "sigma cannot be estimated through holes; pass a number, or 0 for clean data."
         )
+    options = Options(prior, quality, noise, bounds, channel_axis)
     if slicewise or is_lazy(image):
-        choices: dict[str, Any] = {
-            "prior": prior,
-            "quality": quality,
-            "noise": noise,
-            "bounds": bounds,
-        }
-        pieces = Pieces(
-            functools.partial(inpaint, progress=progress, **choices),
-            estimate_sigma,
-            HALO,
-            channel_axis,
-            slicewise,
+        restore = functools.partial(inpaint, progress=progress, **options.for_pieces)
+        pieces, shape = (
+            Pieces(restore, estimate_sigma, HALO, channel_axis, slicewise),
+            np.shape(image),
         )
-        return pieces(
-            image, sigma, data_range, workers, full_mask(mask, np.shape(image), channel_axis)
-        )
-    options, given = Options(prior, quality, noise, bounds, channel_axis), numeric(image, "image")
+        return pieces(image, sigma, data_range, workers, full_mask(mask, shape, channel_axis))
+
+    given = numeric(image, "image")
     missing = np.asarray(full_mask(mask, given.shape, channel_axis))
     pixels = channels_last(np.where(missing, 0, given), channel_axis, "image, outside the mask,")
     missing = channels_last(missing, channel_axis)

@@ -12,7 +12,6 @@ import numpy as np
 
 from patchops._checks import Array, channels_last, numeric, spatial_axes, spatial_ndim
 from patchops._lazy import is_lazy, sample_windows
-from patchops.methods.denoiser import scale_for
 from patchops.methods.frame import Scale, noise_map, result_dtype
 from patchops.noise.model import NoiseModel
 
@@ -74,7 +73,7 @@ class Pieces:
         else:
             pixels = channels_last(sample, self.channel_axis)
         noise = self.estimate(pixels, channel_axis=-1) if sigma is None else sigma
-        return noise, scale_for(pixels, noise, data_range)
+        return noise, Scale.of(pixels, noise, data_range)
 
     def _apply(
         self,

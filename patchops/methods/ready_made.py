@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._checks import Array, finite
+from patchops._checks import Array, caller_axes, finite
 from patchops.io.kernel import read_kernel
-from patchops.methods.frame import Scale, caller_axes, levels_last
-from patchops.methods.reconstruction import Options
+from patchops.methods.frame import Scale, levels_last
+from patchops.methods.inverse_problem import Options
 from patchops.noise.level import estimate_sigma
 from patchops.noise.model import NoiseModel
 from patchops.operators.blur_kernels import SHAPES, is_named, named_kernel

@@ -9,10 +9,19 @@ import scipy.sparse.linalg
 from numpy.typing import ArrayLike
 
 from patchops import _threads
-from patchops._checks import Array, Shape, channels_last, finite, per_axis, spatial_axes
+from patchops._checks import (
+    Array,
+    Shape,
+    caller_axes,
+    channels_last,
+    finite,
+    per_axis,
+    spatial_axes,
+)
 from patchops.methods.data_terms import NoiseKind
-from patchops.methods.frame import Scale, caller_axes, noise_map, result_dtype
-from patchops.methods.reconstruction import Options, Problem, operator_gain, reconstruct
+from patchops.methods.frame import Scale, noise_map, result_dtype
+from patchops.methods.inverse_problem import Options, Problem, operator_gain
+from patchops.methods.reconstruction import reconstruct
 from patchops.methods.refinement import Quality
 from solvers.linear import Linear
 

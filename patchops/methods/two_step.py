@@ -4,7 +4,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from patchops._checks import Array, whole_number
+from patchops._checks import Array, covering_stride, whole_number
 from patchops.methods.denoiser import Denoiser, Sigma
 from patchops.methods.grouping import Grouping
 from patchops.priors.averaging import PatchAverage
@@ -116,8 +116,5 @@ def _step(
 
 def _halo(patch_size: int | None, search_radius: int, stride: int) -> int:
     side = 8 if patch_size is None else whole_number(patch_size, "patch_size")
-    if whole_number(stride, "stride") > max(side, 3):
-        raise ValueError(
-            f"A stride of {stride} would skip pixels; keep it within the patch's size."
-        )
+    covering_stride(stride, max(side, 3))
     return 2 * (side + whole_number(search_radius, "search_radius"))

@@ -27,5 +27,4 @@ def ridge(
     stacks = aligned_empty((2, count + BLOCK + LANES // size + 1, size, LANES), dtype)
     out, leaks = np.empty_like(noisy), np.empty((len(noisy) // LANES, order, LANES), dtype)
     ridge_filter(noisy, clean, count, across_patches, ridges, *stacks, *squares, out, leaks)
-    leaks = leaks.mT.reshape(-1, order)
-    return out[:n_groups, :width].reshape(groups.shape), leaks[:n_groups]
+    return out[:n_groups, :width].reshape(groups.shape), leaks.mT.reshape(-1, order)[:n_groups]

@@ -16,6 +16,7 @@ from numpy.testing import assert_array_equal
 import patchops as po
 from patchops.cli import main
 from patchops.io import large
+from patchops.noise.model import FREQUENCIES
 from tests.helpers import add_noise, astronaut, camera, gain, normal, rmse
 
 CLEAN = camera(300)
@@ -70,6 +71,16 @@ def test_lazy_channels_and_noise_maps(sigma):
         for x in (noisy, da.from_array(noisy, (1, 100, 200)))
     )
     assert abs(gain(clean, whole, tiled.compute())) < 0.06
+
+
+def test_tiles_agree_in_correlated_noise():
+    noisy = CLEAN + 30 * scipy.ndimage.gaussian_filter(normal(*CLEAN.shape), 1)
+    model = po.NoiseModel(offset=900, spectrum=np.exp(-2 * (np.pi * FREQUENCIES) ** 2))
+    whole, tiled = (
+        po.denoise(x, model, quality="fast") for x in (noisy, da.from_array(noisy, 150))
+    )
+    assert abs(gain(CLEAN, whole, tiled.compute())) < 0.06
+    assert abs(gain(CLEAN[147:153], whole[147:153], tiled.compute()[147:153])) < 0.25
 
 
 def die_once(block, flag, block_id=None):
