@@ -21,6 +21,7 @@ SECTIONS = {
         denoising.set12,
         denoising.bsd68,
         denoising.cbsd68,
+        denoising.variants,
         denoising.cost_ratios,
         stages.stages,
         denoising.noise_level,
@@ -36,6 +37,7 @@ SECTIONS = {
         real_data.tiles,
         resources.scaling,
         resources.startup,
+        resources.training,
     )
 }
 
@@ -51,12 +53,13 @@ SECTIONS = {
 @click.option(
     "--out",
     default=".",
-    type=click.Path(exists=True, path_type=Path),
+    type=click.Path(file_okay=False, path_type=Path),
     help="Where the plot of quality against time goes.",
 )
 @click.option("--quick", is_flag=True, help="Use two images of each set, and small sizes.")
 def main(sections, data, out, quick):
     """Print the tables of docs/benchmarks.md: all of them, or the sections named."""
+    out.mkdir(parents=True, exist_ok=True)
     for name in sections or SECTIONS:
         SECTIONS[name](Run(data, out, quick))
 

@@ -1,30 +1,22 @@
 """Quality and speed on white noise."""
 
 import functools
+import tempfile
+from pathlib import Path
 
-import bm3d
-import cv2
 import matplotlib.pyplot as plt
 import numpy as np
-from skimage.restoration import denoise_nl_means
+import threadpoolctl
 
 import patchops as po
-from benchmarks.protocol import add_noise, score, seconds, table
+from benchmarks.denoisers import NAMED, PEERS, QUALITIES, RIVALS, VARIANTS
+from benchmarks.protocol import add_noise, in_new_process, race, score, table
 
-QUALITIES = {
-    name: functools.partial(po.denoise, quality=name) for name in ("fast", "balanced", "best")
-}
-NAMED = {"epll": po.epll, "nl_bayes": po.nl_bayes, "bm3d": po.bm3d, "nlm": po.nlm}
-PEERS = {
-    "bm3d (PyPI)": bm3d.bm3d,
-    "scikit-image NLM": lambda y, s: denoise_nl_means(y, 7, 10, 0.55 * s, sigma=s),
-    "OpenCV NLM": lambda y, s: (
-        cv2.fastNlMeansDenoising(
-            (255 * y).round().clip(0, 255).astype(np.uint8), None, 255 * s, 7, 21
-        )
-        / 255
-    ),
-}
+_ONE_CALL = """
+import numpy
+from benchmarks.denoisers import RIVALS
+RIVALS[{name!r}](numpy.load({file!r}), 25 / 255)
+"""
 
 
 def in_colour(method):
@@ -46,7 +38,7 @@ def set12(run):
 
 def bsd68(run):
     _quality_table(
-        run, "BSD68", (25,) if run.quick else (15, 25, 50), QUALITIES | {"epll": po.epll}
+        run, "BSD68", (25,) if run.quick else (15, 25, 50), QUALITIES | {"epll": NAMED["epll"]}
     )
 
 
@@ -58,19 +50,23 @@ def cbsd68(run):
 
 def peers(run):
     noisy, images = run.timing_image(), run.images("Set12")
-    methods = PEERS | QUALITIES | NAMED
-    times = {name: seconds(functools.partial(f, noisy, 25 / 255)) for name, f in methods.items()}
-    scores = {name: score(f, images, 25) for name, f in methods.items()}
-    rows = (
-        [name, scores[name][0], f"{scores[name][1]:.3f}", t, f"{times['bm3d (PyPI)'] / t:.1f}"]
-        for name, t in times.items()
-    )
-    table(
-        "Set12 at sigma 25, and time on 512²",
-        ["method", "PSNR", "SSIM", "seconds", "speed over bm3d (PyPI)"],
-        rows,
-    )
+    times = race({name: functools.partial(f, noisy, 25 / 255) for name, f in RIVALS.items()}, run)
+    scores = {name: score(f, images, 25) for name, f in RIVALS.items()}
 
+    def rows():
+        with tempfile.TemporaryDirectory() as folder:
+            np.save(file := Path(folder) / "noisy.npy", noisy)
+            for name, t in times.items():
+                memory = in_new_process(_ONE_CALL.format(name=name, file=str(file)))[2]
+                (psnr, ssim), speed = scores[name], times["bm3d (PyPI)"] / t
+                yield name, psnr, f"{ssim:.3f}", t, f"{speed:.1f}", round(memory)
+
+    header = ["method", "PSNR", "SSIM", "seconds", "speed over bm3d (PyPI)", "peak MB"]
+    table(f"Set12 at sigma 25; time and memory on {len(noisy)}²", header, rows())
+    _plot(times, scores, len(noisy), run.out / "quality-against-time.png")
+
+
+def _plot(times, scores, side, path):
     axes = plt.subplots(figsize=(6.4, 4), layout="constrained")[1]
     for name, t in times.items():
         axes.semilogx(
@@ -83,32 +79,48 @@ def peers(run):
             name, (t, scores[name][0]), (0, 5), textcoords="offset points", ha="center", size=8
         )
     axes.set(
-        xlabel="seconds on 512² (squares are peers)",
+        xlabel=f"seconds on {side}² (squares are peers)",
         ylabel="Set12 PSNR at sigma 25, dB",
         xmargin=0.12,
         ymargin=0.1,
     )
-    plt.savefig(run.out / "quality-against-time.png")
+    plt.savefig(path)
+
+
+def variants(run):
+    images = [image[:96, :96] if run.quick else image for image in run.images("Set12")[:7]]
+    noisy = add_noise(images[0], 25, 0)
+    times = race({name: functools.partial(f, noisy, 25 / 255) for name, f in VARIANTS.items()}, run)
+    rows = (
+        [f"`{name}`", score(f, images, 25)[0], times[name] / times["epll"]]
+        for name, f in VARIANTS.items()
+    )
+    table("The small images of Set12, at sigma 25", ["call", "PSNR", "time over epll"], rows)
 
 
 def cost_ratios(run):
     grey = run.timing_image()
-    colour = add_noise(np.tile(run.images("CBSD68", "RGB")[0], (2, 2, 1))[:512, :512], 25, 0)
+    photo = np.tile(run.images("CBSD68", "RGB")[0], (2, 2, 1))[: len(grey), : len(grey)]
+    colour, square = add_noise(photo, 25, 0), np.ones((2048, 2048), np.float32)
+
+    def product(threads):
+        with threadpoolctl.threadpool_limits(threads):
+            return square @ square
 
     def row(name, method):
-        two, one = (seconds(functools.partial(method, grey, 25 / 255, workers=n)) for n in (2, 1))
-        return (
-            name,
-            seconds(functools.partial(in_colour(method), colour, 25 / 255, workers=2)) / two,
-            one / two,
-        )
+        calls = {
+            "one": lambda: method(grey, 25 / 255, workers=1),
+            "two": lambda: method(grey, 25 / 255, workers=2),
+            "colour": lambda: in_colour(method)(colour, 25 / 255, workers=2),
+            "BLAS, one": lambda: product(1),
+            "BLAS, two": lambda: product(2),
+        }
+        t = race(calls, run, rounds=15)
+        return name, t["colour"] / t["two"], t["one"] / t["two"], t["BLAS, one"] / t["BLAS, two"]
 
     methods = list(QUALITIES.items())[: 2 if run.quick else None]
-    table(
-        "Time on 512²",
-        ["quality", "colour over grey", "one thread over two"],
-        (row(*item) for item in methods),
-    )
+    header = ["quality", "colour over grey", "one thread over two", "the same for a matrix product"]
+    table(f"Time on {len(grey)}²", header, (row(*item) for item in methods))
 
 
 def noise_level(run):

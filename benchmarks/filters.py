@@ -8,7 +8,7 @@ from PIL import Image
 from skimage.restoration import denoise_nl_means
 
 import patchops as po
-from benchmarks.protocol import add_noise, in_new_process, score, seconds, table
+from benchmarks.protocol import add_noise, in_new_process, race, score, table
 
 # Table IV: NLM, one-step Sinkhorn and PoG-NLM at sigma 20, 40, 60, 80 and 100, by Set12's numbers.
 TABLE_IV = {
@@ -108,9 +108,9 @@ def nlm_speed(run):
     }
     calls["OpenCV, 7x7"] = lambda: cv2.fastNlMeansDenoising(bytes_, None, 25, 7, 21)
     calls["scikit-image, 7x7"] = lambda: denoise_nl_means(y, 7, 10, 0.55 * sigma, sigma=sigma)
-    times = {name: seconds(call, 21) for name, call in calls.items()}
+    times = race(calls, run, rounds=21)
     table(
-        "NLM on 512², radius 10",
+        f"NLM on {len(y)}², radius 10",
         ["call", "ms", "ratio to ours"],
         ([name, 1e3 * t, t / times["nlm, 7x7"]] for name, t in times.items()),
     )
@@ -138,7 +138,7 @@ def pog_speed(run):
         "pog_nlm, 512²": lambda: po.pog_nlm(large, sigma),
         "dense NumPy EM at the same k, 128²": lambda: dense_em(small, sigma, counts),
     }
-    times = {name: seconds(call) for name, call in calls.items()}
+    times = race(calls, run)
     code = (
         "import numpy, patchops, skimage.data as data\n"
         "patchops.pog_nlm(numpy.random.default_rng(0).normal(data.camera(), 40), 40)"

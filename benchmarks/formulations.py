@@ -11,7 +11,7 @@ from benchmarks.protocol import score, table
 from patchops.methods.synthesis_setup import with_mean_penalty
 from patchops.priors.mixture import shipped
 
-SIGMA, STRIDE = 25 / 255, 3
+SIGMA = 25 / 255
 
 
 def priors(training):
@@ -35,12 +35,12 @@ def priors(training):
     yield "mixture fitted for synthesis", None, shipped("synthesis").with_options(data_range=1)
 
 
-def estimate(formulation, Solver, prior, steps, weight, y, sigma):
+def estimate(formulation, Solver, prior, steps, stride, weight, y, sigma):
     y = y.astype(np.float32)
-    P = po.PatchExtraction(y.shape, 8, stride=STRIDE)
+    P = po.PatchExtraction(y.shape, 8, stride=stride)
     if formulation == "average":
         return po.average_patches(y, sigma, prior, P, weight=weight)
-    share = STRIDE**2 / 64
+    share = stride**2 / 64
     rho = share * weight / (sigma**2 * np.repeat(np.geomspace(1, 0.01, steps // 4), 4))
     options = {"weight": share * weight, "solver": Solver(rho=rho, tol=0, track_objective=False)}
     if formulation == "analysis":
@@ -66,33 +66,31 @@ def formulations(run):
     images = [image[:128, :128] if run.quick else image for image in run.images("Set12")]
     megapixels = sum(image.size for image in images) / 1e6
 
-    def cell(formulation, Solver, prior, steps=24):
+    def cell(formulation, Solver, prior, steps=24, stride=3):
         if prior is None:
             return ""
-        method = functools.partial(estimate, formulation, Solver, prior, steps)
+        method = functools.partial(
+            estimate, formulation, Solver, prior, 8 if run.quick else steps, stride
+        )
         weight = best_weight(method, tuning)
         began = time.perf_counter()
         quality = score(functools.partial(method, weight), images, 25)[0]
         return f"{quality:.2f} (w {weight:.2f}, {(time.perf_counter() - began) / megapixels:.1f} s)"
 
+    def solved(free, tied, solvers=(po.ADMM, po.HQS), **options):
+        return [
+            cell(formulation, Solver, prior if Solver in solvers else None, **options)
+            for formulation, prior in (("analysis", free), ("synthesis", tied))
+            for Solver in (po.ADMM, po.HQS)
+        ]
+
     def rows():
         for name, free, tied in priors(run.training_images()):
-            analysis = [cell("analysis", Solver, free) for Solver in (po.ADMM, po.HQS)]
-            synthesis = [cell("synthesis", Solver, tied) for Solver in (po.ADMM, po.HQS)]
-            yield name, cell("average", None, free), *analysis, *synthesis
-        yield (
-            "mixtures, 96 steps",
-            "",
-            cell(
-                "analysis",
-                po.ADMM,
-                po.GaussianMixturePrior.natural().with_options(shortlist=True),
-                96,
-            ),
-            "",
-            cell("synthesis", po.ADMM, tied, 96),
-            "",
-        )
+            yield name, cell("average", None, free), *solved(free, tied)
+        if not run.quick:
+            natural = po.GaussianMixturePrior.natural().with_options(shortlist=True)
+            yield "mixtures, 96 steps", "", *solved(natural, tied, [po.ADMM], steps=96)
+            yield "mixtures, stride 2", "", *solved(natural, tied, [po.HQS], stride=2)
 
     header = [
         "prior",

@@ -1,6 +1,7 @@
 """Inverse problems on the seven 256² images of Set12, with default arguments."""
 
-import bm3d
+import functools
+
 import numpy as np
 import scipy.ndimage
 import scipy.signal
@@ -8,7 +9,8 @@ from PIL import Image
 from skimage.restoration import inpaint_biharmonic
 
 import patchops as po
-from benchmarks.protocol import add_noise, psnr, seconds, table
+from benchmarks.denoisers import pypi_bm3d
+from benchmarks.protocol import add_noise, psnr, race, table
 from examples._scanners import best_total_variation, measure, projector, undersampled_fourier
 
 SIGMA = 2.55
@@ -57,9 +59,10 @@ def _upscaling(run, x, i, quality):
 
 
 def _scans(run, x, i, quality):
+    x = x[:96, 80:176] if run.quick else x
     for name, A, sigma in (
-        ("CT, 30 views", projector(256, 30), 0.25),
-        ("MRI at 4x", undersampled_fourier(256, 4), 0.01),
+        ("CT, 30 views", projector(len(x), 30), 0.25),
+        ("MRI at 4x", undersampled_fourier(len(x), 4), 0.01),
     ):
         data = measure(A, x, sigma, i)
         ours = po.restore(data, A, sigma, shape=x.shape, quality=quality)
@@ -69,26 +72,28 @@ def _scans(run, x, i, quality):
 
 def inverse(run):
     images = run.images("Set12")[: 1 if run.quick else 7]
+    cases = [(problem, "balanced") for problem in (_blur, _holes, _upscaling, _scans)]
 
     def rows():
-        for problem in _blur, _holes, _upscaling, _scans:
-            for results in zip(
-                *(problem(run, x, i, "balanced") for i, x in enumerate(images)), strict=True
-            ):
+        for problem, quality in (*cases, (_blur, "fast")):
+            each_image = (problem(run, x, i, quality) for i, x in enumerate(images))
+            for results in zip(*each_image, strict=True):
                 names, ours, peers, theirs = zip(*results, strict=True)
-                yield names[0], np.mean(ours), peers[0], np.mean(theirs)
+                yield names[0], quality, np.mean(ours), peers[0], np.mean(theirs)
 
-    table("Inverse problems: PSNR", ["problem", "patchops", "beside", "its PSNR"], rows())
+    table(
+        "Inverse problems: PSNR", ["problem", "quality", "patchops", "beside", "its PSNR"], rows()
+    )
 
 
 def deblur_speed(run):
     y, kernel = run.timing_image(), shake(run, 0)
-    peer = seconds(lambda: bm3d.bm3d(y, 25 / 255))
-    times = {
-        q: seconds(lambda q=q: po.deblur(y, kernel, 0.01, quality=q)) for q in ("fast", "balanced")
+    calls = {
+        q: functools.partial(po.deblur, y, kernel, 0.01, quality=q) for q in ("fast", "balanced")
     }
+    times = race(calls | {"bm3d": lambda: pypi_bm3d(y, 25 / 255)}, run)
     table(
-        "deblur on 512², boundary unknown",
+        f"deblur on {len(y)}², boundary unknown",
         ["quality", "seconds", "ratio to one bm3d denoising"],
-        ([q, t, t / peer] for q, t in times.items()),
+        ([q, times[q], times[q] / times["bm3d"]] for q in calls),
     )

@@ -41,7 +41,8 @@ class Run:
 
     def training_images(self, mode="L"):
         files = sorted((self.data / "photos").iterdir())
-        return [read(f, mode) for f in files if not any(name in f.name for name in TUNING)]
+        files = [f for f in files if not any(name in f.name for name in TUNING)]
+        return [read(file, mode) for file in files[: 2 if self.quick else None]]
 
     def tuning_images(self, mode="L"):
         """Return the central 256² of each photograph set apart for tuning, shrunk to 360 pixels."""
@@ -54,7 +55,9 @@ class Run:
         ]
 
     def timing_image(self):
-        return add_noise(read(sorted((self.data / "Set12").iterdir())[7]), 25, 0)
+        """Return a noisy 512² image; or 256² in a quick run."""
+        file = sorted((self.data / "Set12").iterdir())[0 if self.quick else 7]
+        return add_noise(read(file), 25, 0)
 
 
 def read(file, mode="L"):
@@ -80,15 +83,21 @@ def score(denoise, images, sigma):
     return np.mean(scores, axis=0)
 
 
-def seconds(call, repeats=5, budget=6.0):
-    """Return the median time of warm calls; slow calls are repeated less."""
-    call()
-    times = []
-    while len(times) < repeats and sum(times) < budget:
-        began = time.perf_counter()
+def race(calls, run, rounds=7):
+    """Return each call's median warm time. They take turns, so that a busy spell slows all alike.
+
+    A call drops out once it has used 20 seconds, or 1 in a quick run.
+    """
+    times = {name: [] for name in calls}
+    for call in calls.values():
         call()
-        times.append(time.perf_counter() - began)
-    return float(np.median(times))
+    for _ in range(rounds):
+        for name, call in calls.items():
+            if sum(times[name]) < (1 if run.quick else 20):
+                began = time.perf_counter()
+                call()
+                times[name].append(time.perf_counter() - began)
+    return {name: float(np.median(each)) for name, each in times.items()}
 
 
 def in_new_process(code, **options):

@@ -12,7 +12,7 @@ import skimage.data
 import zarr
 
 import patchops as po
-from benchmarks.protocol import add_noise, in_new_process, psnr, read, score, seconds, table
+from benchmarks.protocol import add_noise, in_new_process, psnr, race, read, score, table
 
 
 def blind(run):
@@ -32,6 +32,7 @@ def blind(run):
         )
         for file in sorted((run.data / "confocal" / "noisy").iterdir())[: 1 if run.quick else None]:
             noisy, clean = read(file), read(run.data / "confocal" / "clean" / file.name)
+            noisy, clean = (x[:256, :256] if run.quick else x for x in (noisy, clean))
             peer = functools.cache(
                 lambda rung, y=noisy, x=clean: psnr(x, bm3d.bm3d(y, 1.2**rung * (y - x).std()))
             )
@@ -45,7 +46,7 @@ def blind(run):
                 peer(rung),
             )
         images = run.images("Set12")
-        for sigma in 15, 25, 50:
+        for sigma in (25,) if run.quick else (15, 25, 50):
             blindly = score(lambda y, s: po.denoise(y), images, sigma)[0]
             yield (
                 f"Set12, sigma {sigma}",
@@ -56,7 +57,8 @@ def blind(run):
         kept = [
             min(psnr(x, po.denoise(x, quality="fast")), 99) for x in images + run.images("BSD68")
         ]
-        yield "clean Set12 and BSD68, median", np.median(kept), "the worst of them", min(kept)
+        worst = ", ".join(f"{value:.1f}" for value in sorted(kept)[:4])
+        yield "clean Set12 and BSD68, median", np.median(kept), "the worst four", worst
 
     table("Blind denoising: PSNR", ["data", "patchops", "beside", "its PSNR"], rows())
 
@@ -74,10 +76,11 @@ def volumes(run):
         "denoise, slicewise": lambda: po.denoise(noisy, sigma, slicewise=True),
         "bm4d (PyPI)": lambda: bm4d.bm4d(noisy, sigma),
     }
+    times = race(calls, run)
     table(
         f"A synthetic {side}³ volume at sigma 25",
         ["call", "PSNR", "seconds"],
-        ([name, psnr(clean, call()), seconds(call)] for name, call in calls.items()),
+        ([name, psnr(clean, call()), times[name]] for name, call in calls.items()),
     )
 
 

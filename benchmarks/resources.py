@@ -1,8 +1,10 @@
-"""Start-up time, and the growth of time and memory with the image."""
+"""Start-up and training time, and the growth of time and memory with the image."""
 
 import os
 import tempfile
+import time
 
+import patchops as po
 from benchmarks.protocol import in_new_process, table
 
 _SCALING = """
@@ -25,12 +27,16 @@ def scaling(run):
     cases += [("balanced", "astronaut", *size) for size in ((500, 500), (1600, 1600), (4000, 6000))]
 
     def measure(quality, photo, height, width):
-        [time], _, memory = in_new_process(_SCALING.format(**locals()))
+        [took], _, memory = in_new_process(_SCALING.format(**locals()))
         megapixels = height * width / 1e6
         kind = "grey" if photo == "camera" else "colour"
-        return f"{quality}, {kind}", megapixels, float(time) / megapixels, round(memory)
+        return f"{quality}, {kind}", megapixels, float(took) / megapixels, round(memory)
 
-    rows = (measure(*case) for case in cases if not run.quick or case[2] < 2000)
+    rows = (
+        measure(*case)
+        for case in cases
+        if not run.quick or case[2] < (2000 if case[0] == "fast" else 1000)
+    )
     table("Growth with size", ["call", "megapixels", "seconds a megapixel", "peak MB"], rows)
 
 
@@ -47,3 +53,14 @@ def startup(run):
             yield f"{quality}: compiling, once ever", cold - warm
 
     table("Start-up", ["step", "seconds"], rows())
+
+
+def training(run):
+    images, count = run.training_images(), 100_000 if run.quick else 2_000_000
+    began = time.perf_counter()
+    po.GaussianMixturePrior.fit(images, n_patches=count, epochs=1 if run.quick else 6, augment=True)
+    table(
+        "Fitting 200 components",
+        ["patches", "seconds"],
+        [[count, round(time.perf_counter() - began)]],
+    )

@@ -3,19 +3,15 @@
 import functools
 
 import numpy as np
-import threadpoolctl
 
 import patchops as po
-from benchmarks.protocol import seconds, table
+from benchmarks.protocol import race, table
 from patchops import _threads
 
 
 def stages(run):
     y = run.timing_image().astype(np.float32)
     square = np.ones((1024, 1024), np.float32)
-    with threadpoolctl.threadpool_limits(1):
-        peak = 2 * 1024**3 / seconds(lambda: square @ square)
-
     P, k, n = po.PatchExtraction(y.shape, 8, stride=4), 32, 64
     match = functools.partial(po.GroupExtraction, y, 8, group_size=k, search_radius=24, stride=4)
     G, mixture = match(), po.GaussianMixturePrior.natural().with_options(shortlist=True)
@@ -37,14 +33,16 @@ def stages(run):
         ),
     }
     with _threads.using(1):
-        times = {name: seconds(call) for name, (call, _) in work.items()}
+        calls = {name: call for name, (call, _) in work.items()}
+        times = race(calls | {"BLAS": lambda: square @ square}, run, rounds=15)
+    peak = 2 * 1024**3 / times["BLAS"]
     rates = {name: 2 * count * P.n_patches / times[name] for name, (_, count) in work.items()}
     rows = (
         [name, round(1e3 * times[name]), round(rate / 1e9), f"{rate / peak:.0%}"]
         for name, rate in rates.items()
     )
     table(
-        f"Stages on 512², one thread; BLAS reaches {peak / 1e9:.0f} GFLOP/s",
+        f"Stages on {len(y)}², one thread; BLAS reaches {peak / 1e9:.0f} GFLOP/s",
         ["stage", "ms", "GFLOP/s", "of BLAS"],
         rows,
     )
