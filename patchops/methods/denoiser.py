@@ -92,7 +92,9 @@ class Denoiser:
         else:
             whitener = Whitener(model.spectrum)
             change = self._correlated_change(even, stabiliser.sigma, whitener, centred)
-        return stabiliser.inverse(even + change) - bounded if change.any() else change
+        if not change.any():
+            return change
+        return stabiliser.inverse(even + change, bounded.min()) - bounded
 
     def _correlated_change(
         self, pixels: Array, sigma: float, whitener: Whitener, scale: Scale

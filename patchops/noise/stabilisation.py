@@ -40,11 +40,14 @@ class Stabiliser:
             [self._anscombe(shifted[..., c], c) for c in range(len(self._gain))], axis=-1
         )
 
-    def inverse(self, image: Array) -> Array:
-        """Return the intensities whose stabilised noisy values have `image` as their *mean*."""
-        return self._centre + np.stack(
-            [self._unbias(image[..., c], c) for c in range(len(self._gain))], axis=-1
-        )
+    def inverse(self, image: Array, darkest: float = np.inf) -> Array:
+        """Return the intensities whose stabilised noisy values have `image` as their *mean*.
+
+        None lies below the intensity of no photons, unless the noisy data's `darkest` value does.
+        """
+        floor = darkest - self._centre
+        planes = [self._unbias(image[..., c], c, floor) for c in range(len(self._gain))]
+        return self._centre + np.stack(planes, axis=-1)
 
     def _anscombe(self, x: Array, c: int) -> Array:
         """Integrate 1/σ from `centre`, along a straight line where the variance would vanish."""
@@ -59,7 +62,7 @@ class Stabiliser:
         )
         return 2 * self.sigma / gain * (roots - np.sqrt(middle))
 
-    def _unbias(self, values: Array, c: int) -> Array:
+    def _unbias(self, values: Array, c: int, floor: float) -> Array:
         gain, middle = self._gain[c], self._middle[c]
         low, high = (limit - self._centre for limit in self._model.clip)
         if gain == 0 and np.isinf([low, high]).all():
@@ -68,8 +71,9 @@ class Stabiliser:
         far = np.geomspace(1.01, 1e4, 300)
         x = self._span * np.concatenate([-far[::-1], np.linspace(-1, 1, 1025), far])
         if gain > 0:
-            low = max(low, -middle / gain)
-            x = np.union1d(x, (gain**2 * np.geomspace(1e-3, 30, 100) - middle) / gain)
+            low = max(low, min(-middle / gain, floor))
+            counts = np.append(0, np.geomspace(1e-3, 30, 100))
+            x = np.union1d(x, gain * counts - middle / gain)
         ends = [limit for limit in (low, high) if np.isfinite(limit)]
         x = np.union1d(x[(low < x) & (x < high)], ends)
         variances = (gain * x + middle).clip(0)
@@ -78,7 +82,7 @@ class Stabiliser:
             (x[:, None] + np.sqrt(variances)[:, None] * _NODES).clip(*cut), c
         ).mean(1)
         if gain > 0:  # With few photons, a Gaussian will not do.
-            photons, few = np.arange(80), variances < 30 * gain**2
+            photons, few = np.arange(80), (variances > 0) & (variances < 30 * gain**2)
             chances = scipy.stats.poisson.pmf(photons, variances[few, None] / gain**2)
             means[few] = chances @ self._anscombe((gain * photons - middle / gain).clip(*cut), c)
         return np.interp(values, np.maximum.accumulate(means), x)

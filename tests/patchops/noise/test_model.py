@@ -134,3 +134,16 @@ def test_blurred_texture_under_correlated_noise_is_not_made_worse():
     noise = scipy.ndimage.gaussian_filter(normal(256, 256), 0.7)
     noisy = clean + 3 * noise / noise.std()
     assert gain(clean, noisy, po.denoise(noisy, quality="fast")) > -0.5
+
+
+@pytest.mark.parametrize("gain_", [0.01, 0.5, -0.01, -0.5])
+def test_pixels_beyond_where_the_variance_vanishes_are_kept(gain_):
+    model = po.NoiseModel(gain=gain_, offset=-gain_ * (70 if gain_ > 0 else 190))
+    noisy = GREY + model.sigma(GREY)[..., 0] * normal(256, 256)
+    quiet = scipy.ndimage.binary_erosion(model.sigma(GREY)[..., 0] == 0, iterations=2)
+    assert rmse(po.denoise(noisy, model, quality="fast")[quiet], GREY[quiet]) < 2
+
+
+def test_photon_counts_stay_positive():
+    counts = RNG(0).poisson(np.kron(np.eye(2), np.full((32, 32), 5)))
+    assert po.denoise(counts, po.NoiseModel(gain=1), quality="fast").min() > -1e-5
