@@ -39,7 +39,6 @@ VARIANTS = {
     "epll": NAMED["epll"],
     "epll(textbook=True)": ours("epll", textbook=True),
     "synthesis_denoise": ours("synthesis_denoise"),
-    "synthesis_denoise(stride=2)": ours("synthesis_denoise", stride=2),
     "nlm": NAMED["nlm"],
     'nlm(aggregation="patchwise")': ours("nlm", aggregation="patchwise"),
     "nlm(n_neighbours=30)": ours("nlm", n_neighbours=30),

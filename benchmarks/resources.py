@@ -10,7 +10,7 @@ from benchmarks.protocol import in_new_process, table
 _SCALING = """
 import time, numpy as np, skimage.data, patchops as po
 photo = skimage.data.{photo}().astype(np.float32)
-image = np.tile(photo, (10, 12, 1)[: photo.ndim])[:{height}, :{width}].copy()
+image = photo[np.ix_(np.arange({height}) % 512, np.arange({width}) % 512)]
 for row, rng in zip(image, np.random.default_rng(0).spawn(len(image))):
     row += 25 * rng.standard_normal(row.shape)
 options = dict(quality={quality!r}, channel_axis=-1 if photo.ndim == 3 else None)

@@ -109,7 +109,7 @@ def solvers(run):
     P, prior = _our_parts(y)
 
     def objective(x):
-        return np.sum((x - y.ravel()) ** 2) / 2 + prior(P @ x.ravel())
+        return np.sum((x.ravel() - y.ravel()) ** 2) / 2 + prior(P @ x.ravel())
 
     optimum = objective(ours(y, tol=1e-6, relaxation=1.7, max_iter=400).image)
     ready = {name: (steps, set_up()) for name, (steps, set_up) in contenders(y).items()}

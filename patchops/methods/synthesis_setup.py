@@ -53,7 +53,7 @@ def synthesis_denoise(
         A grey mixture, best from `fit_synthesis_prior`, as the default is. If it leaves patch
         means free, they get a Gaussian penalty.
     stride : int
-        The step between patches. 2 is slower, and a little better.
+        The step between patches. Use the one that the prior was fitted for.
     weight : float
         The prior's weight, times the number of patches over a pixel.
     iterations : int
