@@ -1,12 +1,16 @@
 """The leading eigenvectors of a filter that links every pair of pixels, by Nyström's method."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from patchops import _threads
 from patchops._checks import Array
 from patchops.filters.normalisation import scalings
 
-_POWERS = np.geomspace(1e-3, 4, 37)
+_POWERS = np.geomspace(1e-3, 4, 37)[:, None]
+# The finite difference, over sigma: large beside rounding, and small enough to stay linear.
+_NUDGE = 0.05
 
 
 def filter_spectrum(points: Array, landmarks: Array) -> tuple[Array, Array]:
@@ -48,13 +52,25 @@ def filter_spectrum(points: Array, landmarks: Array) -> tuple[Array, Array]:
     return values[order].clip(max=1), factors[:, : len(order)]
 
 
-def best_response(values: Array, energies: Array, variance: float) -> Array:
-    """Return the gains ``λ^k``, cut after m modes, for the k and m of least estimated error.
+def least_risk_filter(
+    y: Array, sigma: float, spectrum_of: Callable[[Array], tuple[Array, Array]], probe: Array
+) -> Array:
+    """Return ``z = Σ_{j ≤ m} λ_j^k v_j v_jᵀ y`` for the k and m that minimise SURE.
 
-    `energies` are the clean image's squared coefficients b². Up to a constant, the error is
-    ``Σ_{j ≤ m} (λ^2k - 2 λ^k) b² + σ² λ^2k``.
+    SURE is ``|z - y|² + 2 σ² div z``. The spectrum depends on y, so the divergence is far above the
+    filter's trace; it is measured by nudging y along `probe`, white noise of y's shape (n, channels).
     """
-    gains = values ** _POWERS[:, None]
-    errors = np.cumsum((gains**2 - 2 * gains) * energies + variance * gains**2, axis=1)
-    power, last = np.unravel_index(errors.argmin(), errors.shape)
-    return gains[power] * (np.arange(len(values)) <= last)
+
+    def measured(data: Array) -> tuple[Array, Array, Array, Array]:
+        values, vectors = spectrum_of(data)
+        gains, coefficients = values**_POWERS, vectors.T @ data
+        return gains, coefficients, gains * (vectors.T @ probe * coefficients).sum(1), vectors
+
+    nudged = measured(y + _NUDGE * sigma * probe)[2]
+    gains, coefficients, along_probe, vectors = measured(y)
+    rank = min(gains.shape[1], nudged.shape[1])
+    misfit = (gains**2 - 2 * gains) * (coefficients**2).sum(1)
+    divergence = (nudged[:, :rank] - along_probe[:, :rank]) / (_NUDGE * sigma)
+    risks = np.cumsum(misfit[:, :rank] + 2 * sigma**2 * divergence, axis=1)
+    power, last = np.unravel_index(risks.argmin(), risks.shape)
+    return vectors[:, : last + 1] @ (gains[power, :, None] * coefficients)[: last + 1]

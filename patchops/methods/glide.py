@@ -6,13 +6,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from patchops._checks import Array, number, whole_number
-from patchops.filters.spectral import best_response, filter_spectrum
+from patchops.filters.spectral import filter_spectrum, least_risk_filter
 from patchops.methods.denoiser import Denoiser, Sigma
 from patchops.methods.nlm import NlmOptions, unit_nlm
 from patchops.operators.extraction import PatchExtraction
 
 # The eigenvectors take 8 bytes for each pixel and sample, so "global" stops at this many pixels.
 _TILE_PIXELS = 512 * 512
+# The probe must be independent of the noise, which users often draw from small seeds.
+_SEED = 20140214
 
 
 def glide(
@@ -30,7 +32,7 @@ def glide(
     """Denoise with a global spectral filter: ``z = Σ_{j ≤ m} λ_j^k v_j v_jᵀ y``.
 
     (λ, v) are the leading eigenpairs of a symmetric NLM filter with no spatial limit, built on an
-    NLM pilot. The truncation m and the power k minimise the error that the pilot predicts.
+    NLM pilot. The truncation m and the power k minimise Stein's estimate of the error.
 
     Parameters
     ----------
@@ -57,23 +59,28 @@ def glide(
     count, width = whole_number(n_samples, "n_samples"), number(h_range, "h_range")
 
     def run(noisy: Array, level: float) -> Array:
-        pilot, channels = unit_nlm(noisy, level, NlmOptions(patchwise=True)), noisy.shape[-1]
         P = PatchExtraction(noisy.shape, patch_size, boundary="reflect", channel_axis=-1)
-        points = P @ pilot / (width * math.sqrt(P.patch_size))
+        flat = noisy.reshape(-1, noisy.shape[-1])
+        mean = flat.mean(0)
+
+        def points(centred: Array) -> Array:
+            shifted = (mean + centred).reshape(noisy.shape).astype(np.float32)
+            pilot = unit_nlm(shifted, level, NlmOptions(patchwise=True))
+            return P @ pilot / (width * math.sqrt(P.patch_size))
+
+        rng = np.random.default_rng(_SEED)
         # Rare patches need samples as much as common ones, so favour those with contrast.
-        chances = points.std(1).astype(np.float64) + 0.02
-        landmarks = np.random.default_rng(0).choice(
-            len(points), min(count, len(points)), False, chances / chances.sum()
-        )
-        values, vectors = filter_spectrum(points, landmarks)
-        flat, clean = noisy.reshape(-1, channels), pilot.reshape(-1, channels)
-        mean = clean.mean(0)
-        gains = best_response(values, ((vectors.T @ (clean - mean)) ** 2).mean(1), level**2)
-        filtered = mean + vectors @ (gains[:, None] * (vectors.T @ (flat - mean)))
-        filtered = filtered.astype(np.float32)  # The last float64 digits vary between threads.
+        chances = points(flat - mean).std(1).astype(np.float64) + 0.02
+        landmarks = rng.choice(len(flat), min(count, len(flat)), False, chances / chances.sum())
         # A global filter would tint a blank margin, which plainly holds no noise.
-        blank = ~np.ptp((P @ noisy).reshape(len(flat), -1, channels), axis=1).any(1, keepdims=True)
-        return np.where(blank & (patch_size > 1), flat, filtered).reshape(noisy.shape)
+        spread = np.ptp((P @ noisy).reshape(len(flat), -1, len(mean)), axis=1)
+        blank = ~spread.any(1, keepdims=True) & (patch_size > 1)
+        probe = rng.choice([-1.0, 1.0], flat.shape) * ~blank
+        filtered = mean + least_risk_filter(
+            flat - mean, level, lambda y: filter_spectrum(points(y), landmarks), probe
+        )
+        filtered = filtered.astype(np.float32)  # The last float64 digits vary between threads.
+        return np.where(blank, flat, filtered).reshape(noisy.shape)
 
     denoiser = Denoiser(
         run, whole_number(patch_size, "patch_size"), 16, pad_depth=True, tile_pixels=_TILE_PIXELS

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import patchops as po
 from patchops.filters import normalisation, window
-from patchops.filters.spectral import best_response, filter_spectrum
+from patchops.filters.spectral import filter_spectrum, least_risk_filter
 from tests.helpers import dense, normal
 from tests.patchops.filters.twins import affinities, normalised
 
@@ -110,8 +110,9 @@ def test_nystrom_finds_the_dense_spectrum():
 
 def test_the_spectral_response_is_wieners_when_it_can_be():
     values = np.array([0.9, 0.5, 0.2, 0.1])
-    energies = np.append(values[:3] / (1 - values[:3]), 0)
-    assert_allclose(best_response(values, energies, 1.0), [0.9, 0.5, 0.2, 0], atol=0.01)
+    y = np.sqrt(np.append(1 / (1 - values[:3]), 0.5))[:, None]
+    filtered = least_risk_filter(y, 1.0, lambda _: (values, np.eye(4)), np.ones((4, 1)))
+    assert_allclose((filtered / y).ravel(), [0.9, 0.5, 0.2, 0], atol=0.01)
 
 
 @pytest.mark.parametrize(

@@ -102,6 +102,13 @@ def test_the_bilateral_filter_in_both_forms():
     assert rmse(po.bilateral(y, 10, bandwidth=2, h_space=3, form="grid"), expected) < 0.3
 
 
+@pytest.mark.parametrize("sigma", [10, 50])
+def test_glide_does_not_keep_the_noise_that_its_eigenvectors_fit(sigma):
+    clean = camera(96)
+    y = add_noise(clean, sigma)
+    assert gain(clean, y, po.glide(y, sigma)) > gain(clean, y, po.nlm(y, sigma)) - 1
+
+
 def test_weighted_least_squares_with_several_operators():
     A, w = normal(4, 6), np.arange(1.0, 5)
     squares = [
