@@ -4,12 +4,14 @@ Every buffer has the geometry of a padded slice, so one flat index serves them a
 whole vectors, and spill into padding whose values are zero or unused.
 """
 
+from typing import Any
+
 import numpy as np
 
 from patchops._checks import Array
-from patchops._jit import inner, kernel
+from patchops._jit import inline, inner, kernel
 from patchops._simd import LANES, fma, load, splat, store
-from patchops._simd_math import exp_minus, maximum, minimum, running_sum
+from patchops._simd_math import exp_minus, maximum, minimum
 
 
 @kernel
@@ -36,13 +38,7 @@ def apply_offsets(
     height, pitch = guide.shape[2:]
     area, spread = height * pitch, reach[1] + reach[2] > 0
     half = (len(taps[1]) // 2, len(taps[2]) // 2)
-    flat_window = taps[1][0] == taps[1][half[0]] and taps[2][0] == taps[2][half[1]]
-    squares, weights, line, sums = (
-        scratch[0, half[1] + reach[2] :],
-        scratch[1],
-        scratch[2],
-        scratch[3],
-    )
+    squares, weights, line = scratch[0, half[1] + reach[2] :], scratch[1], scratch[2]
     ones_y, ones_x = np.ones(2 * reach[1] + 1, guide.dtype), np.ones(2 * reach[2] + 1, guide.dtype)
     first, rows, width = (
         core[1, 0] * pitch + core[2, 0],
@@ -63,35 +59,19 @@ def apply_offsets(
     for z in range(core[0, 0] - reach[0], core[0, 1] + reach[0]):
         for o in range(len(offsets)):
             _differences(guide, z, offsets[o], taps[0], ceiling, s_first, s_rows, s_width, squares)
-            if flat_window:
-                _box(
-                    squares,
-                    s_first,
-                    w_rows,
-                    s_width,
-                    pitch,
-                    len(taps[1]),
-                    len(taps[2]),
-                    spatial[o],
-                    line,
-                    sums,
-                    weights,
-                    w_first,
-                )
-            else:
-                _smooth(
-                    squares,
-                    s_first,
-                    w_rows,
-                    s_width,
-                    pitch,
-                    taps[1],
-                    taps[2],
-                    spatial[o],
-                    line,
-                    weights,
-                    w_first,
-                )
+            _smooth(
+                squares,
+                s_first,
+                w_rows,
+                s_width,
+                pitch,
+                taps[1],
+                taps[2],
+                spatial[o],
+                line,
+                weights,
+                w_first,
+            )
             final = weights
             if spread:
                 _smooth(
@@ -109,7 +89,10 @@ def apply_offsets(
                 )
                 final = squares
             for target in range(max(z - reach[0], core[0, 0]), min(z + reach[0] + 1, core[0, 1])):
-                _exchange(final, first, rows, width, target * area, offsets[o], values, out, peaks)
+                for row in range(first, first + rows * pitch, pitch):
+                    _exchange(
+                        final, row, width, target * area + row, offsets[o], values, out, peaks
+                    )
 
 
 @inner
@@ -135,40 +118,6 @@ def _differences(
                     difference = load(guide, base + at) - load(guide, base + at + offset)
                     square = minimum(difference * difference, top) * tap
                     store(out, at, square + load(out, at) if keep else square)
-
-
-@inner
-def _box(
-    source: Array,
-    first: int,
-    rows: int,
-    width: int,
-    pitch: int,
-    tall: int,
-    wide: int,
-    bias: float,
-    columns: Array,
-    sums: Array,
-    out: Array,
-    target: int,
-) -> None:
-    """Store ``exp(-bias - box sum)``, by running sums whose cost ignores the box's size."""
-    start = splat(source, bias)
-    for j in range(0, width, LANES):
-        total = splat(source, 0)
-        for t in range(tall - 1):
-            total += load(source, first + t * pitch + j)
-        store(columns, j, total)
-    for i in range(rows):
-        top, running = first + i * pitch, splat(source, 0)
-        for j in range(0, width, LANES):
-            column = load(columns, j) + load(source, top + (tall - 1) * pitch + j)
-            store(columns, j, column - load(source, top + j))
-            running = running_sum(column, running)
-            store(sums, LANES + j, running)
-        for j in range(0, width - wide + 1, LANES):
-            distance = load(sums, LANES - 1 + j + wide) - load(sums, LANES - 1 + j)
-            store(out, target + i * pitch + j, exp_minus(distance + start))
 
 
 @inner
@@ -199,35 +148,33 @@ def _smooth(
             store(out, target + i * pitch + j, total if bias < 0 else exp_minus(total + bias))
 
 
-@inner
+@inline
 def _exchange(
     weights: Array,
     first: int,
-    rows: int,
     width: int,
-    base: int,
+    row: int,
     offset: int,
     values: Array,
     out: Array,
     peaks: Array,
 ) -> None:
-    pitch, volume = values.shape[3], values[0].size
-    for row in range(first, first + rows * pitch, pitch):
-        store(weights, row + width, splat(weights, 0))  # The next tile owns these pixels.
-        for plane in range(base, values.size, volume):
-            for at in range(row, row + width, LANES):
-                here = plane + at
-                store(
-                    out, here, fma(load(weights, at), load(values, here + offset), load(out, here))
-                )
-            for at in range(row, row + width, LANES):
-                there = plane + at + offset
-                store(
-                    out, there, fma(load(weights, at), load(values, plane + at), load(out, there))
-                )
-        if peaks.size:
-            for at in range(row, row + width, LANES):
-                here = base + at
-                weight = load(weights, at) * load(values, values.size - volume + here + offset)
-                store(peaks, here, maximum(load(peaks, here), weight))
-                store(peaks, here + offset, maximum(load(peaks, here + offset), weight))
+    """Apply the weights that start at `first`, both ways, to the pixels that start at `row`."""
+    volume = values.shape[1] * values.shape[2] * values.shape[3]
+    store(weights, first + width, splat(weights, 0))  # The next tile owns these pixels.
+    for here in range(row, values.size, volume):
+        for source, target in (here + offset, here), (here, here + offset):
+            for j in range(0, width, LANES):
+                weight, total = load(weights, first + j), load(out, target + j)
+                store(out, target + j, fma(weight, load(values, source + j), total))
+    if peaks.size:
+        for j in range(0, width, LANES):
+            raise_peaks(load(weights, first + j), row + j, offset, values, peaks)
+
+
+@inline
+def raise_peaks(weight: Any, here: int, offset: int, values: Array, peaks: Array) -> None:
+    """Record `weight` at both of its ends, unless the far one is outside the image."""
+    weight *= load(values, values.size - peaks.size + here + offset)
+    store(peaks, here, maximum(load(peaks, here), weight))
+    store(peaks, here + offset, maximum(load(peaks, here + offset), weight))

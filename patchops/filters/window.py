@@ -9,6 +9,7 @@ import numpy as np
 from patchops import _threads
 from patchops._checks import Array
 from patchops._simd import LANES, aligned
+from patchops.filters._flat_kernel import BUNDLE, apply_flat
 from patchops.filters._window_kernels import apply_offsets
 
 # A tile stays in cache, and is short enough that its running sums cannot drift.
@@ -19,6 +20,11 @@ def half_window(radii: tuple[int, ...]) -> Array:
     """Return one of each opposite pair of non-zero offsets in a window, shape (count, ndim)."""
     every = np.indices([2 * r + 1 for r in radii]).reshape(len(radii), -1).T - radii
     return every[len(every) // 2 + 1 :]
+
+
+def _unrolled(steps: Array) -> tuple[int, ...] | Array:
+    """Return a few steps as a tuple, whose length is compiled in; many stay an array."""
+    return tuple(steps.ravel().tolist()) if steps.size <= 4 else steps.ravel()
 
 
 @dataclass(frozen=True)
@@ -49,10 +55,8 @@ class PatchWeights:
         margins = halves + reach + radii
         margins[2] += -margins[2] % LANES  # Rows then start on whole vectors.
         padding = [(0, 0), *((m, m) for m in margins[:2]), (margins[2], margins[2] + 3 * LANES)]
-        scaled = (
-            (guide - np.median(guide.ravel()[:: 1 + guide.size // 999]))
-            / (math.sqrt(2) * self.h_range)
-        ).astype(dtype)
+        scaled = guide - np.median(guide.ravel()[:: 1 + guide.size // 999])
+        scaled = (scaled / (math.sqrt(2) * self.h_range)).astype(dtype, copy=False)
         guide = np.pad(scaled.reshape(-1, *shape), padding, "symmetric")
         values = np.pad(values.reshape(-1, *shape), padding)
         offsets = half_window(radii)
@@ -66,16 +70,37 @@ class PatchWeights:
             region = tuple(slice(c, c + n) for c, n in zip(corner, extents, strict=True))
             tile, planes = aligned(guide[:, *region]), aligned(values[:, *region])
             out = aligned(np.broadcast_to(dtype.type(0), planes.shape))
-            scratch = aligned(np.zeros((4, out[0, 0].size + 2 * LANES), dtype))
             peaks = np.zeros(planes[0].size * with_peaks, dtype)
             flat = offsets @ (extents[1] * extents[2], extents[2], 1)
             core = np.stack([margins, margins + sizes], axis=1)
-            apply_offsets(
-                tile, planes, core, flat, biases, taps, reach, ceiling, scratch, out, peaks
-            )
+            if self.patchwise or np.ptp(self.window):
+                scratch = aligned(np.zeros((3, out[0, 0].size + 2 * LANES), dtype))
+                apply_offsets(
+                    tile, planes, core, flat, biases, taps, reach, ceiling, scratch, out, peaks
+                )
+            else:
+                scratch = aligned(np.zeros((BUNDLE + 2, extents[2] + LANES), dtype))
+                depths = np.arange(-halves[0], halves[0] + 1) * tile[0, 0].size
+                layers = _unrolled(np.add.outer(np.arange(0, tile.size, tile[0].size), depths))
+                starts = _unrolled(np.arange(0, planes.size, planes[0].size))
+                side = len(taps[1]), len(taps[2])
+                apply_flat(
+                    tile,
+                    planes,
+                    core,
+                    flat,
+                    biases,
+                    side,
+                    layers,
+                    starts,
+                    ceiling,
+                    scratch,
+                    out,
+                    peaks,
+                )
             return region, out, peaks
 
-        total, largest = np.zeros_like(values), np.zeros(values.shape[1:], dtype)
+        total, largest = np.zeros(values.shape, dtype), np.zeros(values.shape[1:], dtype)
         corners = list(
             itertools.product(*(range(0, n, t) for n, t in zip(shape, _TILE, strict=True)))
         )

@@ -154,11 +154,12 @@ def _in_window(noisy: Array, W: PatchWeights, own: float, options: NlmOptions) -
     ones = np.ones_like(planes[:1])
     values = np.concatenate([planes, ones])
     sums, peaks = W.apply(planes, values, with_peaks=options.centre == "max")
-    diagonal = np.maximum(peaks, own)
+    diagonal = np.maximum(peaks, own) if options.centre == "max" else own
     if options.sweeps != 0:
         values *= scalings(lambda v: W.apply(planes, v)[0] + diagonal * v, ones, options.sweeps)[1]
         sums = W.apply(planes, values)[0]
-    sums += diagonal * values
+    values *= diagonal
+    sums += values
     return np.moveaxis(sums[:-1] / sums[-1], 0, -1)
 
 
