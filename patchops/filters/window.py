@@ -54,11 +54,8 @@ class PatchWeights:
         radii, reach = tuple(min(self.radius, n - 1) for n in shape), halves * self.patchwise
         margins = halves + reach + radii
         margins[2] += -margins[2] % LANES  # Rows then start on whole vectors.
-        padding = [(0, 0), *((m, m) for m in margins[:2]), (margins[2], margins[2] + 3 * LANES)]
-        scaled = guide - np.median(guide.ravel()[:: 1 + guide.size // 999])
-        scaled = (scaled / (math.sqrt(2) * self.h_range)).astype(dtype, copy=False)
-        guide = np.pad(scaled.reshape(-1, *shape), padding, "symmetric")
-        values = np.pad(values.reshape(-1, *shape), padding)
+        guide, values = guide.reshape(-1, *shape), values.reshape(-1, *shape)
+        middle = np.median(guide.flat[:: 1 + guide.size // 999])
         offsets = half_window(radii)
         biases = (offsets**2).sum(1) / (2 * self.h_space**2) + np.log(np.prod(2 * reach + 1))
         # One such difference makes a weight negligible. Capping it spares the running sums.
@@ -67,8 +64,16 @@ class PatchWeights:
         def work(corner: tuple[int, ...]) -> tuple[tuple[slice, ...], Array, Array]:
             sizes = np.minimum(_TILE, np.subtract(shape, corner))
             extents = sizes + 2 * margins + (0, 0, 2 * LANES + -sizes[2] % LANES)
-            region = tuple(slice(c, c + n) for c, n in zip(corner, extents, strict=True))
-            tile, planes = aligned(guide[:, *region]), aligned(values[:, *region])
+            low = corner - margins
+            start, stop = np.maximum(low, 0), np.minimum(low + extents, shape)
+            region, inside = (
+                tuple(map(slice, start, stop)),
+                tuple(map(slice, start - low, stop - low)),
+            )
+            padding = [(0, 0), *zip(start - low, low + extents - stop, strict=True)]
+            scaled = (guide[:, *region] - middle) / (math.sqrt(2) * self.h_range)
+            tile = aligned(np.pad(scaled.astype(dtype, copy=False), padding, "symmetric"))
+            planes = aligned(np.pad(values[:, *region], padding))
             out = aligned(np.broadcast_to(dtype.type(0), planes.shape))
             peaks = np.zeros(planes[0].size * with_peaks, dtype)
             flat = offsets @ (extents[1] * extents[2], extents[2], 1)
@@ -98,7 +103,7 @@ class PatchWeights:
                     out,
                     peaks,
                 )
-            return region, out, peaks
+            return region, out[:, *inside], peaks.reshape(-1, *extents)[:, *inside]
 
         total, largest = np.zeros(values.shape, dtype), np.zeros(values.shape[1:], dtype)
         corners = list(
@@ -107,6 +112,5 @@ class PatchWeights:
         for region, out, peaks in _threads.ordered_map(work, corners, "weights"):
             total[:, *region] += out
             if with_peaks:
-                np.maximum(largest[region], peaks.reshape(out.shape[1:]), out=largest[region])
-        inside = tuple(slice(m, m + n) for m, n in zip(margins, shape, strict=True))
-        return total[:, *inside].reshape(-1, *spatial), largest[inside].reshape(spatial)
+                np.maximum(largest[region], peaks[0], out=largest[region])
+        return total.reshape(-1, *spatial), largest.reshape(spatial)

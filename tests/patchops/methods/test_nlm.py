@@ -58,6 +58,17 @@ def test_patchwise_aggregation_fits_whole_patches(shape, whole, monkeypatch):
     assert_allclose(result[inside], expected.reshape(shape)[inside], atol=2e-3)
 
 
+@pytest.mark.parametrize("shape", [(40, 1), (7, 20, 3), (7, 20, 6), (4, 5, 6, 2)])
+def test_tiles_and_channels_leave_the_weights_alone(shape, monkeypatch):
+    monkeypatch.setattr(window, "_TILE", (2, 3, 16))
+    y, channels = 10 * normal(*shape), shape[-1]
+    W = affinities(y, 3, 0.8 * 10 * np.sqrt(channels * 3 ** (y.ndim - 1)), 3, 2)
+    np.fill_diagonal(W, 0)
+    expected = normalised(W + np.diag(W.max(1)), 0) @ y.reshape(-1, channels)
+    result = po.nlm(y, 10, centre="max", search_radius=2, channel_axis=-1, **OPTIONS)
+    assert_allclose(result, expected.reshape(shape), atol=2e-3)
+
+
 def test_weights_that_underflow_give_no_nan():
     assert np.isfinite(po.nlm(Y, 1e-3, centre="zero")).all()
 
