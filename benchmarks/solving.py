@@ -58,6 +58,7 @@ def _stock_parts(y):
     P, prior = _our_parts(y)
     transform = pylops.signalprocessing.DCT((P.n_patches, 8, 8), axes=(1, 2), workers=-1)
     operator = transform @ pylops.MatrixMult(P.tosparse())
+    operator.forceflat = True
     return operator, pyproximal.L1(np.tile(prior.weight, P.n_patches))
 
 
