@@ -38,6 +38,7 @@ def apply_flat(
     sums, inside, columns = scratch[0], scratch[1], scratch[2:]
     top, width, span = splat(guide, ceiling), core[2, 1] - core[2, 0], (tall - 1) * pitch
     inside[:width] = 1  # The next tile owns the rest.
+    width += -width % LANES  # Spare lanes need true sums too: stale ones would overflow exp.
     for z in range(core[0, 0], core[0, 1]):
         first = (z * height + core[1, 0]) * pitch + core[2, 0]
         for bundle in range(0, len(offsets), BUNDLE):

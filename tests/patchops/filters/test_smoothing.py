@@ -73,6 +73,17 @@ def test_sinkhorn_warns_if_it_does_not_converge(monkeypatch):
         po.SmoothingFilter(GUIDE, KERNEL, "sinkhorn")
 
 
+@pytest.mark.parametrize("patch_size", [3, 5, 19])
+def test_every_width_works_when_distances_are_large(patch_size):
+    kernel = po.NLMKernel(patch_size=patch_size, h_range=1.0, h_space=8.0, search_radius=15)
+    for width in range(16, 33):
+        guide = (3 * normal(8, width)).astype(np.float32)
+        F = po.SmoothingFilter(guide, kernel)
+        assert_allclose(
+            (F @ guide).ravel(), F.tosparse() @ guide.ravel(), atol=1e-3, equal_nan=False
+        )
+
+
 def test_a_long_float32_image_with_a_huge_pixel_does_not_drift(monkeypatch):
     monkeypatch.setattr(window, "_TILE", (1, 3, 500))
     guide, values = (
@@ -84,7 +95,7 @@ def test_a_long_float32_image_with_a_huge_pixel_does_not_drift(monkeypatch):
         guide, po.NLMKernel(patch_size=3, h_range=3.0, h_space=2.0, search_radius=2)
     )
     assert (F @ values).dtype == np.float32
-    assert_allclose((F @ values).ravel(), F.tosparse() @ values.ravel(), atol=2e-3)
+    assert_allclose((F @ values).ravel(), F.tosparse() @ values.ravel(), atol=2e-3, equal_nan=False)
 
 
 @pytest.mark.parametrize("name", ["row", "sinkhorn"])
