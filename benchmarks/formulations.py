@@ -8,7 +8,7 @@ import scipy.ndimage
 
 import patchops as po
 from benchmarks.protocol import score, table
-from patchops.methods.synthesis_setup import with_mean_penalty
+from patchops.methods.denoising.synthesis_setup import with_mean_penalty
 from patchops.priors.mixture import shipped
 
 SIGMA = 25 / 255

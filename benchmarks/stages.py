@@ -6,7 +6,7 @@ import numpy as np
 
 import patchops as po
 from benchmarks.protocol import race, table
-from patchops import _threads
+from patchops._runtime import threads
 
 
 def stages(run):
@@ -32,7 +32,7 @@ def stages(run):
             1.5 * n * n * k + n**3 / 2,
         ),
     }
-    with _threads.using(1):
+    with threads.using(1):
         calls = {name: call for name, (call, _) in work.items()}
         times = race(calls | {"BLAS": lambda: square @ square}, run, rounds=15)
     peak = 2 * 1024**3 / times["BLAS"]

@@ -1,4 +1,4 @@
-from ._solvers import (
+from ._runtime.solver_names import (
     ADMM,
     HQS,
     ConjugateGradientStep,
@@ -16,23 +16,24 @@ from ._solvers import (
     WoodburyStep,
     weighted_least_squares,
 )
+from .denoisers.averaging import PatchAverage
 from .filters.kernels import BilateralKernel, GaussianKernel, LARKKernel, NLMKernel
 from .filters.laplacian import LaplacianPrior
 from .filters.smoothing import SmoothingFilter
-from .methods.analysis import analysis_map, average_patches
-from .methods.bilateral import bilateral
-from .methods.deblur import deblur, upscale
-from .methods.denoise import denoise
-from .methods.epll import epll
-from .methods.glide import glide
-from .methods.inpaint import inpaint
-from .methods.nlm import nlm
-from .methods.pog_nlm import pog_nlm
-from .methods.problem import Estimate
-from .methods.restore import restore
-from .methods.synthesis import sample_synthesis, synthesis_map
-from .methods.synthesis_setup import fit_synthesis_prior, synthesis_denoise
-from .methods.two_step import bm3d, nl_bayes
+from .formulations.analysis import analysis_map, average_patches
+from .formulations.problem import Estimate
+from .formulations.synthesis import sample_synthesis, synthesis_map
+from .methods.denoising.bilateral import bilateral
+from .methods.denoising.denoise import denoise
+from .methods.denoising.epll import epll
+from .methods.denoising.glide import glide
+from .methods.denoising.nlm import nlm
+from .methods.denoising.pog_nlm import pog_nlm
+from .methods.denoising.synthesis_setup import fit_synthesis_prior, synthesis_denoise
+from .methods.denoising.two_step import bm3d, nl_bayes
+from .methods.inverse.deblur import deblur, upscale
+from .methods.inverse.inpaint import inpaint
+from .methods.inverse.restore import restore
 from .noise.estimation import estimate_noise
 from .noise.level import estimate_sigma
 from .noise.model import NoiseModel
@@ -42,7 +43,6 @@ from .operators.fourier import FourierSampling
 from .operators.groups import GroupExtraction
 from .operators.synthesis import PatchSynthesis
 from .priors.analysis import AnalysisPrior
-from .priors.averaging import PatchAverage
 from .priors.base import PatchPrior
 from .priors.checking import check_prior
 from .priors.collaborative import CollaborativePrior

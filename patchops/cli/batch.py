@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from patchops._files import is_zarr, named_format
+from patchops._runtime.files import is_zarr, named_format
 from patchops.cli import common
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from patchops._files import (
+from patchops._runtime.files import (
     FORMATS,
     MAX_PIXELS,
     check_folder_of,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import skimage.transform
 
-from patchops._checks import spatial_ndim
+from patchops._runtime.checks import spatial_ndim
 from patchops.io import _tiff_metadata
 from patchops.io.picture import Picture
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 import patchops as po
-from patchops._files import named_format
+from patchops._runtime.files import named_format
 from patchops.cli import common
 
 _COUNT = click.IntRange(min=1)

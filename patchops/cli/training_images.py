@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from patchops._checks import Array, finite
+from patchops._runtime.checks import Array, finite
 from patchops.cli import common
 from patchops.cli.restoring import axis_roles, with_channel_axis
 from patchops.io.large import read_whole

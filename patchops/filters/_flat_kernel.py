@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-from patchops._checks import Array
-from patchops._jit import inline, kernel
-from patchops._simd import LANES, fma, load, splat, store
-from patchops._simd_math import exp_minus, minimum, running_sum
+from patchops._runtime.checks import Array
+from patchops._runtime.jit import inline, kernel
+from patchops._runtime.simd import LANES, fma, load, splat, store
+from patchops._runtime.simd_math import exp_minus, minimum, running_sum
 from patchops.filters._window_kernels import raise_peaks
 
 # Offsets that go down a tile together. They share rows, which then stay in the first-level cache.

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from patchops._checks import Array
-from patchops._jit import inline, inner, kernel
-from patchops._simd import LANES, fma, load, splat, store
-from patchops._simd_math import exp_minus, maximum, minimum
+from patchops._runtime.checks import Array
+from patchops._runtime.jit import inline, inner, kernel
+from patchops._runtime.simd import LANES, fma, load, splat, store
+from patchops._runtime.simd_math import exp_minus, maximum, minimum
 
 
 @kernel

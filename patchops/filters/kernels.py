@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 import scipy.ndimage
 
-from patchops._checks import Array, number, whole_number
+from patchops._runtime.checks import Array, number, whole_number
 from patchops.filters.window import PatchWeights, half_window
 
 Region: TypeAlias = tuple[slice, ...]

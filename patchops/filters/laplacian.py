@@ -4,7 +4,7 @@ import numpy as np
 import pyproximal
 import scipy.sparse.linalg
 
-from patchops._checks import Array, floating, number
+from patchops._runtime.checks import Array, floating, number
 from patchops.filters.smoothing import SmoothingFilter
 
 

@@ -6,8 +6,8 @@ import math
 import numpy as np
 import scipy.ndimage
 
-from patchops import _memory
-from patchops._checks import Array
+from patchops._runtime import memory
+from patchops._runtime.checks import Array
 
 _CELLS_PER_WIDTH = 2
 
@@ -20,7 +20,7 @@ def bilateral_grid(guide: Array, planes: Array, h_range: float, h_space: float) 
         guide.ndim + 1, -1
     )
     shape = tuple(points.max(1).astype(int) + 2)
-    _memory.require(24.0 * math.prod(shape), "The bilateral grid", 'Use form="direct".')
+    memory.require(24.0 * math.prod(shape), "The bilateral grid", 'Use form="direct".')
     # Splatting and slicing each blur by a variance of 1/6, unless pixels fall on the grid.
     widths = [math.sqrt((h_space / spacing) ** 2 - (spacing > 1) / 3)] * guide.ndim
     widths.append(math.sqrt(_CELLS_PER_WIDTH**2 - 1 / 3))

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.spatial
 
-from patchops import _threads
-from patchops._checks import Array
+from patchops._runtime import threads
+from patchops._runtime.checks import Array
 
 # A k-d tree is quick only in few dimensions. Noise is spread over all, and signal over the first.
 _DIMENSIONS = 8
@@ -30,7 +30,7 @@ def nearest_patches(patches: Array, count: int) -> tuple[Array, Array]:
         found = np.hstack([own, np.take_along_axis(found, others, 1)])
         return found, ((patches[found] - patches[own]) ** 2).sum(2)
 
-    parts = _threads.ordered_map(search, _threads.chunks(len(patches), patches.shape[1] * 4))
+    parts = threads.ordered_map(search, threads.chunks(len(patches), patches.shape[1] * 4))
     indices, distances = map(np.concatenate, zip(*parts, strict=True))
     return indices, distances
 

@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from patchops._checks import Array, one_of, whole_number
+from patchops._runtime.checks import Array, one_of, whole_number
 
 Normalization: TypeAlias = Literal["row", "one-step", "sinkhorn"]
 Product: TypeAlias = Callable[[Array], Array]

@@ -7,8 +7,8 @@ import pylops
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from patchops import _memory
-from patchops._checks import Array, channels_last, floating
+from patchops._runtime import memory
+from patchops._runtime.checks import Array, channels_last, floating
 from patchops.filters.kernels import Kernel
 from patchops.filters.normalisation import Normalization, scalings, sweeps
 
@@ -68,7 +68,7 @@ class SmoothingFilter(pylops.LinearOperator):
         """Return F as a SciPy sparse matrix."""
         shape, radius = self._guide.shape[1:], self.kernel._radius(self._guide.shape[1:])
         entries = self.shape[0] * math.prod(min(2 * radius + 1, n) for n in shape)
-        _memory.require(60 * entries, "The sparse matrix", "Use a smaller search_radius.")
+        memory.require(60 * entries, "The sparse matrix", "Use a smaller search_radius.")
         index = self._planes(np.arange(self.shape[0]))
         rows, columns, weights = [index.ravel()], [index.ravel()], [np.ones(index.size)]
         for here, there, values in self.kernel._diagonals(self._guide):

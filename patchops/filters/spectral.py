@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from patchops import _threads
-from patchops._checks import Array
+from patchops._runtime import threads
+from patchops._runtime.checks import Array
 from patchops.filters.normalisation import scalings
 
 _POWERS = np.geomspace(1e-3, 4, 37)[:, None]
@@ -33,14 +33,14 @@ def filter_spectrum(points: Array, landmarks: Array) -> tuple[Array, Array]:
     def extend(rows: slice) -> None:
         factors[rows] = affinities(points[rows].astype(np.float64)) @ whitening
 
-    _threads.for_each(extend, parts, "Nyström")
+    threads.for_each(extend, parts, "Nyström")
     # A pixel far from every landmark has almost no row; its true self-affinity of 1 bounds the scaling.
     left, right = scalings(
         lambda v: np.maximum(factors @ (v @ factors), v), np.ones(len(points)), 10
     )
     factors *= np.sqrt(left * right)[:, None]
     values, rotation = np.linalg.eigh(
-        sum(_threads.ordered_map(lambda rows: factors[rows].T @ factors[rows], parts))
+        sum(threads.ordered_map(lambda rows: factors[rows].T @ factors[rows], parts))
     )
     order = np.flatnonzero(values > 1e-12 * values[-1])[::-1]
     rotation = rotation[:, order] / np.sqrt(values[order])
@@ -48,7 +48,7 @@ def filter_spectrum(points: Array, landmarks: Array) -> tuple[Array, Array]:
     def rotate(rows: slice) -> None:
         factors[rows, : len(order)] = factors[rows] @ rotation
 
-    _threads.for_each(rotate, parts, "eigenvectors")
+    threads.for_each(rotate, parts, "eigenvectors")
     return values[order].clip(max=1), factors[:, : len(order)]
 
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from patchops import _threads
-from patchops._checks import Array
-from patchops._simd import LANES, aligned
+from patchops._runtime import threads
+from patchops._runtime.checks import Array
+from patchops._runtime.simd import LANES, aligned
 from patchops.filters._flat_kernel import BUNDLE, apply_flat
 from patchops.filters._window_kernels import apply_offsets
 
@@ -109,7 +109,7 @@ class PatchWeights:
         corners = list(
             itertools.product(*(range(0, n, t) for n, t in zip(shape, _TILE, strict=True)))
         )
-        for region, out, peaks in _threads.ordered_map(work, corners, "weights"):
+        for region, out, peaks in threads.ordered_map(work, corners, "weights"):
             total[:, *region] += out
             if with_peaks:
                 np.maximum(largest[region], peaks[0], out=largest[region])

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from patchops._checks import Array
-from patchops._files import replacing
+from patchops._runtime.checks import Array
+from patchops._runtime.files import replacing
 
 _DPI = 100
 _TITLE_HEIGHT = 30

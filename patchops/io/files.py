@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from patchops._files import FORMATS, MAX_PIXELS, named_format, replacing
+from patchops._runtime.files import FORMATS, MAX_PIXELS, named_format, replacing
 from patchops.io import npy, photo, png, tiff
 from patchops.io.picture import LimitError, Picture
 

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from patchops._checks import Array
-from patchops._files import named_format
+from patchops._runtime.checks import Array
+from patchops._runtime.files import named_format
 from patchops.io.files import read
 from patchops.io.text_kernel import read_table
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
-from patchops._files import is_zarr, replacing
+from patchops._runtime.files import is_zarr, replacing
 from patchops.io import files, tiled_tiff, zarr_array
 from patchops.io._optional import require
 from patchops.io.picture import Picture, check_size

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from patchops._checks import Array
+from patchops._runtime.checks import Array
 
 ORIENTATION = 274  # The EXIF and TIFF tag.
 

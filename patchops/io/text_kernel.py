@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from patchops._checks import Array
+from patchops._runtime.checks import Array
 
 _MAX_BYTES = 1 << 25
 # A spreadsheet's error, such as #DIV/0! or #N/A, is a missing number and no comment.

@@ -10,7 +10,7 @@ import numpy as np
 import tifffile
 from PIL import Image
 
-from patchops._checks import Array
+from patchops._runtime.checks import Array
 from patchops.io import _tiff_metadata as metadata
 from patchops.io.photo import cmyk_as_rgb
 from patchops.io.picture import ORIENTATION, LimitError, Picture, check_size, from_samples, upright

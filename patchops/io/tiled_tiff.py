@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from patchops._checks import Array
+from patchops._runtime.checks import Array
 from patchops.io import tiff
 from patchops.io._optional import require
 from patchops.io.picture import Picture

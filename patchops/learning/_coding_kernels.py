@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from patchops._checks import Array
-from patchops._jit import inner, kernel
+from patchops._runtime.checks import Array
+from patchops._runtime.jit import inner, kernel
 
 # Lets a factorisation pass through a dependent atom, which the next step then exchanges.
 _RIDGE = 1e-13

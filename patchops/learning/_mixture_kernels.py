@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from patchops._checks import Array
-from patchops._jit import inline, kernel
-from patchops._simd import (
+from patchops._runtime.checks import Array
+from patchops._runtime.jit import inline, kernel
+from patchops._runtime.simd import (
     LANES,
     TILE_ROWS,
     add_outer,

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from patchops._checks import Array
-from patchops._jit import inner, kernel
-from patchops._simd import LANES, load, splat, store
-from patchops._simd_math import exp_minus, lane_min, lane_sum, minimum
-from patchops._small_algebra import multiply
+from patchops._runtime.checks import Array
+from patchops._runtime.jit import inner, kernel
+from patchops._runtime.simd import LANES, load, splat, store
+from patchops._runtime.simd_math import exp_minus, lane_min, lane_sum, minimum
+from patchops._runtime.small_algebra import multiply
 
 
 @kernel

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from patchops import _threads
-from patchops._checks import Array
+from patchops._runtime import threads
+from patchops._runtime.checks import Array
 from patchops.learning import _coding_kernels as kernels
 
 _TWINS = 0.95
@@ -48,7 +48,7 @@ def k_svd(
     """
     signals = draw()
     atoms = _unit(signals[rng.choice(len(signals), n_atoms)], rng)
-    for _ in _threads.tracked(range(iterations), "K-SVD"):
+    for _ in threads.tracked(range(iterations), "K-SVD"):
         signals = draw().astype(np.float64)
         codes = _code_all(Coder(atoms.T.copy()), signals, price, max_atoms).T.copy()
         residuals = signals - codes.T @ atoms
@@ -74,7 +74,7 @@ def _code_all(coder: Coder, signals: Array, price: float, max_atoms: int) -> Arr
     def code(rows: slice) -> Array:
         return coder.pursuit(signals[rows], price, max_atoms)
 
-    return np.concatenate(list(_threads.ordered_map(code, _threads.chunks(*signals.shape))))
+    return np.concatenate(list(threads.ordered_map(code, threads.chunks(*signals.shape))))
 
 
 def _unit(rows: Array, rng: np.random.Generator) -> Array:

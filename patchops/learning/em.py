@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from patchops import _threads
-from patchops._checks import Array
+from patchops._runtime import threads
+from patchops._runtime.checks import Array
 from patchops.learning._mixture_kernels import likely_pairs
 from patchops.learning.mixture import Mixture, remove_means
 
@@ -45,7 +45,7 @@ def fit_mixture(
 ) -> Mixture:
     """Fit a mixture to the batches that ``draw(batch_size)`` returns, for a range of about 1."""
     mixture, moments = start, None
-    for step in _threads.tracked(range(n_batches), "EM"):
+    for step in threads.tracked(range(n_batches), "EM"):
         points = remove_means(draw(batch_size).astype(np.float32, copy=False), centred_channels)
         pairs: tuple[Array, ...]
         if mixture is None:
@@ -102,7 +102,7 @@ def _responsibilities(mixture: Mixture, points: Array) -> tuple[Array, ...]:
         rows, components, weights = likely_pairs(energies, energies.shape[1], _MARGIN)
         return rows + part.start, components.copy(), weights.copy()
 
-    parts = _threads.ordered_map(expect, _threads.chunks(*points.shape))
+    parts = threads.ordered_map(expect, threads.chunks(*points.shape))
     return tuple(np.concatenate(column) for column in zip(*parts, strict=True))
 
 
@@ -117,7 +117,7 @@ def _moments(
         scaled = points[rows[pairs]] * roots[:, None]
         return roots @ roots, roots @ scaled, scaled.T @ scaled
 
-    return _Moments(*map(np.array, zip(*_threads.ordered_map(sums, members), strict=True)))
+    return _Moments(*map(np.array, zip(*threads.ordered_map(sums, members), strict=True)))
 
 
 def _split_into_starved(moments: _Moments, rng: np.random.Generator) -> None:

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from patchops import _threads
-from patchops._checks import Array
+from patchops._runtime import threads
+from patchops._runtime.checks import Array
 
 
 def half_distances(points: Array, centres: Array) -> Array:
@@ -18,11 +18,11 @@ def k_means(
 ) -> tuple[Array, Array]:
     """Return at most `count` centres, and how many points each drew."""
     centres, sizes = draw(count).copy(), np.zeros(count)
-    for _ in _threads.tracked(range(n_batches), "k-means"):
+    for _ in threads.tracked(range(n_batches), "k-means"):
         points = draw(batch_size)
-        parts = [points[rows] for rows in _threads.chunks(batch_size, count, 1 << 20)]
+        parts = [points[rows] for rows in threads.chunks(batch_size, count, 1 << 20)]
         labels = np.concatenate(
-            list(_threads.ordered_map(lambda p: half_distances(p, centres).argmin(1), parts))
+            list(threads.ordered_map(lambda p: half_distances(p, centres).argmin(1), parts))
         )
         sizes += np.bincount(labels, minlength=count)
         np.add.at(centres, labels, (points - centres[labels]) / (1 + sizes[labels, None]))

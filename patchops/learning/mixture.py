@@ -8,9 +8,9 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike, DTypeLike
 
-from patchops import _threads
-from patchops._checks import Array, finite
-from patchops._simd import LANES
+from patchops._runtime import threads
+from patchops._runtime.checks import Array, finite
+from patchops._runtime.simd import LANES
 from patchops.learning import _mixture_kernels as kernels
 
 
@@ -113,7 +113,7 @@ class NoisyMixture:
             pulls[part] = (precisions @ mixture.means[part, :, None].astype(axes.dtype))[..., 0]
             self._gradients[part, size, :size] = -pulls[part]
 
-        _threads.for_each(fill, _threads.chunks(n_components, size**2), "tables")
+        threads.for_each(fill, threads.chunks(n_components, size**2), "tables")
         volumes = np.log(2 * np.pi * total).sum(1)
         self._constants = ((pulls * mixture.means).sum(1) + volumes) / 2 - np.log(mixture.weights)
         self._variance = float(variance)

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from patchops import _threads
-from patchops._checks import Array
-from patchops._simd import LANES
+from patchops._runtime import threads
+from patchops._runtime.checks import Array
+from patchops._runtime.simd import LANES
 from patchops.learning._pog_kernels import sweep
 
 _CELL_SIDES = {1: 128, 2: 12, 3: 6}
@@ -72,7 +72,7 @@ class Features:
 
     def em(self, centres: Array, steps: int) -> Clusters:
         """Take EM steps, equations (10) and (11), from these centres."""
-        for _ in _threads.tracked(range(steps), "EM"):
+        for _ in threads.tracked(range(steps), "EM"):
             centres, sums = self._sweep(centres, self._cells[:0])
             mass = sums[:, self.size]
             moved = np.divide(
@@ -111,7 +111,7 @@ class Features:
 
         step = max(16, len(self._cells) // 8 + 1)
         parts = [slice(start, start + step) for start in range(0, len(self._cells), step)]
-        return centres, np.sum(list(_threads.ordered_map(work, parts)), axis=0)
+        return centres, np.sum(list(threads.ordered_map(work, parts)), axis=0)
 
 
 def fit_clusters(

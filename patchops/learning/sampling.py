@@ -7,8 +7,8 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import ArrayLike
 
-from patchops._checks import Array, Shape, channels_last, per_axis
-from patchops._intensity import intensity_bounds
+from patchops._runtime.checks import Array, Shape, channels_last, per_axis
+from patchops.operators.intensity import intensity_bounds
 from patchops.operators.layout import PatchLayout
 
 _SCALES = (1.0, 0.7, 0.5, 0.35)

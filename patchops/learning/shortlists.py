@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.special
 
-from patchops._checks import Array
-from patchops._simd import LANES
+from patchops._runtime.checks import Array
+from patchops._runtime.simd import LANES
 from patchops.learning.mixture import Mixture
 
 N_BRANCHES = LANES

@@ -1,1 +1,1 @@
-"""The two formulations and the named methods."""
+"""The named methods: recipes in public parts."""

@@ -4,10 +4,9 @@ import numpy as np
 import scipy.fft
 from numpy.typing import ArrayLike
 
-from patchops import _threads
-from patchops._checks import Array, channels_last
-from patchops._intensity import intensity_bounds
-from patchops._lazy import sampled
+from patchops._runtime import threads
+from patchops._runtime.checks import Array, channels_last
+from patchops._runtime.lazy import sampled
 from patchops.noise.level import sample_patches, white_level
 from patchops.noise.model import NoiseModel
 from patchops.noise.spectrum import (
@@ -20,6 +19,7 @@ from patchops.noise.spectrum import (
 )
 from patchops.noise.stabilisation import Stabiliser
 from patchops.operators.channels import to_planes
+from patchops.operators.intensity import intensity_bounds
 
 _SMALLEST_SIDE = 48
 # If plain blocks differ in energy by more than this, what they hold is texture and not noise.
@@ -53,7 +53,7 @@ def estimate_noise(image: ArrayLike, *, channel_axis: int | None = None) -> Nois
     """
     pixels = channels_last(sampled(image, channel_axis), channel_axis)
     channels, (low, high) = pixels.shape[-1], intensity_bounds(pixels)
-    with _threads.using():
+    with threads.using():
         if pixels.ndim < 3 or min(pixels.shape[-3:-1]) < _SMALLEST_SIDE or low == high:
             return _white(pixels)
         clip = _clipping(pixels)

@@ -8,9 +8,9 @@ import scipy.fft
 import scipy.stats
 from numpy.typing import ArrayLike
 
-from patchops import _threads
-from patchops._checks import Array, channels_last
-from patchops._lazy import sampled
+from patchops._runtime import threads
+from patchops._runtime.checks import Array, channels_last
+from patchops._runtime.lazy import sampled
 
 _EXTENTS = {1: 32, 2: 7, 3: 4}
 _MAX_PATCHES = 40_000
@@ -43,7 +43,7 @@ def estimate_sigma(image: ArrayLike, *, channel_axis: int | None = None) -> floa
     5
     """
     pixels = channels_last(sampled(image, channel_axis), channel_axis)
-    with _threads.using():
+    with threads.using():
         levels = [white_level(pixels[..., c]) for c in range(pixels.shape[-1])]
     return math.hypot(*levels) / math.sqrt(len(levels))
 

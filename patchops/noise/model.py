@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._checks import Array, finite
+from patchops._runtime.checks import Array, finite
 
 # The radial frequencies, in cycles a pixel, at which a spectrum is given.
 FREQUENCIES = np.array([0.09, 0.15, 0.22, 0.31, 0.42, 0.56])

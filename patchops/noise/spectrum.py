@@ -7,7 +7,7 @@ texture, and choosing them adds no bias.
 import numpy as np
 import scipy.stats
 
-from patchops._checks import Array
+from patchops._runtime.checks import Array
 
 BLOCK = 16
 # Each coefficient's band, from 1, for the frequencies of a `NoiseModel`; the very lowest get 0.

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.stats
 
-from patchops._checks import Array
+from patchops._runtime.checks import Array
 from patchops.noise.model import NoiseModel
 
 # No variance is taken as less than this share of the variance at mid-grey.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
-from patchops._checks import Array
+from patchops._runtime.checks import Array
 from patchops.noise.model import FREQUENCIES
 from patchops.operators.channels import from_planes, to_planes
 from patchops.operators.pyramid import in_plane_axes, radial_frequencies

@@ -4,9 +4,9 @@
 (offset, length) pairs of at most `LANES` adjacent values.
 """
 
-from patchops._checks import Array
-from patchops._jit import kernel
-from patchops._simd import fma, load_first, store_first
+from patchops._runtime.checks import Array
+from patchops._runtime.jit import kernel
+from patchops._runtime.simd import fma, load_first, store_first
 
 
 @kernel

@@ -7,11 +7,11 @@ matrix product: ``|r - c|² = |r|² + |c|² - 2 r·c``.
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from patchops._checks import Array
-from patchops._jit import inner, kernel
-from patchops._simd import LANES, load, splat, store
-from patchops._simd_blocks import BLOCK, add_multiples, zero_block
-from patchops._simd_math import count_below, lanes_below, maximum
+from patchops._runtime.checks import Array
+from patchops._runtime.jit import inner, kernel
+from patchops._runtime.simd import LANES, load, splat, store
+from patchops._runtime.simd_blocks import BLOCK, add_multiples, zero_block
+from patchops._runtime.simd_math import count_below, lanes_below, maximum
 
 
 @kernel

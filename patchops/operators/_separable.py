@@ -4,10 +4,18 @@ import math
 
 import numpy as np
 
-from patchops._checks import Array
-from patchops._jit import kernel
-from patchops._simd import LANES, TILE_ROWS, add_outer, aligned_empty, load, store_tile, zero_tile
-from patchops._small_algebra import exchange_lanes
+from patchops._runtime.checks import Array
+from patchops._runtime.jit import kernel
+from patchops._runtime.simd import (
+    LANES,
+    TILE_ROWS,
+    add_outer,
+    aligned_empty,
+    load,
+    store_tile,
+    zero_tile,
+)
+from patchops._runtime.small_algebra import exchange_lanes
 
 
 def apply_separable(patches: Array, factors: list[Array]) -> Array:

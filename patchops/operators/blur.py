@@ -10,7 +10,7 @@ import pylops
 import scipy.fft
 from numpy.typing import ArrayLike, DTypeLike
 
-from patchops._checks import (
+from patchops._runtime.checks import (
     Array,
     Shape,
     axis_index,

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from patchops._checks import Array
+from patchops._runtime.checks import Array
 
 SHAPES = '"gaussian:SIGMA", "disc:RADIUS" or "motion:LENGTH,DEGREES"'
 _ARGUMENTS = {"gaussian": (1,), "disc": (1,), "disk": (1,), "motion": (1, 2)}

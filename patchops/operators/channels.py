@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from patchops._checks import Array
+from patchops._runtime.checks import Array
 from patchops.operators.transforms import dct_matrix
 
 

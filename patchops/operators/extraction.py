@@ -8,8 +8,8 @@ import pylops
 import scipy.sparse
 from numpy.typing import ArrayLike, DTypeLike
 
-from patchops import _threads
-from patchops._checks import (
+from patchops._runtime import threads
+from patchops._runtime.checks import (
     Array,
     Seed,
     Shape,
@@ -128,7 +128,7 @@ class PatchExtraction(pylops.LinearOperator):
         """How many entries of P x copy each pixel: the diagonal of PᵀP, shaped like the image."""
         layout = self._layout
         padded = layout.zeros(np.float32)
-        parts = _threads.chunks(layout.n_rows, layout.row_size)
+        parts = threads.chunks(layout.n_rows, layout.row_size)
         ones = np.ones((parts[0].stop, layout.row_size), np.float32)
         for rows in parts:
             layout.scatter(padded, ones[: rows.stop - rows.start], rows)

@@ -5,7 +5,7 @@ import pylops
 import scipy.fft
 from numpy.typing import ArrayLike
 
-from patchops._checks import Array, finite, floating
+from patchops._runtime.checks import Array, finite, floating
 
 
 class FourierSampling(pylops.LinearOperator):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from patchops._checks import Array
+from patchops._runtime.checks import Array
 
 
 def boundary_padding(patch: int, boundary: str) -> tuple[int, int]:

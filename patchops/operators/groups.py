@@ -6,7 +6,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from patchops._checks import (
+from patchops._runtime.checks import (
     Array,
     Seed,
     Shape,
@@ -16,8 +16,8 @@ from patchops._checks import (
     per_axis,
     whole_number,
 )
-from patchops._intensity import intensity_bounds
 from patchops.operators.extraction import PatchExtraction
+from patchops.operators.intensity import intensity_bounds
 from patchops.operators.layout import PatchLayout
 from patchops.operators.matching import match, most_matches
 

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import DTypeLike
 
-from patchops._checks import Array
-from patchops._simd import LANES
+from patchops._runtime.checks import Array
+from patchops._runtime.simd import LANES
 from patchops.operators import _copying
 
 _PAD_MODES = {"periodic": "wrap", "reflect": "symmetric"}

@@ -5,10 +5,10 @@ import math
 import numpy as np
 import scipy.ndimage
 
-from patchops import _threads
-from patchops._checks import Array
-from patchops._simd import LANES, aligned_empty
-from patchops._simd_blocks import BLOCK
+from patchops._runtime import threads
+from patchops._runtime.checks import Array
+from patchops._runtime.simd import LANES, aligned_empty
+from patchops._runtime.simd_blocks import BLOCK
 from patchops.operators._matching_kernels import match_blocks
 
 # Far too small to change a match, but it orders the exact ties of a flat region by nearness.
@@ -55,7 +55,7 @@ def match(
         distances = aligned_empty((BLOCK, area), np.float32)
         match_blocks(guide, norms, taps, bias, members[part], windows[part], distances, out)
 
-    _threads.for_each(work, _threads.chunks(len(members), 1, 256), "matching")
+    threads.for_each(work, threads.chunks(len(members), 1, 256), "matching")
     return out
 
 

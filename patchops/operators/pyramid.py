@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.fft
 
-from patchops._checks import Array
+from patchops._runtime.checks import Array
 
 # In cycles a pixel: the coarse image is trusted in full below the first, and not above the second.
 # Near its own limit of 0.25, its errors would ring.

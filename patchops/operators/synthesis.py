@@ -7,7 +7,7 @@ import pylops
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from patchops._checks import Array, finite, floating
+from patchops._runtime.checks import Array, finite, floating
 from patchops.operators.extraction import PatchExtraction
 
 

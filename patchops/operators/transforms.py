@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import scipy.fft
 
-from patchops._checks import Array
+from patchops._runtime.checks import Array
 
 
 def dct_matrix(shape: tuple[int, ...]) -> Array:

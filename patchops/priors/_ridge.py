@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from patchops._checks import Array
-from patchops._simd import LANES, aligned_empty
-from patchops._simd_blocks import BLOCK
+from patchops._runtime.checks import Array
+from patchops._runtime.simd import LANES, aligned_empty
+from patchops._runtime.simd_blocks import BLOCK
 from patchops.priors._ridge_kernels import ridge_filter
 
 

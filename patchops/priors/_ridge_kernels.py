@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from patchops._checks import Array
-from patchops._jit import inline, inner, kernel
-from patchops._simd import LANES, fma, load, splat, store
-from patchops._simd_blocks import BLOCK, add_products, store_block, zero_block
-from patchops._simd_math import maximum, sqrt
-from patchops._small_algebra import exchange_lanes
+from patchops._runtime.checks import Array
+from patchops._runtime.jit import inline, inner, kernel
+from patchops._runtime.simd import LANES, fma, load, splat, store
+from patchops._runtime.simd_blocks import BLOCK, add_products, store_block, zero_block
+from patchops._runtime.simd_math import maximum, sqrt
+from patchops._runtime.small_algebra import exchange_lanes
 
 
 @kernel

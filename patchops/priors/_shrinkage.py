@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._checks import Array, finite
-from patchops._jit import kernel
+from patchops._runtime.checks import Array, finite
+from patchops._runtime.jit import kernel
 
 
 def coefficient_weights(weight: ArrayLike, count: int) -> Array:

@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from patchops._checks import Array
-from patchops._files import replacing
+from patchops._runtime.checks import Array
+from patchops._runtime.files import replacing
 
 PathLike: TypeAlias = str | os.PathLike[str]
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._checks import Array, Shape, finite, floating, number, whole_number
+from patchops._runtime.checks import Array, Shape, finite, floating, number, whole_number
 from patchops.priors._shrinkage import coefficient_weights, penalty, shrink
 from patchops.priors.base import PatchPrior
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 import pyproximal
 
-from patchops import _threads
-from patchops._checks import Array, Shape, floating, number, per_axis
+from patchops._runtime import threads
+from patchops._runtime.checks import Array, Shape, floating, number, per_axis
 from patchops.operators.extraction import PatchExtraction
 
 
@@ -81,7 +81,7 @@ class PatchPrior(pyproximal.ProxOperator):
         def work(rows: slice) -> None:
             out[rows] = self._checked_prox(patches[rows].copy(), tau, rows)
 
-        _threads.for_each(work, self._chunks(len(patches)), "patches")
+        threads.for_each(work, self._chunks(len(patches)), "patches")
         return out.reshape(np.shape(x))
 
     def __call__(self, x: Array) -> float:
@@ -94,7 +94,7 @@ class PatchPrior(pyproximal.ProxOperator):
             return float(np.sum(self._cost_rows(read(rows), rows), dtype=np.float64))
 
         try:
-            return sum(_threads.ordered_map(work, self._chunks(n_rows), "objective"))
+            return sum(threads.ordered_map(work, self._chunks(n_rows), "objective"))
         except NotImplementedError:
             return math.nan
 
@@ -124,7 +124,7 @@ class PatchPrior(pyproximal.ProxOperator):
         return np.asarray(result).astype(patches.dtype, copy=False, casting="same_kind")
 
     def _chunks(self, n_rows: int) -> list[slice]:
-        return _threads.chunks(n_rows, self.patch_size, self._chunk_values)
+        return threads.chunks(n_rows, self.patch_size, self._chunk_values)
 
     def _rows(self, x: Array) -> Array:
         patches = floating(x)

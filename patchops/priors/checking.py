@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from patchops._checks import Array, number
+from patchops._runtime.checks import Array, number
 from patchops.priors.base import PatchPrior
 from patchops.priors.per_patch import PerPatch
 

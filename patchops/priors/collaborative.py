@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._checks import Array, number
+from patchops._runtime.checks import Array, number
 from patchops.operators.groups import GroupExtraction
 from patchops.operators.transforms import dct_matrix, haar_matrix
 from patchops.priors.group import RatedGroupPrior

@@ -2,7 +2,7 @@
 
 from numpy.typing import ArrayLike
 
-from patchops._checks import Array
+from patchops._runtime.checks import Array
 from patchops.operators.groups import GroupExtraction
 from patchops.priors._ridge import ridge
 from patchops.priors.group import RatedGroupPrior

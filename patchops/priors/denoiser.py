@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import pyproximal
 
-from patchops._checks import Array, Shape, floating, number, per_axis
+from patchops._runtime.checks import Array, Shape, floating, number, per_axis
 from patchops.priors.base import PatchPrior
 
 

@@ -6,8 +6,17 @@ from typing import Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops import _threads
-from patchops._checks import Array, Seed, Shape, finite, floating, number, one_of, whole_number
+from patchops._runtime import threads
+from patchops._runtime.checks import (
+    Array,
+    Seed,
+    Shape,
+    finite,
+    floating,
+    number,
+    one_of,
+    whole_number,
+)
 from patchops.learning.dictionary import Coder, k_svd
 from patchops.learning.mixture import remove_means
 from patchops.learning.sampling import PatchSampler
@@ -122,7 +131,7 @@ class DictionaryPrior(PatchPrior):
         count = min(whole_number(n_patches, "n_patches"), 2 * sampler.n_positions)
         # Clean patches are coded down to a fiftieth of the range.
         level = number(sigma, "sigma", allow_zero=True) or sampler.span / 50
-        with _threads.using(workers, progress):
+        with threads.using(workers, progress):
             dictionary = k_svd(
                 lambda: remove_means(sampler.draw(count), 1),
                 whole_number(n_atoms, "n_atoms"),

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.special
 from numpy.typing import ArrayLike
 
-from patchops import _threads
-from patchops._checks import Array, Seed, Shape, finite, floating, whole_number
+from patchops._runtime import threads
+from patchops._runtime.checks import Array, Seed, Shape, finite, floating, whole_number
 from patchops.learning.kmeans import half_distances, k_means
 from patchops.learning.mixture import remove_means
 from patchops.learning.sampling import PatchSampler
@@ -99,7 +99,7 @@ class ExemplarPrior(PatchPrior):
             images, patch_shape, channel_axis=channel_axis, augment=False, rng=rng
         )
         batch_size = 1 + min(whole_number(n_patches, "n_patches"), 4 * sampler.n_positions) // 8
-        with _threads.using(workers, progress):
+        with threads.using(workers, progress):
             centres, sizes = k_means(
                 lambda count: remove_means(sampler.draw(count), 1),
                 whole_number(n_exemplars, "n_exemplars"),

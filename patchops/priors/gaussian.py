@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._checks import Array, Seed, Shape, floating, whole_number
+from patchops._runtime.checks import Array, Seed, Shape, floating, whole_number
 from patchops.learning.mixture import Mixture
 from patchops.priors.base import PatchPrior
 

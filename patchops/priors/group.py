@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._checks import Array, finite, floating
+from patchops._runtime.checks import Array, finite, floating
 from patchops.operators.groups import GroupExtraction
 from patchops.priors.base import PatchPrior
 

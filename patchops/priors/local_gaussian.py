@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from patchops._checks import Array
+from patchops._runtime.checks import Array
 from patchops.priors._ridge import ridge
 from patchops.priors.group import RatedGroupPrior
 

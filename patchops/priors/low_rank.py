@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from patchops._checks import Array, number
+from patchops._runtime.checks import Array, number
 from patchops.operators.groups import GroupExtraction
 from patchops.priors.group import RatedGroupPrior
 

@@ -12,8 +12,8 @@ import numpy as np
 import scipy.special
 from numpy.typing import ArrayLike
 
-from patchops import _threads
-from patchops._checks import Array, Seed, Shape, finite, number, one_of, whole_number
+from patchops._runtime import threads
+from patchops._runtime.checks import Array, Seed, Shape, finite, number, one_of, whole_number
 from patchops.learning.em import fit_mixture
 from patchops.learning.mixture import ListSearch, Mixture, NoisyMixture
 from patchops.learning.sampling import PatchSampler
@@ -200,7 +200,7 @@ class GaussianMixturePrior(PatchPrior):
             n_patches = min(sampler.n_positions, 2_000_000)
         n_patches = whole_number(n_patches, "n_patches")
         batch_size = min(max(n_patches // 5, 500 * n_components), n_patches, 100_000)
-        with _threads.using(workers, progress):
+        with threads.using(workers, progress):
             mixture = fit_mixture(
                 lambda count: sampler.draw(count) / np.float32(sampler.span),
                 n_components,
@@ -325,5 +325,5 @@ def _symmetric(triangles: Array) -> Array:
 def shipped(name: str) -> GaussianMixturePrior:
     """Return a model from inside the package. It is shared: hand out only copies."""
     resource = importlib.resources.files("patchops.priors") / "models" / f"{name}.npz"
-    with importlib.resources.as_file(resource) as path, _threads.using():
+    with importlib.resources.as_file(resource) as path, threads.using():
         return GaussianMixturePrior.load(path)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyproximal
 
-from patchops._checks import Array, Shape, floating
+from patchops._runtime.checks import Array, Shape, floating
 from patchops.priors.base import PatchPrior
 from solvers.terms import value_of
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops import _threads
-from patchops._checks import Array, Seed, channels_last, floating, number, whole_number
+from patchops._runtime import threads
+from patchops._runtime.checks import Array, Seed, channels_last, floating, number, whole_number
 from patchops.learning.pog import Features, fit_clusters, refine_clusters
 from patchops.operators.extraction import PatchExtraction
 from patchops.operators.synthesis import PatchSynthesis
@@ -81,7 +81,7 @@ class PoGPrior(PatchPrior):
             whole_number(n_clusters, "n_clusters")
         offset = float(np.median(self._image))
         rng, h_space = np.random.default_rng(seed), number(h_space, "h_space")
-        with _threads.using():
+        with threads.using():
             scaled = ((self._image - offset) / self._sigma).astype(np.float32)
             features = Features(self.P @ scaled, shape, h_space)
             clusters, self.trials = fit_clusters(features, n_clusters, rng)

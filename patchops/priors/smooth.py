@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from patchops._checks import Array, Shape, floating, whole_number
+from patchops._runtime.checks import Array, Shape, floating, whole_number
 from patchops.priors.base import PatchPrior
 
 

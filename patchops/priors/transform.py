@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._checks import Array, Shape, finite, floating, number
+from patchops._runtime.checks import Array, Shape, finite, floating, number
 from patchops.operators._separable import apply_separable
 from patchops.operators.transforms import dct_matrix
 from patchops.priors._shrinkage import coefficient_weights, penalty, shrink

@@ -5,7 +5,7 @@ import pytest
 import skimage.data
 
 import patchops as po
-from patchops.methods import tiling
+from patchops._frame import tiles
 from tests.helpers import add_noise, astronaut, camera, gain
 
 QUALITIES = ("fast", "balanced", "best")
@@ -47,5 +47,5 @@ def test_tiles_cost_nothing(monkeypatch):
     clean = camera(200)
     noisy = add_noise(clean, 25)
     whole = po.denoise(noisy, 25)
-    monkeypatch.setattr(tiling, "TILE_PIXELS", 10_000)
+    monkeypatch.setattr(tiles, "TILE_PIXELS", 10_000)
     assert abs(gain(clean, whole, po.denoise(noisy, 25))) < 0.04

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import patchops as po
-from patchops.methods import tiling
+from patchops._frame import tiles
 from tests.helpers import add_noise, camera, gain, plain_mixture, rmse
 
 NATURAL = po.GaussianMixturePrior.natural(data_range=255)
@@ -47,7 +47,7 @@ def test_the_tuned_form_is_as_good_as_the_textbook():
 def test_tiles_leave_no_trace(monkeypatch):
     noisy = add_noise(camera(70), 25)
     whole = po.epll(noisy, 25, textbook=True, betas=[1, 4])
-    monkeypatch.setattr(tiling, "TILE_PIXELS", 1000)
+    monkeypatch.setattr(tiles, "TILE_PIXELS", 1000)
     assert_allclose(po.epll(noisy, 25, textbook=True, betas=[1, 4]), whole, atol=1e-3)
 
 

@@ -10,8 +10,8 @@ from PIL import Image
 from skimage.restoration import inpaint_biharmonic
 
 import patchops as po
-from patchops.methods.blur_step import ValidBlurStep
-from patchops.methods.data_terms import ReweightedStep, poisson_weights, robust_weights
+from patchops.formulations.blur_step import ValidBlurStep
+from patchops.formulations.data_terms import ReweightedStep, poisson_weights, robust_weights
 from tests.helpers import add_noise, astronaut, camera, dense, gain, normal, rmse
 
 X = camera(48)

@@ -1,7 +1,7 @@
 import numpy as np
 
 import patchops as po
-from patchops.methods.synthesis_setup import rising_penalty, synthesise
+from patchops.methods.denoising.synthesis_setup import rising_penalty, synthesise
 from tests.helpers import add_noise, camera, gain
 
 CLEAN = camera(96)

@@ -1,0 +1,1 @@
+"""Threads, compilation, memory, vectors, and checks of arguments. Nothing here knows of priors."""

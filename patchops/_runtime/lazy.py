@@ -1,0 +1,39 @@
+"""Recognising Dask arrays, and sampling them, without importing Dask."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from patchops._runtime.checks import spatial_axes, spatial_ndim
+
+_SIDES = {1: 1 << 16, 2: 384, 3: 64}
+_PER_AXIS = {1: 8, 2: 4, 3: 3}
+
+
+def is_lazy(image: Any) -> bool:
+    """Tell whether `image` is a Dask array."""
+    return type(image).__module__.startswith("dask.array")
+
+
+def sample_windows(shape: tuple[int, ...], axes: list[int]) -> list[tuple[slice, ...]]:
+    """Return equal windows spread over an array; along a short axis, one takes it whole."""
+    side, count = _SIDES[len(axes)], _PER_AXIS[len(axes)]
+    spans = [
+        [slice(start, start + side) for start in np.linspace(0, n - side, count).astype(int)]
+        if axis in axes and n > count * side
+        else [slice(None)]
+        for axis, n in enumerate(shape)
+    ]
+    return list(itertools.product(*spans))
+
+
+def sampled(image: Any, channel_axis: int | None) -> Any:
+    """Return an array as it is; or, for a Dask array, windows of it joined end to end."""
+    if not is_lazy(image):
+        return image
+    spatial_ndim(image.shape, channel_axis)
+    axes = spatial_axes(image.ndim, channel_axis)
+    return np.asarray(
+        np.concatenate([image[window] for window in sample_windows(image.shape, axes)], axes[0])
+    )

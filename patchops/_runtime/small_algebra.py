@@ -1,0 +1,35 @@
+"""Products and transposes inside kernels, on operands too small to repay a call to BLAS."""
+
+from patchops._runtime.checks import Array
+from patchops._runtime.jit import inner, kernel
+from patchops._runtime.simd import LANES, TILE_ROWS, add_outer, load, store_tile, zero_tile
+from patchops._runtime.simd_blocks import transpose
+
+
+@kernel
+def multiply(
+    a: Array, transposed: bool, b: Array, out: Array, rows: int, length: int, columns: int
+) -> None:
+    """Set ``out[:rows, :columns]`` to the leading part of ``a @ b``, or of ``a.T @ b``.
+
+    It works in whole tiles, so the arrays need room for `rows` and `columns` rounded up to those.
+    """
+    down, along = (1, a.shape[1]) if transposed else (a.shape[1], 1)
+    for i in range(0, rows, TILE_ROWS):
+        for j in range(0, columns, LANES):
+            tile = zero_tile(a)
+            for k in range(length):
+                tile = add_outer(tile, a, i * down + k * along, down, load(b, k * b.shape[1] + j))
+            store_tile(out, i * out.shape[1] + j, out.shape[1], tile)
+
+
+@inner
+def exchange_lanes(rows: Array, first: int, lanes: Array, inward: bool) -> None:
+    """Copy LANES rows, from `first` on, into the lanes of a stack; or back."""
+    width = rows.shape[1]
+    for start in range(0, width, LANES):
+        at = min(start, width - LANES)
+        if inward:
+            transpose(rows, first * width + at, width, lanes, at * LANES, LANES)
+        else:
+            transpose(lanes, at * LANES, LANES, rows, first * width + at, width)

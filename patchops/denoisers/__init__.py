@@ -1,0 +1,1 @@
+"""Priors as proxes of whole images, and chains of them."""

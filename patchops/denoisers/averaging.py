@@ -1,0 +1,90 @@
+"""A patch prior turned into a denoiser of whole images."""
+
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+import pyproximal
+
+from patchops._runtime import threads
+from patchops._runtime.checks import Array, floating, number
+from patchops.operators.extraction import PatchExtraction
+from patchops.priors.base import PatchPrior, check_fit
+
+Placement: TypeAlias = PatchExtraction | Callable[[Array], PatchExtraction]
+
+
+class PatchAverage(pyproximal.ProxOperator):
+    """Denoise each patch of an image once, and average: ``x ↦ Q prox(P x)``.
+
+    It stands in for the prox of a prior on whole images, and has no value. Patches stream through
+    in chunks, so P x never exists.
+
+    Parameters
+    ----------
+    prior : PatchPrior
+        The patch denoiser.
+    P : PatchExtraction or callable
+        The patches; or a function of the flat image that returns them anew at each call, to jitter
+        a grid or to match groups again.
+    weighted : bool
+        Give less noisy estimates more weight, if the prior can tell which they are: a mixture
+        weighs each by the inverse of its filter's degrees of freedom.
+    taper : float
+        Weigh the pixels of a patch by a Gaussian window that falls to exp(-taper) at mid-edge.
+
+    Examples
+    --------
+    >>> prior = po.GaussianMixturePrior((2,), [1.0], [[0.0, 0.0]], [np.eye(2)])
+    >>> po.PatchAverage(prior, po.PatchExtraction(3, 2)).prox(np.array([2.0, 4.0, 6.0]), 1.0)
+    array([1., 2., 3.])
+    """
+
+    def __init__(
+        self, prior: PatchPrior, P: Placement, *, weighted: bool = False, taper: float = 0.0
+    ) -> None:
+        super().__init__()
+        if isinstance(P, PatchExtraction):
+            check_fit(prior, P)
+        self.prior, self.P, self.weighted = prior, P, weighted
+        self.taper = number(taper, "taper", allow_zero=True)
+
+    def __call__(self, x: Array) -> float:
+        """Return NaN: a denoiser has no value."""
+        return math.nan
+
+    def prox(self, x: Array, tau: float) -> Array:
+        """Denoise an image, flat or not, that carries white noise of variance `tau`."""
+        image, tau, prior = floating(x).ravel(), number(np.squeeze(tau), "tau"), self.prior
+        if image.dtype.kind == "c":
+            return self.prox(np.real(x), tau) + 1j * self.prox(np.imag(x), tau)
+        P = self.P if isinstance(self.P, PatchExtraction) else self.P(image)
+        check_fit(prior, P)
+        layout = P._layout
+        padded = layout.pad(image)
+        prior._prepare(tau, image.dtype)
+
+        def estimate(rows: slice) -> tuple[slice, Array, Array]:
+            patches = layout.gather(padded, rows)
+            if self.weighted:
+                return rows, *prior._rated_prox(patches, tau, rows)
+            return rows, prior._checked_prox(patches, tau, rows), np.ones(len(patches))
+
+        total, mass = layout.zeros(image.dtype), layout.zeros(image.dtype)
+        window = _window(P, self.taper).astype(image.dtype)
+        for rows, patches, weights in threads.ordered_map(estimate, prior._chunks(P.n_patches)):
+            layout.scatter_weighted(total, mass, patches, rows, weights, window)
+        total, mass = layout.fold(total), layout.fold(mass)
+        if not mass.all():  # A pixel that no patch covers keeps its value.
+            total, mass = np.where(mass > 0, total, image), np.where(mass > 0, mass, 1)
+        return np.divide(total, mass, out=total).reshape(np.shape(x))
+
+
+def _window(P: PatchExtraction, taper: float) -> Array:
+    shape = P._layout.patch_shape
+    lines = [
+        np.linspace(-1, 1, n) if axis in P._axes and n > 1 else np.zeros(n)
+        for axis, n in enumerate(shape)
+    ]
+    return np.exp(-taper * sum(line**2 for line in np.ix_(*lines))).ravel()

@@ -1,0 +1,1 @@
+"""Criteria: analysis, synthesis, their data terms, and the choice of a weight."""

@@ -1,0 +1,129 @@
+"""The patch-analysis criterion."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from patchops._runtime import memory, threads
+from patchops._runtime.checks import Array, finite, floating, number
+from patchops.denoisers.averaging import PatchAverage
+from patchops.formulations.problem import Estimate, data_term, further_terms, image_shape
+from patchops.operators.extraction import PatchExtraction
+from patchops.priors.base import PatchPrior
+from patchops.priors.streaming import PatchTerm, streamed
+from solvers import ADMM, HQS, Term
+
+
+def analysis_map(
+    y: ArrayLike,
+    sigma: ArrayLike,
+    prior: Any,
+    P: Any,
+    operator: Any = None,
+    weight: float = 1.0,
+    solver: ADMM | HQS | None = None,
+    *,
+    terms: Sequence[Term] = (),
+    x0: ArrayLike | None = None,
+    complex_image: bool = False,
+    workers: int | None = None,
+) -> Estimate:
+    """Solve ``x̂ = argmin_x |A x - y|² / 2σ² + weight · Σ_m φ(P_m x)``.
+
+    The criterion is taken literally: nothing is rescaled, and each pixel counts once for every
+    patch that holds it. A weight near ``1 / P.counts.mean()`` counts it once in all.
+
+    Parameters
+    ----------
+    y : array_like
+        The data. float64 is solved in double precision, and the rest in single.
+    sigma : float or array_like
+        The noise's standard deviation: one number, or one for each entry of `y`.
+    prior : PatchPrior or pyproximal.ProxOperator
+        φ: a patch prior if `P` extracts patches, and else any proximal operator.
+    P : PatchExtraction, linear operator or None
+        The patches. Any other operator F, such as a wavelet frame, gives the classical
+        ``weight · φ(F x)``, and None gives ``weight · φ(x)``.
+    operator : matrix or linear operator, optional
+        A. The default is the identity.
+    weight : float
+        The prior's weight.
+    solver : ADMM or HQS, optional
+        The default is ``ADMM()``.
+    terms : sequence of Term
+        More penalties on the image, such as a prior on other patches, or a constraint.
+    x0 : array_like, optional
+        The image to start from. The default is `y` without an operator, and else zero.
+    complex_image : bool
+        Let x be complex. Otherwise it is real, even when A and y are not.
+    workers : int, optional
+        Threads; by default one a core. The result does not depend on it.
+
+    Returns
+    -------
+    Estimate
+
+    Raises
+    ------
+    MemoryError
+        At once, if ADMM's two arrays of patches cannot fit.
+
+    Examples
+    --------
+    >>> prior, P = po.TransformPrior(2), po.PatchExtraction(4, 2)
+    >>> po.analysis_map([0.0, 1.0, 0.0, 1.0], 1.0, prior, P).image.round(2)
+    array([0.5, 0.5, 0.5, 0.5])
+    """
+    f, shape = data_term(y, sigma, operator, complex_image), image_shape(y, operator, P, prior)
+    penalties = [streamed(term) for term in (Term(prior, P, weight=weight), *further_terms(terms))]
+    solver = solver or ADMM()
+    if isinstance(solver, ADMM):
+        values = sum(term.operator.shape[0] for term in penalties if isinstance(term, PatchTerm))
+        remedy = "Use a larger stride, solver=HQS(), which keeps no patches, or solve tile by tile."
+        memory.require(2 * values * f.data.itemsize, "ADMM's state for each patch", remedy)
+    with threads.using(workers):
+        result = solver.solve(f, penalties, x0=x0)
+    image = result.x.reshape(shape)
+
+    def patches() -> Array:
+        return penalties[0]._split_variable(result.x)
+
+    return Estimate(image, result.status, result.history, patches)
+
+
+def average_patches(
+    y: ArrayLike,
+    sigma: float,
+    prior: PatchPrior,
+    P: PatchExtraction,
+    *,
+    weight: float = 1.0,
+    workers: int | None = None,
+) -> Array:
+    """Denoise each patch once and average: ``Q prox(P y; weight · σ²)``.
+
+    This older estimate minimises no criterion on the image. It is the baseline for the two that do.
+
+    Parameters
+    ----------
+    y : array_like
+        The noisy image.
+    sigma, prior, P, weight, workers
+        As for `analysis_map`. Here a weight of 1 counts each pixel once.
+
+    Returns
+    -------
+    ndarray
+        Of the shape of `y`.
+
+    Examples
+    --------
+    >>> po.average_patches([2.0, 4.0, 6.0], 1.0, po.GaussianPrior(2, np.eye(2)), po.PatchExtraction(3, 2))
+    array([1., 2., 3.])
+    """
+    image = floating(finite(y, "y", allow_complex=True))
+    image_shape(image, None, P, prior)
+    variance = number(weight, "weight") * number(sigma, "sigma", allow_zero=True) ** 2
+    with threads.using(workers):
+        return PatchAverage(prior, P).prox(image, variance) if variance else image.copy()
