@@ -7,10 +7,12 @@ from benchmarks import (
     filters,
     formulations,
     inverse,
+    own_priors,
     real_data,
     resources,
     solving,
     stages,
+    tuning,
 )
 from benchmarks.protocol import Run
 
@@ -27,6 +29,8 @@ SECTIONS = {
         denoising.noise_level,
         solving.solvers,
         formulations.formulations,
+        own_priors.forwarding,
+        own_priors.weights,
         filters.paper,
         filters.nlm_speed,
         filters.pog_speed,
@@ -40,10 +44,12 @@ SECTIONS = {
         resources.training,
     )
 }
+# It prints no figure of the manual, so it runs only by name.
+BY_NAME = SECTIONS | {"tuning": tuning.tuning}
 
 
 @click.command()
-@click.argument("sections", nargs=-1, type=click.Choice(list(SECTIONS)))
+@click.argument("sections", nargs=-1, type=click.Choice(list(BY_NAME)))
 @click.option(
     "--data",
     required=True,
@@ -61,7 +67,7 @@ def main(sections, data, out, quick):
     """Print the tables of docs/benchmarks.md: all of them, or the sections named."""
     out.mkdir(parents=True, exist_ok=True)
     for name in sections or SECTIONS:
-        SECTIONS[name](Run(data, out, quick))
+        BY_NAME[name](Run(data, out, quick))
 
 
 main()

@@ -17,13 +17,21 @@ from ._runtime.solver_names import (
     weighted_least_squares,
 )
 from .denoisers.averaging import PatchAverage
+from .denoisers.base import Denoiser, DenoiserContext
+from .denoisers.chain import Chain
+from .denoisers.from_prior import PriorDenoiser
+from .denoisers.functions import ImageDenoiserPrior
+from .denoisers.rounds import GroupRounds, Round
 from .filters.kernels import BilateralKernel, GaussianKernel, LARKKernel, NLMKernel
 from .filters.laplacian import LaplacianPrior
 from .filters.smoothing import SmoothingFilter
 from .formulations.analysis import analysis_map, average_patches
 from .formulations.problem import Estimate
 from .formulations.synthesis import sample_synthesis, synthesis_map
+from .formulations.weight import WeightChoice
+from .methods.choose_weight import choose_weight
 from .methods.denoising.bilateral import bilateral
+from .methods.denoising.default import default_chain
 from .methods.denoising.denoise import denoise
 from .methods.denoising.epll import epll
 from .methods.denoising.glide import glide
@@ -47,7 +55,7 @@ from .priors.base import PatchPrior
 from .priors.checking import check_prior
 from .priors.collaborative import CollaborativePrior
 from .priors.combination import LinearCombinationPrior
-from .priors.denoiser import ImageDenoiserPrior, PatchDenoiserPrior
+from .priors.denoiser import PatchDenoiserPrior
 from .priors.dictionary import DictionaryPrior
 from .priors.exemplar import ExemplarPrior
 from .priors.gaussian import GaussianPrior
@@ -67,8 +75,11 @@ __all__ = [
     "AnalysisPrior",
     "BilateralKernel",
     "Blur",
+    "Chain",
     "CollaborativePrior",
     "ConjugateGradientStep",
+    "Denoiser",
+    "DenoiserContext",
     "DiagonalStep",
     "DictionaryPrior",
     "Estimate",
@@ -80,6 +91,7 @@ __all__ = [
     "GaussianPrior",
     "GroupExtraction",
     "GroupPrior",
+    "GroupRounds",
     "History",
     "ImageDenoiserPrior",
     "Iterate",
@@ -98,14 +110,17 @@ __all__ = [
     "PatchSynthesis",
     "PerPatch",
     "PoGPrior",
+    "PriorDenoiser",
     "QuadraticStep",
     "Result",
+    "Round",
     "SmoothPrior",
     "SmoothingFilter",
     "SolverError",
     "Status",
     "Term",
     "TransformPrior",
+    "WeightChoice",
     "WeightedNuclearNormPrior",
     "WoodburyStep",
     "analysis_map",
@@ -113,7 +128,9 @@ __all__ = [
     "bilateral",
     "bm3d",
     "check_prior",
+    "choose_weight",
     "deblur",
+    "default_chain",
     "denoise",
     "epll",
     "estimate_noise",

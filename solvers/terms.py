@@ -72,6 +72,8 @@ Update: TypeAlias = Callable[[Block], tuple[Array, Array]]
 class Term:
     """The term ``weight · g(C x)``.
 
+    A patch prior on extracted patches streams in chunks, so that C x never exists whole.
+
     Parameters
     ----------
     function : pyproximal.ProxOperator
@@ -102,6 +104,9 @@ class Term:
         self.function, self.operator = function, operator
         self.weight, self.penalty = float(weight), float(penalty)
         self._linear = Linear(operator)
+        # A function that is a sum over blocks of C x may offer to visit them one at a time.
+        offer = getattr(type(function), "_in_blocks", None)
+        self._stream = None if offer is None else offer(function, operator)
 
     def __call__(self, x: Array) -> float:
         """Return the term's value, or NaN if it has none.
@@ -109,11 +114,9 @@ class Term:
         Iterates meet a constraint only in the limit, so an infinite value is replaced by the value
         at the nearest feasible point; the primal residual shows the distance to it.
         """
-        values = self._linear.forward(x)
-        value = value_of(self.function, values)
-        if value == math.inf:
-            value = value_of(self.function, self._prox(values, 1e-12 / self.weight))
-        return self.weight * value
+        if self._stream is not None:
+            return self.weight * self._stream.value(x)
+        return self.weight * feasible_value(self.function, self._linear.forward(x))
 
     def _prox(self, values: Array, tau: float) -> Array:
         # A copy, since some operators work in place; tau by position, since its name varies.
@@ -127,15 +130,24 @@ class Term:
 
     def _split_variable(self, x: Array) -> Array:
         """Return C x in new memory, shaped so that a block's rows index it."""
+        if self._stream is not None:
+            return self._stream.split_variable(x)
         return self._linear.forward(x).copy()
 
     def _sweep(self, x: Array, update: Update) -> tuple[Array, Array]:
-        """Apply `update` to C x; return Cᴴ of its first result, and the sum of its second.
-
-        A separable term may do this block by block, so that C x never exists whole.
-        """
+        """Apply `update` to C x; return Cᴴ of its first result, and the sum of its second."""
+        if self._stream is not None:
+            return self._stream.sweep(x, self.weight, update)
         target, sums = update(Block(..., self._linear.forward(x), self._prox))
         return self._linear.adjoint(target, real=not np.iscomplexobj(x)), sums
+
+
+def feasible_value(function: Any, values: Array) -> float:
+    """Return g(values); or, if that is infinite, g at the nearest point where it is not."""
+    value = value_of(function, values)
+    if value == math.inf:
+        value = value_of(function, function.prox(values.copy(), 1e-12))
+    return value
 
 
 def value_of(function: Any, values: Array) -> float:

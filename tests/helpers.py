@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.stats
 import skimage.data
+from PIL import Image, ImageDraw, ImageFont
 
 import patchops as po
 
@@ -30,6 +31,14 @@ def camera(size=64):
 
 def astronaut(size=64):
     return _photo("astronaut")[70 : 70 + size, 180 : 180 + size].astype(float)
+
+
+def text(size=64, seed=0):
+    rng, page = np.random.default_rng(seed), Image.new("L", (size, size), 255)
+    for top in range(0, size, 16):
+        line = "".join(rng.choice(list("abcdefghijklmnopqrstuvwxyz  "), size // 4))
+        ImageDraw.Draw(page).text((-3, top), line, 0, ImageFont.load_default(14))
+    return np.asarray(page, float)
 
 
 def normal(*shape, seed=0):

@@ -1,4 +1,4 @@
-"""A denoising method, wrapped for callers: any noise, any units, any size."""
+"""A denoiser of white noise in unit scale, made to remove any noise from an image of any size."""
 
 import math
 from collections.abc import Callable
@@ -8,15 +8,21 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._frame.scale import Scale, levels_last, mirrored_out, result_dtype
+from patchops._frame.scale import Scale, result_dtype
+from patchops._frame.task import Piece, Task
 from patchops._frame.tiles import tiles
 from patchops._runtime import threads
-from patchops._runtime.checks import Array, caller_axes, channels_last
+from patchops._runtime.checks import Array
+from patchops.denoisers.base import Denoiser, DenoiserContext, run
+from patchops.formulations.weight import PROBE_SEED, Risk, stein_risk
+from patchops.noise.estimation import estimate_noise
 from patchops.noise.level import estimate_sigma
 from patchops.noise.model import NoiseModel
+from patchops.noise.simulation import draw_noise
 from patchops.noise.stabilisation import Stabiliser
 from patchops.noise.whitening import Whitener
 from patchops.operators import pyramid
+from patchops.operators.padding import mirrored_out
 
 Sigma: TypeAlias = ArrayLike | NoiseModel | None
 
@@ -28,89 +34,116 @@ _LEVEL_RATIO, _MOST_LEVELS = 1.4, 8
 _LEAST_HALVED = 32
 
 
-@dataclass(frozen=True)
-class Denoiser:
-    """A method, with what must be known to run it.
+class Recipe(Denoiser):
+    """A function of an image in unit scale and its sigma.
 
-    `run` takes an image in unit scale and its level of white noise. No side of that image is shorter
-    than `min_size`, save a volume's shortest unless `pad_depth`. `halo` is how far a pixel's
-    influence reaches.
+    No side of that image is shorter than `min_size`, save a volume's shortest unless `pad_depth`.
     """
 
-    run: Callable[[Array, float], Array]
-    min_size: int
-    halo: int
-    pad_depth: bool = False
-    tile_pixels: int | None = None
-
-    def __call__(
+    def __init__(
         self,
-        image: ArrayLike,
-        sigma: Sigma,
-        channel_axis: int | None,
-        data_range: float | None,
-        workers: int | None,
-        progress: bool,
-    ) -> Array:
-        """Denoise a caller's image."""
-        pixels = channels_last(image, channel_axis)
-        with threads.using(workers, progress):
-            noise = _as_noise(pixels, sigma, channel_axis)
-            scale = Scale.of(pixels, noise, data_range)
-            result: Array = pixels.astype(result_dtype(pixels), order="C")
-            for tile in threads.tracked(
-                tiles(pixels.shape[:-1], self.halo, self.tile_pixels), "tiles"
-            ):
-                noisy = pixels[tile.outer]
-                if isinstance(noise, NoiseModel):
-                    change = self._modelled_change(noisy, noise, scale)
-                elif np.ndim(noise):
-                    change = self._mapped_change(noisy, noise[tile.outer], scale)
-                else:
-                    change = self._change(noisy, noise, scale)
-                # Adding only the change keeps the digits that float32 could not carry.
-                result[tile.inner] += change[tile.kept]
-        return caller_axes(result, channel_axis)
+        function: Callable[[Array, float], Array],
+        halo: int,
+        min_size: int = 1,
+        pad_depth: bool = False,
+    ) -> None:
+        super().__init__()
+        self._function, self.halo, self._padding = function, halo, (min_size, pad_depth)
 
-    def _change(self, pixels: Array, sigma: float, scale: Scale) -> Array:
-        """Return what denoising white noise adds to the pixels."""
+    def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
+        """Run the function on the image, mirrored out if it is too small."""
+        padded = mirrored_out(image, *self._padding)
+        return self._function(padded, sigma)[tuple(map(slice, image.shape))]
+
+
+class Denoising(Task):
+    """Removing noise with `denoiser`. Unless it is told, it takes the noise for white, or `models` it."""
+
+    def __init__(
+        self, denoiser: Denoiser, models: bool = False, tile_pixels: int | None = None
+    ) -> None:
+        self._denoiser, self._models, self._tile_pixels = denoiser, models, tile_pixels
+        self.halo, self.shape = denoiser.halo, denoiser.shape
+
+    def estimate(self, pixels: Array) -> Any:
+        """Return a model or a level."""
+        return (estimate_noise if self._models else estimate_sigma)(pixels, channel_axis=-1)
+
+    def restore(self, piece: Piece, weight: float) -> Array:
+        """Denoise tile by tile."""
+        piece = replace(piece, noise=_simplest(piece.noise, piece.pixels))
+        result: Array = piece.pixels.astype(result_dtype(piece.pixels), order="C")
+        limit = piece.pixels.size if self.halo is None else self._tile_pixels
+        for tile in threads.tracked(tiles(result.shape[:-1], self.halo or 0, limit), "tiles"):
+            change = _Removal(self._denoiser, piece[tile.outer], weight).change()
+            # Adding only the change keeps the digits that float32 could not carry.
+            result[tile.inner] += change[tile.kept]
+        return result
+
+    def risk(self, piece: Piece) -> Risk:
+        """Return SURE."""
+        scale, pixels = piece.scale, piece.scale.without_outliers(piece.pixels)
+        probe = draw_noise(piece.noise, pixels, np.random.default_rng(PROBE_SEED))
+
+        def predict(unit: Array, weight: float) -> Array:
+            noisy = replace(piece, pixels=scale.centre + scale.span * unit)
+            return (self.restore(noisy, weight) - scale.centre) / scale.span
+
+        return stein_risk(predict, (pixels - scale.centre) / scale.span, probe / scale.span)
+
+
+@dataclass(frozen=True)
+class _Removal:
+    """Each method returns what denoising adds to its pixels."""
+
+    denoiser: Denoiser
+    piece: Piece
+    weight: float
+
+    def change(self) -> Array:
+        pixels, noise = self.piece.pixels, self.piece.noise
+        if isinstance(noise, NoiseModel):
+            return self._modelled(pixels, noise)
+        if np.ndim(noise):
+            return self._mapped(pixels, noise)
+        return self._white(pixels, noise, self.piece.scale)
+
+    def _white(self, pixels: Array, sigma: float, scale: Scale) -> Array:
         noisy = scale.to_unit(pixels)
         if sigma <= _NEGLIGIBLE * scale.span or (noisy == noisy[(0,) * (noisy.ndim - 1)]).all():
             return np.zeros_like(noisy)
-        padded = mirrored_out(noisy, self.min_size, self.pad_depth)
-        restored = self.run(padded, sigma / scale.span)[tuple(map(slice, noisy.shape))]
+        level = math.sqrt(self.weight) * sigma / scale.span
+        restored = run(self.denoiser, noisy, level, self.piece.context())
         return (restored - noisy) * np.float64(scale.span)
 
-    def _modelled_change(self, pixels: Array, model: NoiseModel, scale: Scale) -> Array:
+    def _modelled(self, pixels: Array, model: NoiseModel) -> Array:
+        scale = self.piece.scale
         stabiliser = Stabiliser(model, pixels.shape[-1], scale.centre, scale.span)
         if stabiliser.sigma <= _NEGLIGIBLE * scale.span:
             return np.zeros(pixels.shape, np.float32)
         bounded = scale.without_outliers(pixels)
         even, centred = stabiliser.forward(bounded), Scale(0.0, scale.span)
         if model.spectrum is None:
-            change = self._change(even, stabiliser.sigma, centred)
+            change = self._white(even, stabiliser.sigma, centred)
         else:
-            whitener = Whitener(model.spectrum)
-            change = self._correlated_change(even, stabiliser.sigma, whitener, centred)
+            change = self._correlated(even, stabiliser.sigma, Whitener(model.spectrum), centred)
         if not change.any():
             return change
         return stabiliser.inverse(even + change, bounded.min()) - bounded
 
-    def _correlated_change(
-        self, pixels: Array, sigma: float, whitener: Whitener, scale: Scale
-    ) -> Array:
+    def _correlated(self, pixels: Array, sigma: float, whitener: Whitener, scale: Scale) -> Array:
         """Whiten and denoise. Blotches wider than a patch are found on a halved image."""
 
         def change(image: Array, whitener: Whitener) -> Array:
             white = whitener.forward(image)
-            return whitener.inverse(self._change(white, sigma * whitener.level, scale))
+            return whitener.inverse(self._white(white, sigma * whitener.level, scale))
 
         fine = change(pixels, whitener)
-        if min(pixels.shape[:-1][-2:]) < _LEAST_HALVED:
+        if min(pixels.shape[:-1][-2:]) < _LEAST_HALVED or self.denoiser.halo is None:
             return fine
         return pyramid.merge(fine, change(pyramid.halve(pixels), whitener.halved(pixels.ndim - 1)))
 
-    def _mapped_change(self, pixels: Array, levels: Array, scale: Scale) -> Array:
+    def _mapped(self, pixels: Array, levels: Array) -> Array:
         total, top = np.zeros(pixels.shape), float(levels.max())
         if top == 0:
             return total
@@ -119,33 +152,20 @@ class Denoiser:
         rungs = np.append(0, np.geomspace(bottom, top, count))
         for rung, tent in zip(rungs[1:], np.eye(count + 1)[1:], strict=True):
             if (shares := np.interp(levels, rungs, tent)).any():
-                total += shares * self._change(pixels, rung, scale)
+                total += shares * self._white(pixels, rung, self.piece.scale)
         return total
 
 
-def _as_noise(pixels: Array, sigma: Sigma, channel_axis: int | None) -> Any:
-    """Return the simplest of a float, a model, or a map with channels last."""
-    if sigma is None:
-        return estimate_sigma(pixels, channel_axis=-1)
-    if isinstance(sigma, NoiseModel):
+def _simplest(noise: Any, pixels: Array) -> Any:
+    """Return the simplest of a float, a model, or a map that says the same."""
+    if isinstance(noise, NoiseModel):
         # A model from another frame may name a limit that this one plainly passes.
-        low, high = sigma.clip
-        sigma = replace(
-            sigma,
-            clip=(
-                low if pixels.min() >= low else -np.inf,
-                high if pixels.max() <= high else np.inf,
-            ),
-        )
-        plain = (
-            sigma.gain.size == 1
-            and not sigma.gain.any()
-            and sigma.spectrum is None
-            and np.isinf(sigma.clip).all()
-        )
-        return math.sqrt(sigma.offset[0]) if plain else sigma
-    levels = levels_last(sigma, pixels, channel_axis)
-    if np.ndim(levels) == 0 or levels.min() == levels.max():
-        return float(np.max(levels))
-    first = levels[(0,) * (levels.ndim - 1)]
-    return NoiseModel(offset=first**2) if first.all() and (levels == first).all() else levels
+        low, high = noise.clip
+        clip = low if pixels.min() >= low else -np.inf, high if pixels.max() <= high else np.inf
+        even = noise.gain.size == 1 and not noise.gain.any() and noise.spectrum is None
+        plain = even and np.isinf(clip).all()
+        return math.sqrt(noise.offset[0]) if plain else replace(noise, clip=clip)
+    if np.ndim(noise) == 0 or noise.min() == noise.max():
+        return float(np.max(noise))
+    first = noise[(0,) * (noise.ndim - 1)]
+    return NoiseModel(offset=first**2) if first.all() and (noise == first).all() else noise

@@ -46,7 +46,23 @@ max_pixels_option = click.option(
 prior_option = click.option(
     "--prior",
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
-    help="A mixture that train wrote.  [default: the shipped one]",
+    help="A saved prior of any kind, as train writes.  [default: the shipped one]",
+)
+
+
+class _Weight(click.ParamType):
+    name = "weight"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        positive = click.FloatRange(min=0, min_open=True)
+        return value if value == "auto" else positive.convert(value, param, ctx)
+
+
+weight_option = click.option(
+    "--weight",
+    type=_Weight(),
+    metavar="W|auto",
+    help="The prior's weight, or auto to find it from the data.  [default: 1]",
 )
 force_option = click.option("--force", is_flag=True, help="Replace an existing output.")
 
@@ -118,3 +134,13 @@ def sigma_option(default: str) -> Callable[[Any], Any]:
     """Return the ``--sigma`` option, described with this default."""
     text = f"The noise's standard deviation, in the file's units.  [default: {default}]"
     return click.option("--sigma", type=click.FloatRange(min=0), help=text)
+
+
+def prior_options(prior: Path | None, weight: float | str | None) -> dict[str, Any]:
+    """Return the library's arguments for the ``--prior`` and ``--weight`` that were given."""
+    options: dict[str, Any] = {} if weight is None else {"weight": weight}
+    if prior is not None:
+        from patchops.priors.loading import load_prior
+
+        options["prior"] = load_prior(prior)
+    return options

@@ -30,6 +30,7 @@ METHODS = {
     "--same-noise", is_flag=True, help="Estimate the noise on the first image, and reuse it."
 )
 @common.prior_option
+@common.weight_option
 @batch.command
 def denoise(
     job: batch.Job,
@@ -37,6 +38,7 @@ def denoise(
     method: str | None,
     same_noise: bool,
     prior: Path | None,
+    weight: float | str | None,
     quality: Any,
 ) -> None:
     """Remove noise from the images IN, and write OUT.
@@ -51,13 +53,14 @@ def denoise(
         raise click.UsageError("--method replaces --quality; pass one or the other.")
     if same_noise and sigma is not None:
         raise click.UsageError("--sigma leaves no noise to estimate; drop --same-noise.")
-    if prior and method != "epll":
-        raise click.UsageError("Of the denoisers, only EPLL takes --prior; add --method epll.")
+    if method and (weight is not None or (prior and method != "epll")):
+        raise click.UsageError(
+            "Of the named methods, only EPLL takes --prior, and none takes --weight; drop --method."
+        )
     run: Any = (
         getattr(po, METHODS[method]) if method else functools.partial(po.denoise, quality=quality)
     )
-    if prior:
-        run = functools.partial(run, prior=po.GaussianMixturePrior.load(prior))
+    run = functools.partial(run, **common.prior_options(prior, weight))
     models: list[Any] = []
 
     def restore(image: Any, source: Path, **options: Any) -> Any:

@@ -31,6 +31,7 @@ _KERNEL_HELP = "An image or text file, or gaussian:SIGMA, disc:RADIUS or motion:
 @common.sigma_option("estimated")
 @noise_option
 @common.prior_option
+@common.weight_option
 @batch.command
 def deblur(job: batch.Job, kernel: str, **options: Any) -> None:
     """Undo a known blur of the images IN, and write OUT."""
@@ -47,6 +48,7 @@ def deblur(job: batch.Job, kernel: str, **options: Any) -> None:
 @common.sigma_option("0")
 @noise_option
 @common.prior_option
+@common.weight_option
 @batch.command
 def inpaint(
     job: batch.Job, mask: Path, per_channel: bool, sigma: float | None, **options: Any
@@ -71,6 +73,7 @@ def inpaint(
 @common.sigma_option("estimated")
 @noise_option
 @common.prior_option
+@common.weight_option
 @batch.command
 def upscale(job: batch.Job, kernel: str | None, **options: Any) -> None:
     """Enlarge the images IN by a whole factor, and write OUT."""
@@ -83,8 +86,7 @@ def upscale(job: batch.Job, kernel: str | None, **options: Any) -> None:
 
 def _calling(name: str, **options: Any) -> Callable[..., Any]:
     """Return the library's function `name`, made to print the noise level if it estimates one."""
-    if options["prior"]:
-        options["prior"] = po.GaussianMixturePrior.load(options["prior"])
+    options |= common.prior_options(options.pop("prior"), options.pop("weight"))
 
     def restore(image: Any, source: Path, **shared: Any) -> Any:
         if options["sigma"] is None and options["noise"] != "poisson":

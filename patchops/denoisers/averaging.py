@@ -6,10 +6,12 @@ from typing import TypeAlias
 
 import numpy as np
 import pyproximal
+from numpy.typing import ArrayLike
 
 from patchops._runtime import threads
-from patchops._runtime.checks import Array, floating, number
+from patchops._runtime.checks import Array, finite, floating, number
 from patchops.operators.extraction import PatchExtraction
+from patchops.priors import calling
 from patchops.priors.base import PatchPrior, check_fit
 
 Placement: TypeAlias = PatchExtraction | Callable[[Array], PatchExtraction]
@@ -29,10 +31,12 @@ class PatchAverage(pyproximal.ProxOperator):
         The patches; or a function of the flat image that returns them anew at each call, to jitter
         a grid or to match groups again.
     weighted : bool
-        Give less noisy estimates more weight, if the prior can tell which they are: a mixture
-        weighs each by the inverse of its filter's degrees of freedom.
+        Give less noisy estimates more weight, if the prior's `rated_prox` tells which they are.
     taper : float
         Weigh the pixels of a patch by a Gaussian window that falls to exp(-taper) at mid-edge.
+    variances : array_like, optional
+        For uneven noise: a smooth, positive map of the image's size. Its value at the middle of a
+        patch multiplies that patch's `tau`.
 
     Examples
     --------
@@ -42,13 +46,22 @@ class PatchAverage(pyproximal.ProxOperator):
     """
 
     def __init__(
-        self, prior: PatchPrior, P: Placement, *, weighted: bool = False, taper: float = 0.0
+        self,
+        prior: PatchPrior,
+        P: Placement,
+        *,
+        weighted: bool = False,
+        taper: float = 0.0,
+        variances: ArrayLike | None = None,
     ) -> None:
         super().__init__()
         if isinstance(P, PatchExtraction):
             check_fit(prior, P)
         self.prior, self.P, self.weighted = prior, P, weighted
         self.taper = number(taper, "taper", allow_zero=True)
+        self.variances = None if variances is None else floating(finite(variances, "variances"))
+        if self.variances is not None and self.variances.min() <= 0:
+            raise ValueError("variances must be above zero everywhere.")
 
     def __call__(self, x: Array) -> float:
         """Return NaN: a denoiser has no value."""
@@ -63,17 +76,22 @@ class PatchAverage(pyproximal.ProxOperator):
         check_fit(prior, P)
         layout = P._layout
         padded = layout.pad(image)
-        prior._prepare(tau, image.dtype)
+        factors = None if self.variances is None else layout.at_centres(self.variances)
+        if factors is None:
+            prior.prepare_prox(tau, image.dtype)
 
         def estimate(rows: slice) -> tuple[slice, Array, Array]:
-            patches = layout.gather(padded, rows)
+            patches, part = layout.gather(padded, rows), calling.restricted(prior, rows)
+            variance = tau if factors is None else tau * factors[rows]
             if self.weighted:
-                return rows, *prior._rated_prox(patches, tau, rows)
-            return rows, prior._checked_prox(patches, tau, rows), np.ones(len(patches))
+                return rows, *calling.rated_estimates(part, patches, variance)
+            return rows, calling.estimates(part, patches, variance), np.ones(len(patches))
 
         total, mass = layout.zeros(image.dtype), layout.zeros(image.dtype)
         window = _window(P, self.taper).astype(image.dtype)
-        for rows, patches, weights in threads.ordered_map(estimate, prior._chunks(P.n_patches)):
+        for rows, patches, weights in threads.ordered_map(
+            estimate, calling.chunks(prior, P.n_patches)
+        ):
             layout.scatter_weighted(total, mass, patches, rows, weights, window)
         total, mass = layout.fold(total), layout.fold(mass)
         if not mass.all():  # A pixel that no patch covers keeps its value.

@@ -10,8 +10,7 @@ from patchops._runtime.checks import Array, finite, floating, number
 from patchops.denoisers.averaging import PatchAverage
 from patchops.formulations.problem import Estimate, data_term, further_terms, image_shape
 from patchops.operators.extraction import PatchExtraction
-from patchops.priors.base import PatchPrior
-from patchops.priors.streaming import PatchTerm, streamed
+from patchops.priors.base import PatchPrior, check_fit
 from solvers import ADMM, HQS, Term
 
 
@@ -76,10 +75,13 @@ def analysis_map(
     array([0.5, 0.5, 0.5, 0.5])
     """
     f, shape = data_term(y, sigma, operator, complex_image), image_shape(y, operator, P, prior)
-    penalties = [streamed(term) for term in (Term(prior, P, weight=weight), *further_terms(terms))]
+    penalties = [Term(prior, P, weight=weight), *further_terms(terms)]
+    on_patches = [term for term in penalties if isinstance(term.operator, PatchExtraction)]
+    for term in on_patches:
+        check_fit(term.function, term.operator)
     solver = solver or ADMM()
     if isinstance(solver, ADMM):
-        values = sum(term.operator.shape[0] for term in penalties if isinstance(term, PatchTerm))
+        values = sum(term.operator.shape[0] for term in on_patches)
         remedy = "Use a larger stride, solver=HQS(), which keeps no patches, or solve tile by tile."
         memory.require(2 * values * f.data.itemsize, "ADMM's state for each patch", remedy)
     with threads.using(workers):

@@ -14,7 +14,6 @@ from patchops.formulations.problem import Estimate, data_term, further_terms, im
 from patchops.operators.extraction import PatchExtraction
 from patchops.operators.synthesis import PatchSynthesis
 from patchops.priors.base import check_fit
-from patchops.priors.streaming import StackedTerm
 from solvers import ADMM, HQS, LeastSquares, NormalEquations, QuadraticStep, Term
 from solvers.linear import Linear
 from solvers.steps import automatic_step
@@ -76,12 +75,11 @@ def synthesis_map(
         raise TypeError("Synthesis needs P; for a prior on the image itself, use analysis_map.")
     f, shape = data_term(y, sigma, operator, complex_image), image_shape(y, operator, P, prior)
     terms, solver, analysis = further_terms(terms), solver or ADMM(), Linear(P)
-    penalty: Term
     if isinstance(P, PatchExtraction):
         check_fit(prior, P)
         remedy = "Use a larger stride, analysis_map with solver=HQS(), or solve tile by tile."
         memory.require(_PATCH_ARRAYS * P.shape[0] * f.data.itemsize, "Synthesis", remedy)
-        Q, penalty = PatchSynthesis(P), StackedTerm(prior, weight=weight)
+        Q, penalty = PatchSynthesis(P), Term(prior, weight=weight)
         if operator is not None or terms or solver.step is not None:
             step = _ImageStep(f, [Term(prior, P), *terms], Q, solver.step or automatic_step)
             solver = dataclasses.replace(solver, step=step)

@@ -106,8 +106,7 @@ class GroupExtraction(PatchExtraction):
             )
         self._adopt(PatchLayout(shape, references.patch_shape, starts), dtype)
         self.patch_shape = (self.group_size, *references.patch_shape)
-        # The same search on another guide.
-        self._rematched = functools.partial(
+        self._search = functools.partial(
             GroupExtraction,
             patch_shape=extent,
             group_size=group_size,
@@ -117,6 +116,15 @@ class GroupExtraction(PatchExtraction):
             channel_axis=channel_axis,
             locality=locality,
         )
+
+    def rematched(self, guide: ArrayLike) -> "GroupExtraction":
+        """Return the groups that the same search finds on another guide, of any size."""
+        if np.ndim(guide) != len(self.dims):
+            raise ValueError(
+                f"These groups were made for shape {self.dims}, so they cannot be matched on shape "
+                f"{np.shape(guide)}; build them on the image itself, with its channel_axis."
+            )
+        return self._search(guide)
 
     @property
     def positions(self) -> Array:

@@ -66,7 +66,10 @@ class PatchLayout:
 
     def gather(self, padded: Array, rows: slice = slice(None)) -> Array:
         """Return these rows of P x."""
-        starts = self.starts[rows]
+        return self.gather_at(padded, self.starts[rows])
+
+    def gather_at(self, padded: Array, starts: Array) -> Array:
+        """Return the rows of P x that have these `starts`."""
         patches = np.empty((len(starts), self.row_size), padded.dtype)
         self._move(_copying.gather, padded, starts, patches)
         return patches
@@ -91,6 +94,11 @@ class PatchLayout:
         padded = self.zeros(patches.dtype)
         self.scatter(padded, patches)
         return self.fold(padded)
+
+    def at_centres(self, image: Array) -> Array:
+        """Return, for each row, the mean of `image` at the middle pixels of its patches."""
+        middle = np.ravel_multi_index(tuple(n // 2 for n in self.patch_shape), self.padded_shape)
+        return self.pad(image)[middle:].take(self.starts).mean(1)
 
     def pixel_indices(self) -> Array:
         """Return the flat pixel that each entry of P x copies."""

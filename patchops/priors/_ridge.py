@@ -19,7 +19,7 @@ def ridge(
     if spare != ((0, 0), (0, 0)):
         noisy, clean = np.pad(noisy, spare), np.pad(clean, spare)
     ridges = np.ones(len(noisy), dtype)
-    ridges[:n_groups] = strength
+    ridges[:n_groups] = np.ravel(strength)
 
     side = order + -order % BLOCK
     # An odd pitch keeps the rows of a block out of each other's cache sets.

@@ -25,8 +25,10 @@ def write(path: PathLike, kind: str, arrays: Mapping[str, Any]) -> None:
         np.savez_compressed(file, kind=kind, format_version=FORMAT_VERSION, **contents)  # type: ignore[arg-type]
 
 
-def read(path: PathLike, kind: str, names: tuple[str, ...], max_bytes: int) -> dict[str, Array]:
-    """Return the arrays of a saved prior of this kind."""
+def read(
+    path: PathLike, kind: str | None, names: tuple[str, ...], max_bytes: int
+) -> dict[str, Array]:
+    """Return the arrays of a saved prior of this kind, or of any."""
     try:
         with zipfile.ZipFile(path) as archive:
             declared = sum(_declared_bytes(archive, member) for member in archive.infolist())
@@ -44,7 +46,7 @@ def read(path: PathLike, kind: str, names: tuple[str, ...], max_bytes: int) -> d
         )
     if version > FORMAT_VERSION:
         raise ValueError(f"{path} has format version {version}; upgrade patchops to read it.")
-    if found != kind:
+    if kind not in (None, found):
         raise ValueError(f"{path} holds a {found}; open it with {found}.load.")
     if missing := [name for name in names if name not in arrays]:
         raise ValueError(f"{path} is damaged: it lacks {', '.join(missing)}.")

@@ -52,7 +52,7 @@ class AnalysisPrior(PatchPrior):
         self.weight = coefficient_weights(weight, len(self.matrix))
         self.exponent = number(exponent, "exponent", allow_zero=True)
         self.max_iter = whole_number(max_iter, "max_iter")
-        self.exact_prox = self.exponent >= 1
+        self.exact_prox = self.convex = self.exponent >= 1
         self._left, self._gains, self._right = np.linalg.svd(self.matrix, full_matrices=False)
 
     def prox_patches(self, patches: Array, tau: float) -> Array:

@@ -1,7 +1,8 @@
 """The base class of patch priors."""
 
 import math
-from collections.abc import Callable
+import numbers
+from typing import Any
 
 import numpy as np
 import pyproximal
@@ -9,13 +10,18 @@ import pyproximal
 from patchops._runtime import threads
 from patchops._runtime.checks import Array, Shape, floating, number, per_axis
 from patchops.operators.extraction import PatchExtraction
+from patchops.priors import calling, streaming
+from patchops.priors.calling import Rows
 
 
 class PatchPrior(pyproximal.ProxOperator):
     """A penalty ``Σ_m φ(z_m)`` on patches, given by its proximal operator.
 
     A subclass needs only `prox_patches`. It is called on a chunk of patches at a time, from
-    several threads at once, so it must treat each row on its own and change no shared state.
+    several threads at once, so it must treat each row on its own and change no shared state. Every
+    other method and attribute is an optional hook, and the shipped priors have no others.
+
+    ``w * prior`` and ``prior + other`` are patch priors too.
 
     Parameters
     ----------
@@ -29,6 +35,22 @@ class PatchPrior(pyproximal.ProxOperator):
     exact_prox : bool
         Whether `prox_patches` truly minimises `cost_patches`. A subclass whose prox is an
         approximation sets it to False, and `check_prior` then skips that comparison.
+    convex : bool or None
+        Whether φ is convex, if that is known. It decides the default solver's schedule.
+    channels : int
+        If above 1, the last axis of `patch_shape` holds this many channels.
+    intensity_range : (float, float) or None
+        Black and white of the images that the prior describes. `denoise` and the inverse problems
+        map each image onto it. With None, the prior gets the image's own values.
+    uneven_noise : bool
+        Whether `tau` may also be an array, with one variance a row. If not, rows of like
+        variance are sent together.
+    n_rows : int or None
+        For a prior that differs from patch to patch, how many rows it is about: see `for_rows`.
+    image_shape : tuple of int or None
+        The shape of the one image that the prior belongs to, if it does. That image is never tiled.
+    chunk_values : int or None
+        How many values a chunk should hold, if the default of 2¹⁷ does not suit.
 
     Examples
     --------
@@ -37,13 +59,19 @@ class PatchPrior(pyproximal.ProxOperator):
     ...         return patches / (1 + tau)
     >>> Shrink((1, 2)).prox(np.array([2.0, 4.0, 6.0, 8.0]), 1.0)
     array([1., 2., 3., 4.])
+    >>> (3 * Shrink(2)).prox(np.array([4.0, 8.0]), 1.0)
+    array([1., 2.])
     """
 
     exact_prox = True
-    # Values in one chunk, for priors whose kernels want more than the default.
-    _chunk_values: int | None = None
-    # For a prior that differs from patch to patch, the number of rows that it is about.
-    _n_rows: int | None = None
+    convex: bool | None = None
+    channels = 1
+    intensity_range: tuple[float, float] | None = None
+    uneven_noise = False
+    n_rows: int | None = None
+    image_shape: tuple[int, ...] | None = None
+    chunk_values: int | None = None
+    __array_ufunc__ = None  # So that a NumPy number times a prior comes to __rmul__.
 
     def __init__(self, patch_shape: Shape) -> None:
         super().__init__()
@@ -72,6 +100,40 @@ class PatchPrior(pyproximal.ProxOperator):
             f"{type(self).__name__} has no value: it defines no cost_patches."
         )
 
+    def rated_prox(self, patches: Array, tau: float) -> tuple[Array, Array]:
+        """Return the prox, and a positive weight for each estimate: higher if it is less noisy.
+
+        The weights have shape (m,), or (m, group_size) for groups, and count when estimates are
+        averaged. If a subclass overrides only the prox, its prox gives the estimates, and this
+        method the weights.
+        """
+        return self.prox_patches(patches, tau), np.ones(len(patches), np.float32)
+
+    def for_rows(self, rows: Rows) -> "PatchPrior":
+        """Return the prior of these rows of P x, which are a slice or an array of indices.
+
+        A prior that differs from patch to patch sets `n_rows`, and returns a shallow copy that
+        holds those rows' parameters. Each chunk goes to such a copy.
+        """
+        return self
+
+    def prepare_prox(self, tau: float, dtype: np.dtype) -> None:
+        """Build what the chunks at this `tau` will share. It may be called before they start."""
+
+    def place_patches(self, image: Array) -> PatchExtraction | None:
+        """Return the prior's own patches of this image, or None if any grid will do."""
+        return None
+
+    def approximation(self) -> "PatchPrior":
+        """Return a quicker prior that is as good once overlapping estimates are averaged."""
+        return self
+
+    def in_units(self, centre: float, span: float) -> "PatchPrior":
+        """Return the prior of ``(x - centre) / span``, for an image x of that mid-grey and range."""
+        from patchops.priors.combined import in_units
+
+        return in_units(self, centre, span)
+
     def prox(self, x: Array, tau: float) -> Array:
         """Apply `prox_patches` to stacked patches, flat or not, and keep their shape."""
         tau = number(np.squeeze(tau), "tau")
@@ -79,52 +141,57 @@ class PatchPrior(pyproximal.ProxOperator):
         out = np.empty_like(patches)
 
         def work(rows: slice) -> None:
-            out[rows] = self._checked_prox(patches[rows].copy(), tau, rows)
+            chunk = patches[rows].copy()
+            result = calling.restricted(self, rows).prox_patches(chunk, tau)
+            out[rows] = calling.checked(self, result, chunk)
 
-        threads.for_each(work, self._chunks(len(patches)), "patches")
+        threads.for_each(work, calling.chunks(self, len(patches)), "patches")
         return out.reshape(np.shape(x))
 
     def __call__(self, x: Array) -> float:
         """Return the sum of `cost_patches` over stacked patches, or NaN if there is no value."""
         patches = self._rows(x)
-        return self._total_cost(len(patches), patches.__getitem__)
 
-    def _total_cost(self, n_rows: int, read: Callable[[slice], Array]) -> float:
         def work(rows: slice) -> float:
-            return float(np.sum(self._cost_rows(read(rows), rows), dtype=np.float64))
+            costs = calling.restricted(self, rows).cost_patches(patches[rows])
+            return float(np.sum(costs, dtype=np.float64))
 
         try:
-            return sum(threads.ordered_map(work, self._chunks(n_rows), "objective"))
+            return sum(threads.ordered_map(work, calling.chunks(self, len(patches)), "objective"))
         except NotImplementedError:
             return math.nan
 
-    def _prepare(self, tau: float, dtype: np.dtype) -> None:
-        """Build what the chunks at this step will share, while every thread can still help."""
+    def __rmul__(self, factor: Any) -> Any:
+        from patchops.priors.combined import Multiple
 
-    # The next three are told which rows of P x they hold, for priors that differ from patch to
-    # patch.
+        if isinstance(factor, pyproximal.ProxOperator):
+            return super().__rmul__(factor)
+        return Multiple(self, factor)
 
-    def _prox_rows(self, patches: Array, tau: float, rows: slice) -> Array:
-        return self.prox_patches(patches, tau)
+    def __mul__(self, factor: Any) -> Any:
+        return self.__rmul__(factor) if isinstance(factor, numbers.Real) else NotImplemented
 
-    def _cost_rows(self, patches: Array, rows: slice) -> Array:
-        return self.cost_patches(patches)
+    def __truediv__(self, divisor: float) -> Any:
+        return self * (1 / number(divisor, "A prior's divisor"))
 
-    def _rated_prox(self, patches: Array, tau: float, rows: slice) -> tuple[Array, Array]:
-        """Return the prox, and a positive weight for each estimate: higher if it is less noisy."""
-        return self._checked_prox(patches, tau, rows), np.ones(len(patches), np.float32)
+    def __add__(self, other: Any) -> Any:
+        from patchops.priors.combined import Sum
 
-    def _checked_prox(self, patches: Array, tau: float, rows: slice) -> Array:
-        result = self._prox_rows(patches, tau, rows)
-        if np.shape(result) != patches.shape:
-            raise ValueError(
-                f"{type(self).__name__}.prox_patches returned shape {np.shape(result)} for patches "
-                f"of shape {patches.shape}; it must keep the shape."
-            )
-        return np.asarray(result).astype(patches.dtype, copy=False, casting="same_kind")
+        if hasattr(other, "prox"):
+            return Sum(self, other)
+        return super().__add__(other)
 
-    def _chunks(self, n_rows: int) -> list[slice]:
-        return threads.chunks(n_rows, self.patch_size, self._chunk_values)
+    def __radd__(self, other: Any) -> Any:
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # For sum().
+
+    def _in_blocks(self, operator: Any) -> streaming.Stream | None:
+        """Tell a solver's `Term` how to visit this prior's patches a chunk at a time."""
+        if operator is None:
+            return streaming.StackStream(self)
+        if isinstance(operator, PatchExtraction) and operator.patch_size == self.patch_size:
+            self._check_row_count(operator.n_patches)
+            return streaming.PatchStream(self, operator)
+        return None
 
     def _rows(self, x: Array) -> Array:
         patches = floating(x)
@@ -139,20 +206,27 @@ class PatchPrior(pyproximal.ProxOperator):
         return patches.reshape(-1, self.patch_size)
 
     def _check_row_count(self, count: int) -> None:
-        if self._n_rows not in (None, count):
+        if calling.differs_by_row(self) and self.n_rows != count:
             raise ValueError(
-                f"This {type(self).__name__} belongs to {self._n_rows} particular patches, not "
+                f"This {type(self).__name__} belongs to {self.n_rows} particular patches, not "
                 f"{count}; use it with the operator that it was built for."
             )
 
 
-def check_fit(prior: PatchPrior, P: PatchExtraction) -> None:
-    """Refuse a prior whose patches are not those that P extracts."""
+def check_is_prior(prior: Any) -> None:
+    """Refuse anything but a patch prior."""
     if not isinstance(prior, PatchPrior):
         raise TypeError(
             f"{type(prior).__name__} is no PatchPrior; to apply a PyProximal operator to each "
             "patch, wrap it as PerPatch(operator, patch_shape)."
         )
+    if not hasattr(prior, "patch_size"):
+        raise TypeError(f"{type(prior).__name__} must call super().__init__(patch_shape).")
+
+
+def check_fit(prior: PatchPrior, P: PatchExtraction) -> None:
+    """Refuse a prior whose patches are not those that P extracts."""
+    check_is_prior(prior)
     ours, theirs = ([n for n in part.patch_shape if n > 1] for part in (prior, P))
     if ours != theirs and prior.patch_shape != (P.patch_size,):
         raise ValueError(

@@ -1,12 +1,9 @@
-"""Priors given only as a denoiser: plug-and-play."""
+"""A patch prior given only as a denoiser: plug-and-play."""
 
 import math
 from collections.abc import Callable
 
-import numpy as np
-import pyproximal
-
-from patchops._runtime.checks import Array, Shape, floating, number, per_axis
+from patchops._runtime.checks import Array, Shape
 from patchops.priors.base import PatchPrior
 
 
@@ -35,40 +32,3 @@ class PatchDenoiserPrior(PatchPrior):
     def prox_patches(self, patches: Array, tau: float) -> Array:
         """Denoise each row."""
         return self.denoiser(patches, math.sqrt(tau))
-
-
-class ImageDenoiserPrior(pyproximal.ProxOperator):
-    """A prior on whole images whose prox is ``denoiser(image, √τ)``. It has no value.
-
-    Pass it to `analysis_map` with ``P=None``, or to `restore`.
-
-    Parameters
-    ----------
-    denoiser : callable
-        Takes an image and its noise's standard deviation, and returns the same shape.
-    shape : tuple of int
-        The image's shape.
-
-    Examples
-    --------
-    >>> po.ImageDenoiserPrior(po.denoise, (16, 16)).prox(np.ones(256), 0.1).shape
-    (256,)
-    """
-
-    def __init__(self, denoiser: Callable[[Array, float], Array], shape: Shape) -> None:
-        super().__init__()
-        self.denoiser, self.shape = denoiser, per_axis(shape, "shape")
-
-    def __call__(self, x: Array) -> float:
-        """Return NaN: a denoiser has no value."""
-        return math.nan
-
-    def prox(self, x: Array, tau: float) -> Array:
-        """Denoise an image, flat or not, that carries white noise of variance `tau`."""
-        image = floating(x).reshape(self.shape)
-        result = np.asarray(self.denoiser(image.copy(), math.sqrt(number(np.squeeze(tau), "tau"))))
-        if result.shape != self.shape:
-            raise ValueError(
-                f"The denoiser returned shape {result.shape} for an image of shape {self.shape}."
-            )
-        return result.astype(image.dtype, copy=False).reshape(np.shape(x))

@@ -55,7 +55,7 @@ class DictionaryPrior(PatchPrior):
     array([[0., 0., 4.]])
     """
 
-    _chunk_values = 1 << 15
+    chunk_values = 1 << 15
 
     def __init__(
         self,
@@ -81,7 +81,7 @@ class DictionaryPrior(PatchPrior):
             )
         self.weight, self.coding, self.remove_mean = number(weight, "weight"), coding, remove_mean
         self.max_atoms = None if max_atoms is None else whole_number(max_atoms, "max_atoms")
-        self.exact_prox = coding == "lasso"
+        self.exact_prox = self.convex = coding == "lasso"
         self._coder = Coder(self._centre(self.dictionary.T).T.copy())
 
     @classmethod

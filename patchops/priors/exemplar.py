@@ -44,6 +44,8 @@ class ExemplarPrior(PatchPrior):
            [4.]])
     """
 
+    convex = False
+
     def __init__(
         self,
         patch_shape: Shape,
@@ -69,7 +71,7 @@ class ExemplarPrior(PatchPrior):
         # Distances come from inner products, which an offset would swamp in float32.
         self._centre = compared.mean(0)
         self._centred = compared - self._centre
-        self._chunk_values = self.patch_size * math.ceil((1 << 20) / count)
+        self.chunk_values = self.patch_size * math.ceil((1 << 20) / count)
 
     @classmethod
     def fit(

@@ -28,6 +28,8 @@ class GaussianPrior(PatchPrior):
     array([[3., 2.]])
     """
 
+    convex = True
+
     def __init__(
         self,
         patch_shape: Shape,

@@ -1,5 +1,6 @@
 """The base class of priors on groups of similar patches."""
 
+import copy
 from typing import Any, Self
 
 import numpy as np
@@ -7,13 +8,16 @@ from numpy.typing import ArrayLike
 
 from patchops._runtime.checks import Array, finite, floating
 from patchops.operators.groups import GroupExtraction
+from patchops.priors import calling
 from patchops.priors.base import PatchPrior
+from patchops.priors.calling import Rows
 
 
 class GroupPrior(PatchPrior):
     """A patch prior that sees each row of a `GroupExtraction` as a stack of patches.
 
     A subclass needs only `prox_groups`. As with any patch prior, it gets chunks, from threads.
+    Without a pilot, `denoise` and the inverse problems repeat G's search on each image they meet.
 
     Parameters
     ----------
@@ -34,7 +38,7 @@ class GroupPrior(PatchPrior):
     array([1., 3.])
     """
 
-    _chunk_values = 1 << 18
+    chunk_values = 1 << 18
 
     def __init__(self, G: GroupExtraction, *, pilot: ArrayLike | None = None) -> None:
         if not isinstance(G, GroupExtraction):
@@ -46,7 +50,7 @@ class GroupPrior(PatchPrior):
                 raise ValueError(
                     f"pilot must have the image's shape {G.dims}, not {np.shape(pilot)}."
                 )
-            self._n_rows = G.n_patches
+            self.n_rows, self.image_shape, self._starts = G.n_patches, G.dims, G._layout.starts
             self._pilot = G._layout.pad(floating(finite(pilot, "pilot")))
 
     def prox_groups(self, groups: Array, tau: float, *pilots: Any) -> Array:
@@ -57,57 +61,72 @@ class GroupPrior(PatchPrior):
         """Return φ for each group, shape (m,). Optional."""
         raise NotImplementedError(f"{type(self).__name__} has no value: it defines no cost_groups.")
 
+    def rated_groups(self, groups: Array, tau: float, *pilots: Any) -> tuple[Array, Array]:
+        """Return the prox, and a weight for each group or each of its patches: see `rated_prox`."""
+        return self.prox_groups(groups, tau, *pilots), np.ones(len(groups), np.float32)
+
     def prox_patches(self, patches: Array, tau: float) -> Array:
-        """Apply `prox_groups` to flat groups. With a pilot, it needs all the rows of G x, in order."""
-        return self._prox_rows(self._rows(patches), tau, slice(None))
+        """Apply `prox_groups` to flat groups. With a pilot, it needs all its rows, in order."""
+        groups, *pilots = self._stacks(patches)
+        return np.reshape(self.prox_groups(groups, tau, *pilots), (len(groups), -1))
 
     def cost_patches(self, patches: Array) -> Array:
         """Apply `cost_groups` to flat groups."""
-        return self._cost_rows(self._rows(patches), slice(None))
+        return self.cost_groups(*self._stacks(patches))
 
-    def _prox_rows(self, patches: Array, tau: float, rows: slice) -> Array:
-        groups, *pilots = self._stacks(patches, rows)
-        return np.reshape(self.prox_groups(groups, tau, *pilots), (len(patches), -1))
+    def rated_prox(self, patches: Array, tau: float) -> tuple[Array, Array]:
+        """Apply `rated_groups` to flat groups."""
+        groups, *pilots = self._stacks(patches)
+        estimates, weights = self.rated_groups(groups, tau, *pilots)
+        inherited = type(self).rated_groups is not GroupPrior.rated_groups
+        if inherited and not calling.is_current(self, "rated_groups", "prox_groups"):
+            estimates = self.prox_groups(groups, tau, *pilots)
+        return np.reshape(estimates, (len(groups), -1)), weights
 
-    def _cost_rows(self, patches: Array, rows: slice) -> Array:
-        return self.cost_groups(*self._stacks(patches, rows))
+    def for_rows(self, rows: Rows) -> Self:
+        """Return the prior of these groups, with their part of the pilot."""
+        if self._pilot is None:
+            return self
+        part = copy.copy(self)
+        part._starts = self._starts[rows]
+        part.n_rows = len(part._starts)
+        return part
 
-    def _stacks(self, patches: Array, rows: slice) -> list[Array]:
+    def place_patches(self, image: Array) -> GroupExtraction:
+        """Return G if there is a pilot, and else the same search on `image`."""
+        return self._groups.rematched(image) if self._pilot is None else self._groups
+
+    def _stacks(self, patches: Array) -> list[Array]:
         """Return these rows as groups, followed by the pilot's if there is one."""
-        if patches.dtype.kind == "c":
+        stacks = [rows := self._rows(patches)]
+        if rows.dtype.kind == "c":
             raise TypeError(
                 "A group prior models real patches; treat real and imaginary parts apart."
             )
-        stacks = [patches]
         if self._pilot is not None:
-            stacks.append(
-                self._groups._layout.gather(self._pilot, rows).astype(patches.dtype, copy=False)
-            )
-        return [stack.reshape(len(patches), self.patch_shape[0], -1) for stack in stacks]
+            pilots = self._groups._layout.gather_at(self._pilot, self._starts)
+            stacks.append(pilots.astype(rows.dtype, copy=False))
+        return [stack.reshape(len(rows), self.patch_shape[0], -1) for stack in stacks]
 
 
 class RatedGroupPrior(GroupPrior):
-    """A group prior whose filter also tells how little noise each estimate keeps."""
+    """A group prior whose filter gives the estimates and their weights in one pass."""
 
-    _variances: Array | None = None
-
-    def _in_uneven_noise(self, variances: Array) -> Self:
-        """Multiply each group's τ by the mean of a smooth map at its patches' centres."""
-        layout = self._groups._layout
-        centre = np.ravel_multi_index(tuple(n // 2 for n in layout.patch_shape), layout.shape)
-        self._variances = variances.ravel()[centre:]
-        return self
+    convex = False
+    uneven_noise = True
 
     def _filter(self, groups: Array, tau: Any, pilots: Array | None = None) -> tuple[Array, Array]:
-        """Return the estimates, and a weight for each group or for each patch."""
+        """Filter at a `tau` of shape (m, 1, 1), or at one for all."""
         raise NotImplementedError
 
     def prox_groups(self, groups: Array, tau: float, *pilots: Any) -> Array:
         """Return the estimate of each group, given white noise of variance `tau`."""
-        return self._filter(groups, tau, *pilots)[0]
+        return self._filter(groups, _by_group(tau, groups), *pilots)[0]
 
-    def _rated_prox(self, patches: Array, tau: float, rows: slice) -> tuple[Array, Array]:
-        groups, *pilots = self._stacks(patches, rows)
-        if self._variances is not None:
-            tau = tau * self._variances.take(self._groups._layout.starts[rows]).mean(1)
-        return self._filter(groups, tau, *pilots)
+    def rated_groups(self, groups: Array, tau: float, *pilots: Any) -> tuple[Array, Array]:
+        """Return the estimates, each weighted by the inverse of the noise that it keeps."""
+        return self._filter(groups, _by_group(tau, groups), *pilots)
+
+
+def _by_group(tau: Any, groups: Array) -> Any:
+    return np.asarray(tau, groups.dtype)[:, None, None] if np.ndim(tau) else tau

@@ -38,5 +38,5 @@ class LocalGaussianPrior(RatedGroupPrior):
         mean = groups.mean(1, keepdims=True)
         centred = groups - mean
         variances, axes = np.linalg.eigh(centred.mT @ centred / freedom)
-        gains = 1 - tau / np.maximum(variances, tau)
-        return mean + (centred @ axes * gains[:, None]) @ axes.mT, 1 / (1 + (gains**2).sum(1))
+        gains = 1 - tau / np.maximum(variances[:, None], tau)
+        return mean + (centred @ axes * gains) @ axes.mT, 1 / (1 + (gains**2).sum((1, 2)))

@@ -44,8 +44,9 @@ class WeightedNuclearNormPrior(RatedGroupPrior):
         # The smaller Gram matrix gives the singular values for less than an SVD.
         centred = groups - mean if size <= count else (groups - mean).mT
         squares, axes = np.linalg.eigh(centred.mT @ centred)
+        squares = squares[:, None]
         shrinkage = self.weight * math.sqrt(count) * tau
         products = np.sqrt(squares.clip(0)) * np.sqrt((squares - count * tau).clip(0))
         gains = 1 - shrinkage / np.maximum(products, shrinkage)
-        low_rank = (centred @ axes * gains[:, None]) @ axes.mT
-        return mean + (low_rank if size <= count else low_rank.mT), 1 / (1 + (gains**2).sum(1))
+        low_rank = (centred @ axes * gains) @ axes.mT
+        return mean + (low_rank if size <= count else low_rank.mT), 1 / (1 + (gains**2).sum((1, 2)))

@@ -24,6 +24,9 @@ from patchops.priors.base import PatchPrior
 
 # Under a shortlist, components less likely than exp(-4) times the best add nothing visible.
 _SHORTLIST_MARGIN = 4.0
+# An estimate errs by its bias too, counted here in degrees of freedom. Without it, the flat patches
+# beside an edge outvote those that hold the edge.
+_BIAS = 64.0
 
 
 class GaussianMixturePrior(PatchPrior):
@@ -62,7 +65,8 @@ class GaussianMixturePrior(PatchPrior):
     """
 
     exact_prox = False
-    _chunk_values = 1 << 18
+    convex = False
+    chunk_values = 1 << 18
 
     def __init__(
         self,
@@ -92,6 +96,13 @@ class GaussianMixturePrior(PatchPrior):
         # Patches are divided by this before they meet the mixture, which rescaled copies share.
         self._unit = 1.0
         self._tables = RecentValues()
+        self._set_range()
+
+    def _set_range(self) -> None:
+        """Centre `data_range` on the components' levels, which matter only if means are modelled."""
+        levels = np.zeros(1) if self.remove_mean else self.means.mean(1)
+        middle = float(levels.min() + levels.max()) / 2
+        self.intensity_range = middle - self.data_range / 2, middle + self.data_range / 2
 
     @property
     def weights(self) -> Array:
@@ -132,6 +143,7 @@ class GaussianMixturePrior(PatchPrior):
         if data_range is not None:
             other.data_range = number(data_range, "data_range")
             other._unit *= other.data_range / self.data_range
+            other._set_range()
         if estimate is not None:
             one_of(estimate, "estimate", ("map", "mmse"))
             other.estimate = estimate
@@ -241,12 +253,19 @@ class GaussianMixturePrior(PatchPrior):
         """Return the estimate of each row, given white noise of variance `tau`."""
         return self._estimate(self._rows(patches), tau)[0]
 
-    def _prepare(self, tau: float, dtype: np.dtype) -> None:
+    def rated_prox(self, patches: Array, tau: float) -> tuple[Array, Array]:
+        """Return the estimates, each weighted by ``1 / (64 + its filter's degrees of freedom)``."""
+        estimates, degrees_of_freedom = self._estimate(self._rows(patches), tau)
+        return estimates, 1 / (degrees_of_freedom + _BIAS)
+
+    def prepare_prox(self, tau: float, dtype: np.dtype) -> None:
+        """Build each component's filter at this `tau`, while every thread can still help."""
         self._noisy(tau, dtype)
 
-    def _rated_prox(self, patches: Array, tau: float, rows: slice) -> tuple[Array, Array]:
-        estimates, degrees_of_freedom = self._estimate(patches, tau)
-        return estimates, 1 / np.maximum(degrees_of_freedom, 1)
+    def approximation(self) -> Self:
+        """Return the mixture with a shortlist, if it is large enough to gain by one."""
+        gains = not self.shortlist and len(self.weights) > N_BRANCHES + LIST_LENGTH
+        return self.with_options(shortlist=True) if gains else self
 
     def _estimate(self, patches: Array, tau: float) -> tuple[Array, Array]:
         points = self._points(patches)
@@ -307,6 +326,7 @@ class GaussianMixturePrior(PatchPrior):
                 **options,
             )
             prior._unit = number(stored["unit"], "unit")
+            prior._set_range()
         return prior
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pyproximal
 
 from patchops._runtime.checks import Array, Shape, floating
+from patchops.priors import calling
 from patchops.priors.base import PatchPrior
 from solvers.terms import value_of
 
@@ -70,10 +71,11 @@ class PerPatch(PatchPrior):
         inside = distance <= _ROUNDING * np.abs(patch).max()
         return 0.0 if inside and isinstance(self.operator(patch), bool | np.bool_) else value
 
-    def _cost_rows(self, patches: Array, rows: slice) -> Array:
-        if self._entrywise:  # Only the sum is wanted.
-            return np.array([value_of(self.operator, patches.ravel())])
-        return self.cost_patches(patches)
+    def __call__(self, x: Array) -> float:
+        """Return the sum of the operator's values on stacked patches."""
+        if self._entrywise and calling.is_current(self, "__call__", "cost_patches"):
+            return value_of(self.operator, self._rows(x).ravel())
+        return super().__call__(x)
 
 
 def _is_plain(attribute: tuple[str, Any]) -> bool:

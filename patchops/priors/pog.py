@@ -1,6 +1,8 @@
 """The product-of-Gaussians prior, which is fitted to the noisy image itself."""
 
+import copy
 import math
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +13,7 @@ from patchops.learning.pog import Features, fit_clusters, refine_clusters
 from patchops.operators.extraction import PatchExtraction
 from patchops.operators.synthesis import PatchSynthesis
 from patchops.priors.base import PatchPrior
+from patchops.priors.calling import Rows
 from solvers import LeastSquares, weighted_least_squares
 
 
@@ -59,6 +62,8 @@ class PoGPrior(PatchPrior):
     (1.0, (48, 48))
     """
 
+    convex = True
+
     def __init__(
         self,
         image: ArrayLike,
@@ -76,7 +81,7 @@ class PoGPrior(PatchPrior):
             self._image.shape, patch_size, boundary="reflect", channel_axis=channel_axis
         )
         super().__init__(self.P.patch_shape)
-        self._n_rows = self.P.n_patches
+        self.n_rows, self.image_shape = self.P.n_patches, self.P.dims
         if n_clusters is not None:
             whole_number(n_clusters, "n_clusters")
         offset = float(np.median(self._image))
@@ -113,15 +118,21 @@ class PoGPrior(PatchPrior):
         return weighted_least_squares(squares).reshape(self._image.shape)
 
     def prox_patches(self, patches: Array, tau: float) -> Array:
-        """Return ``(v_j + 2τ w_j) / (1 + 2τ)``. It needs all the rows of P x, in order."""
-        return self._prox_rows(self._rows(patches), tau, slice(None))
+        """Return ``(v_j + 2τ w_j) / (1 + 2τ)``. It needs all its rows, in order."""
+        patches = self._rows(patches)
+        return ((patches + 2 * tau * self._targets) / (1 + 2 * tau)).astype(patches.dtype)
 
     def cost_patches(self, patches: Array) -> Array:
-        """Return ``|z_j - w_j|²``. It needs all the rows of P x, in order."""
-        return self._cost_rows(self._rows(patches), slice(None))
+        """Return ``|z_j - w_j|²``. It needs all its rows, in order."""
+        return ((self._rows(patches) - self._targets) ** 2).sum(1)
 
-    def _prox_rows(self, patches: Array, tau: float, rows: slice) -> Array:
-        return ((patches + 2 * tau * self._targets[rows]) / (1 + 2 * tau)).astype(patches.dtype)
+    def for_rows(self, rows: Rows) -> Self:
+        """Return the prior of these patches, with their targets."""
+        part = copy.copy(self)
+        part._targets = self._targets[rows]
+        part.n_rows = len(part._targets)
+        return part
 
-    def _cost_rows(self, patches: Array, rows: slice) -> Array:
-        return ((patches - self._targets[rows]) ** 2).sum(1)
+    def place_patches(self, image: Array) -> PatchExtraction:
+        """Return `P`."""
+        return self.P

@@ -44,7 +44,7 @@ class TransformPrior(PatchPrior):
         super().__init__(patch_shape)
         self.exponent = number(exponent, "exponent", allow_zero=True)
         self.weight = coefficient_weights(weight, self.patch_size)
-        self._factors = None
+        self.convex, self._factors = self.exponent >= 1, None
         if transform is None:
             sides = [n for n in self.patch_shape if n > 1]
             if 4 * sum(sides) <= self.patch_size:  # Then axis by axis beats one matrix product.

@@ -6,7 +6,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._frame.denoising import Denoiser, Sigma
+from patchops._frame.denoising import Denoising, Recipe, Sigma
+from patchops._frame.frame import Frame
 from patchops._runtime.checks import Array, number, one_of
 from patchops.filters.kernels import BilateralKernel
 from patchops.filters.lifted import bilateral_grid
@@ -66,5 +67,5 @@ def bilateral(
             bilateral_grid(guide, np.moveaxis(noisy, -1, 0), h_range, h_space), 0, -1
         )
 
-    denoiser = Denoiser(run, 1, math.ceil(4 * number(h_space, "h_space")))
-    return denoiser(image, sigma, channel_axis, data_range, workers, progress)
+    recipe = Recipe(run, math.ceil(4 * number(h_space, "h_space")))
+    return Frame(channel_axis, data_range, workers, progress).run(Denoising(recipe), image, sigma)

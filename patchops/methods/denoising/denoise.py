@@ -1,21 +1,24 @@
 """The front door for denoising."""
 
-import functools
+from typing import Any
 
 from numpy.typing import ArrayLike
 
-from patchops._frame.denoising import Sigma
-from patchops._frame.pieces import Pieces
-from patchops._runtime.checks import Array
-from patchops._runtime.lazy import is_lazy
-from patchops.methods.denoising.refinement import Quality, quality_denoiser
-from patchops.noise.estimation import estimate_noise
+from patchops._frame.denoising import Denoising, Sigma
+from patchops._frame.frame import Frame
+from patchops._runtime.checks import Array, one_of
+from patchops.denoisers.adapters import as_denoiser
+from patchops.formulations.weight import Weight
+from patchops.methods.denoising.default import default_chain
+from patchops.methods.tuned import QUALITIES, Quality
 
 
 def denoise(
     image: ArrayLike,
     sigma: Sigma = None,
     *,
+    prior: Any = None,
+    weight: Weight = 1.0,
     quality: Quality = "balanced",
     slicewise: bool = False,
     channel_axis: int | None = None,
@@ -33,8 +36,13 @@ def denoise(
     sigma : float, array_like or NoiseModel, optional
         The standard deviation of white noise in the image's units: one number, one a channel, or a
         map. Or a model of real noise. The default is ``estimate_noise(image)``.
+    prior : PatchPrior, Denoiser, proximal operator or callable, optional
+        In place of `default_chain`. A patch or group prior runs as a `PriorDenoiser`. A proximal
+        operator gets the flat image. A function gets ``(image, sigma)``, in the caller's units.
+    weight : float or "auto"
+        The prior's weight: its prox runs at ``weight · σ²``. "auto" takes `choose_weight`'s.
     quality : {"fast", "balanced", "best"}
-        Trades time for quality.
+        Trades time for quality, when there is no `prior`.
     slicewise : bool
         Treat the slices along a volume's first axis as separate images, with one noise and scale.
     channel_axis : int, optional
@@ -58,10 +66,7 @@ def denoise(
     >>> bool((po.denoise(noisy, 20) - clean).std() < 7)
     True
     """
-    denoiser = quality_denoiser(quality)
-    if slicewise or is_lazy(image):
-        restore = functools.partial(denoise, quality=quality, progress=progress)
-        pieces = Pieces(restore, estimate_noise, denoiser.halo, channel_axis, slicewise)
-        return pieces(image, sigma, data_range, workers)
-    noise = estimate_noise(image, channel_axis=channel_axis) if sigma is None else sigma
-    return denoiser(image, noise, channel_axis, data_range, workers, progress)
+    one_of(quality, "quality", QUALITIES)
+    denoiser = default_chain(quality) if prior is None else as_denoiser(prior)
+    frame = Frame(channel_axis, data_range, workers, progress, slicewise, stays_lazy=True)
+    return frame.run(Denoising(denoiser, models=True), image, sigma, weight)

@@ -5,7 +5,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._frame.denoising import Denoiser, Sigma
+from patchops._frame.denoising import Denoising, Recipe, Sigma
+from patchops._frame.frame import Frame
 from patchops._runtime.checks import Array, number, whole_number
 from patchops.filters.spectral import filter_spectrum, least_risk_filter
 from patchops.methods.denoising.nlm import NlmOptions, unit_nlm
@@ -82,7 +83,6 @@ def glide(
         filtered = filtered.astype(np.float32)  # The last float64 digits vary between threads.
         return np.where(blank, flat, filtered).reshape(noisy.shape)
 
-    denoiser = Denoiser(
-        run, whole_number(patch_size, "patch_size"), 16, pad_depth=True, tile_pixels=_TILE_PIXELS
-    )
-    return denoiser(image, sigma, channel_axis, data_range, workers, progress)
+    recipe = Recipe(run, 16, whole_number(patch_size, "patch_size"), pad_depth=True)
+    frame = Frame(channel_axis, data_range, workers, progress)
+    return frame.run(Denoising(recipe, tile_pixels=_TILE_PIXELS), image, sigma)

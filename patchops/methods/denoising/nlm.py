@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from patchops._frame.denoising import Denoiser, Sigma
+from patchops._frame.denoising import Denoising, Recipe, Sigma
+from patchops._frame.frame import Frame
 from patchops._runtime import threads
 from patchops._runtime.checks import Array, number, one_of, whole_number
 from patchops.filters.kernels import patch_window
@@ -107,8 +108,8 @@ def nlm(
         weights,
     )
     halo = ((search_radius or 10) + (patch_size or 9)) * (1 if options.sweeps == 0 else 3)
-    denoiser = Denoiser(functools.partial(unit_nlm, options=options), 1, halo)
-    return denoiser(image, sigma, channel_axis, data_range, workers, progress)
+    recipe = Recipe(functools.partial(unit_nlm, options=options), halo)
+    return Frame(channel_axis, data_range, workers, progress).run(Denoising(recipe), image, sigma)
 
 
 @dataclass(frozen=True)

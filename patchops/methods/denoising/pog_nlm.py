@@ -5,7 +5,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from patchops._frame.denoising import Denoiser
+from patchops._frame.denoising import Denoising, Recipe
+from patchops._frame.frame import Frame
 from patchops._runtime import threads
 from patchops._runtime.checks import Array, number, whole_number
 from patchops.noise.level import estimate_sigma
@@ -61,10 +62,6 @@ def pog_nlm(
     def run(noisy: Array, level: float) -> Array:
         return fit(noisy, level, channel_axis=-1).estimate(lam)
 
-    denoiser = Denoiser(
-        run,
-        whole_number(patch_size, "patch_size"),
-        round(3 * number(h_space, "h_space")),
-        pad_depth=True,
-    )
-    return denoiser(image, sigma, channel_axis, data_range, workers, progress)
+    halo = round(3 * number(h_space, "h_space"))
+    recipe = Recipe(run, halo, whole_number(patch_size, "patch_size"), pad_depth=True)
+    return Frame(channel_axis, data_range, workers, progress).run(Denoising(recipe), image, sigma)

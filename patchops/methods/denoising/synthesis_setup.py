@@ -11,20 +11,20 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import ArrayLike
 
-from patchops._frame.denoising import Denoiser, Sigma
+from patchops._frame.denoising import Denoising, Recipe, Sigma
+from patchops._frame.frame import Frame
 from patchops._runtime import threads
 from patchops._runtime.checks import Array, Seed, number, whole_number
 from patchops.formulations.problem import Estimate
 from patchops.formulations.synthesis import synthesis_map
 from patchops.learning.em import refit_mixture
 from patchops.learning.sampling import PatchSampler
+from patchops.methods import tuned
 from patchops.operators.channels import from_planes, to_planes
 from patchops.operators.extraction import PatchExtraction
 from patchops.priors.mixture import GaussianMixturePrior, shipped
 from solvers import ADMM
 
-_LOW_PASS = 3.0  # The Gaussian's standard deviation, in pixels.
-_MEAN_VARIANCE = 0.3  # Given to a free patch mean, as a share of its component's total variance.
 _CROP = 64
 
 
@@ -84,8 +84,8 @@ def synthesis_denoise(
         detail = _detail(planes, len(model.patch_shape))
         return from_planes(planes - detail + code(detail, level).image)
 
-    denoiser = Denoiser(run, max(model.patch_shape), 6 * max(model.patch_shape))
-    return denoiser(image, sigma, channel_axis, data_range, workers, progress)
+    recipe = Recipe(run, 6 * max(model.patch_shape), max(model.patch_shape))
+    return Frame(channel_axis, data_range, workers, progress).run(Denoising(recipe), image, sigma)
 
 
 def fit_synthesis_prior(
@@ -180,7 +180,9 @@ def _detail(planes: Array, ndim: int) -> Array:
         raise ValueError(
             f"The prior's patches are {ndim}-D, but the data is not; fit a prior to it."
         )
-    return planes - scipy.ndimage.gaussian_filter(planes, _LOW_PASS, axes=range(-ndim, 0))
+    return planes - scipy.ndimage.gaussian_filter(
+        planes, tuned.SYNTHESIS_LOW_PASS, axes=range(-ndim, 0)
+    )
 
 
 def with_mean_penalty(prior: GaussianMixturePrior) -> GaussianMixturePrior:
@@ -195,7 +197,9 @@ def with_mean_penalty(prior: GaussianMixturePrior) -> GaussianMixturePrior:
     centring = np.eye(prior.patch_size) - 1 / prior.patch_size
     covariances = centring @ prior.covariances @ centring
     covariances += (
-        _MEAN_VARIANCE * np.trace(covariances, axis1=1, axis2=2)[:, None, None] / prior.patch_size
+        tuned.SYNTHESIS_MEAN_VARIANCE
+        * np.trace(covariances, axis1=1, axis2=2)[:, None, None]
+        / prior.patch_size
     )
     return GaussianMixturePrior(
         prior.patch_shape, prior.weights, prior.means @ centring, covariances, shortlist=True

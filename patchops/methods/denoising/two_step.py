@@ -4,10 +4,12 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from patchops._frame.denoising import Denoiser, Sigma
+from patchops._frame.denoising import Denoising, Recipe, Sigma
+from patchops._frame.frame import Frame
 from patchops._runtime.checks import Array, covering_stride, whole_number
 from patchops.denoisers.averaging import PatchAverage
-from patchops.denoisers.grouping import Grouping
+from patchops.methods import tuned
+from patchops.operators.grouping import Grouping
 from patchops.priors.collaborative import CollaborativePrior
 from patchops.priors.local_gaussian import LocalGaussianPrior
 
@@ -25,6 +27,12 @@ def nl_bayes(
     progress: bool = False,
 ) -> Array:
     """Denoise by the two steps of NL-Bayes; `LocalGaussianPrior` has their formulas.
+
+    It departs from Lebrun, Buades and Morel (2013) as follows. Groups have a fixed size, 90 and then
+    40, with no threshold on distance, and the first search favours near patches. The first step runs
+    at 1.3 σ². Flat areas get no special rule. Every reference on the grid is filtered, though an
+    earlier group may hold it. Estimates are averaged with weights and a window. Both steps model all
+    channels in one patch.
 
     Parameters
     ----------
@@ -54,10 +62,11 @@ def nl_bayes(
         grey = noisy.shape[-1] == 1
         side = patch_size or (5 if level < 0.08 else 6 if level < 0.18 else 7) - 2 * (not grey)
         first, second = (Grouping(side, count, search_radius, stride) for count in (90, 40))
-        basic = _step(LocalGaussianPrior, first, noisy, 1.3 * level**2)
+        basic = _step(LocalGaussianPrior, first, noisy, tuned.NL_BAYES_FIRST_STRENGTH * level**2)
         return _step(LocalGaussianPrior, second, noisy, level**2, basic)
 
-    return Denoiser(run, 1, halo)(image, sigma, channel_axis, data_range, workers, progress)
+    frame = Frame(channel_axis, data_range, workers, progress)
+    return frame.run(Denoising(Recipe(run, halo)), image, sigma)
 
 
 def bm3d(
@@ -74,7 +83,11 @@ def bm3d(
 ) -> Array:
     """Denoise by the two steps of BM3D; `CollaborativePrior` has their formulas.
 
-    Groups have a fixed size: 16 patches for the hard threshold, and 32 for the Wiener filter.
+    It departs from Dabov, Foi, Katkovnik and Egiazarian (2007) as follows. Groups have a fixed size,
+    16 and then 32, with no threshold on distance, and the first search favours near patches and never
+    prefilters. Both steps use the DCT, where the paper's first uses a wavelet. A group's mean is left
+    free. The Wiener step runs at 0.7 σ². References are 2 pixels apart, not 3, and the window is
+    Gaussian, not Kaiser's. No setting changes in loud noise.
 
     Parameters
     ----------
@@ -99,9 +112,12 @@ def bm3d(
 
     def run(noisy: Array, level: float) -> Array:
         basic = _step(CollaborativePrior, first, noisy, level**2)
-        return _step(CollaborativePrior, second, noisy, 0.7 * level**2, basic)
+        return _step(
+            CollaborativePrior, second, noisy, tuned.BM3D_SECOND_STRENGTH * level**2, basic
+        )
 
-    return Denoiser(run, 1, halo)(image, sigma, channel_axis, data_range, workers, progress)
+    frame = Frame(channel_axis, data_range, workers, progress)
+    return frame.run(Denoising(Recipe(run, halo)), image, sigma)
 
 
 def _step(
@@ -109,9 +125,12 @@ def _step(
 ) -> Array:
     # Noise alone makes some distant patches look alike, so near ones are favoured.
     G = grouping.match(
-        noisy if pilot is None else pilot, locality=1e-4 * variance * (pilot is None)
+        noisy if pilot is None else pilot,
+        locality=tuned.TWO_STEP_LOCALITY * variance * (pilot is None),
     )
-    return PatchAverage(Prior(G, pilot=pilot), G, weighted=True, taper=0.4).prox(noisy, variance)
+    return PatchAverage(Prior(G, pilot=pilot), G, weighted=True, taper=tuned.TWO_STEP_TAPER).prox(
+        noisy, variance
+    )
 
 
 def _halo(patch_size: int | None, search_radius: int, stride: int) -> int:

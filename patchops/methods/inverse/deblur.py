@@ -1,6 +1,5 @@
 """Deblurring and upscaling."""
 
-import functools
 import math
 from typing import Any, Literal
 
@@ -8,17 +7,16 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import ArrayLike
 
-from patchops._frame.pieces import Pieces
-from patchops._frame.scale import Scale, result_dtype
-from patchops._runtime import threads
-from patchops._runtime.checks import Array, channels_last, one_of, spatial_ndim, whole_number
-from patchops._runtime.lazy import is_lazy
+from patchops._frame.frame import Frame
+from patchops._frame.task import Piece
+from patchops._runtime.checks import Array, one_of, spatial_ndim, whole_number
 from patchops.formulations.data_terms import NoiseKind
-from patchops.methods.denoising.refinement import Quality
-from patchops.methods.inverse.inverse_problem import Options, Problem
-from patchops.methods.inverse.ready_made import KernelLike, as_kernel, in_callers_units, noise_in
-from patchops.methods.inverse.reconstruction import BRIGHTEST, HALO, reconstruct
-from patchops.noise.level import estimate_sigma
+from patchops.formulations.weight import Weight
+from patchops.methods.inverse.kernels import KernelLike, as_kernel
+from patchops.methods.inverse.options import Options
+from patchops.methods.inverse.problem import BRIGHTEST, Problem
+from patchops.methods.inverse.task import InverseTask, unit_levels
+from patchops.methods.tuned import Quality
 from patchops.operators.blur import Blur
 from patchops.operators.blur_kernels import bicubic_kernel, is_named
 
@@ -30,6 +28,7 @@ def deblur(
     *,
     boundary: Literal["unknown", "periodic", "reflect"] = "unknown",
     prior: Any = None,
+    weight: Weight = 1.0,
     quality: Quality = "balanced",
     noise: NoiseKind = "gaussian",
     bounds: tuple[float | None, float | None] | None = None,
@@ -52,7 +51,7 @@ def deblur(
         The noise's standard deviation: one number, one a channel, or a map. By default it is estimated.
     boundary : {"unknown", "periodic", "reflect"}
         What lay outside the frame. "unknown", as in a real photograph, estimates those pixels too.
-    prior, quality, noise, bounds
+    prior, weight, quality, noise, bounds
         As for `restore`.
     slicewise, channel_axis, data_range, workers, progress
         As for `denoise`.
@@ -70,27 +69,11 @@ def deblur(
     True
     """
     one_of(boundary, "boundary", ("unknown", "periodic", "reflect"))
-    options = Options(prior, quality, noise, bounds, channel_axis)
-    if slicewise or is_lazy(image):
-        ndim = spatial_ndim(np.shape(image), channel_axis) - slicewise
-        taps = as_kernel(kernel, ndim, channel_axis)
-        # A tile of a periodic image gets its halo from the far side, and then has no known boundary.
-        wrap, halo = boundary == "periodic" and is_lazy(image), HALO + max(taps.shape)
-        restore = functools.partial(
-            deblur,
-            kernel=taps,
-            boundary="unknown" if wrap else boundary,
-            progress=progress,
-            **options.for_pieces,
-        )
-        pieces = Pieces(restore, estimate_sigma, halo, channel_axis, slicewise, wrap)
-        level = 0.0 if sigma is None and noise == "poisson" else sigma
-        return pieces(image, level, data_range, workers)
-
-    pixels = channels_last(image, channel_axis)
-    taps = as_kernel(kernel, pixels.ndim - 1, channel_axis)
-    with threads.using(workers, progress):
-        return _deconvolve(pixels, taps, 1, boundary, sigma, data_range, options)
+    options = Options.of(prior, quality, noise, bounds)
+    ndim = max(spatial_ndim(np.shape(image), channel_axis) - slicewise, 1)
+    task = _Deconvolution(options, as_kernel(kernel, ndim, channel_axis), 1, boundary)
+    frame = Frame(channel_axis, data_range, workers, progress, slicewise, stays_lazy=True)
+    return frame.run(task, image, sigma, weight)
 
 
 def upscale(
@@ -100,6 +83,7 @@ def upscale(
     *,
     kernel: KernelLike | None = None,
     prior: Any = None,
+    weight: Weight = 1.0,
     quality: Quality = "balanced",
     noise: NoiseKind = "gaussian",
     bounds: tuple[float | None, float | None] | None = None,
@@ -122,7 +106,7 @@ def upscale(
         The blur on the fine grid, as for `deblur`. The default is the antialiased bicubic kernel by
         which Pillow shrinks. A named shape is centred on the block. An array is used as in the
         formula, so a symmetric one is centred if its size is even for an even factor, or odd for an odd.
-    sigma, prior, quality, noise, bounds, channel_axis, data_range, workers, progress
+    sigma, prior, weight, quality, noise, bounds, channel_axis, data_range, workers, progress
         As for `deblur`.
 
     Returns
@@ -135,9 +119,8 @@ def upscale(
     >>> po.upscale(np.eye(9), 2, 0.0, quality="fast").shape
     (18, 18)
     """
-    options = Options(prior, quality, noise, bounds, channel_axis)
-    pixels = channels_last(image, channel_axis)
-    ndim, factor = pixels.ndim - 1, whole_number(factor, "factor")
+    options = Options.of(prior, quality, noise, bounds)
+    ndim, factor = spatial_ndim(np.shape(image), channel_axis), whole_number(factor, "factor")
     taps = as_kernel(
         math.prod(np.ix_(*[bicubic_kernel(factor)] * ndim)) if kernel is None else kernel,
         ndim,
@@ -146,43 +129,39 @@ def upscale(
     if isinstance(kernel, str) and is_named(kernel) and factor % 2 == 0:
         for axis in range(ndim):  # Interpolate by half a pixel.
             taps = np.apply_along_axis(np.convolve, axis, taps, np.array([-1, 9, 9, -1]) / 16)
-    with threads.using(workers, progress):
-        return _deconvolve(pixels, taps, factor, "unknown", sigma, data_range, options)
+    frame = Frame(channel_axis, data_range, workers, progress)
+    return frame.run(_Deconvolution(options, taps, factor, "unknown"), image, sigma, weight)
 
 
-def _deconvolve(
-    pixels: Array,
-    kernel: Array,
-    factor: int,
-    boundary: Any,
-    sigma: ArrayLike | None,
-    data_range: float | None,
-    options: Options,
-) -> Array:
-    levels = noise_in(pixels, sigma, options)
-    scale = Scale.of(pixels, float(np.median(levels)), data_range)
-    data = scale.to_unit(pixels, BRIGHTEST)
-    start = (
-        data
-        if options.noise == "gaussian"
-        else scipy.ndimage.median_filter(data, 3, axes=range(data.ndim - 1))
-    )
-    if factor > 1:
-        start = scipy.ndimage.zoom(
-            start, [factor] * kernel.ndim + [1], order=1, mode="nearest", grid_mode=True
-        )
-    frame = [slice(None)] * kernel.ndim
-    if boundary == "unknown":
-        # The unknown is everything that the data's pixels saw, and at least the frame itself.
-        reach = np.array(
-            [((k - 1) // 2 - (factor - 1) // 2, k // 2 - factor // 2) for k in kernel.shape]
-        )
-        kernel, margins = np.pad(kernel, (-reach).clip(0)[:, ::-1]), reach.clip(0)
-        frame = [
-            slice(before, before + n)
-            for (before, _), n in zip(margins, start.shape[:-1], strict=True)
-        ]
-        start, boundary = np.pad(start, [*margins, (0, 0)], "edge"), "valid"
-    A = Blur(start.shape, kernel, boundary=boundary, factor=factor, channel_axis=-1)
-    unit = reconstruct(Problem(data, A, levels / scale.span, start, scale), options)
-    return in_callers_units(unit[tuple(frame)], scale, options, result_dtype(pixels))
+class _Deconvolution(InverseTask):
+    def __init__(self, options: Options, kernel: Array, factor: int, boundary: Any) -> None:
+        super().__init__(options, max(kernel.shape))
+        self._kernel, self._factor, self._boundary = kernel, factor, boundary
+        self.periodic = boundary == "periodic"
+
+    def on_part(self) -> InverseTask:
+        if self.periodic and self.shape is None:  # A part does not wrap around on itself.
+            return _Deconvolution(self.options, self._kernel, self._factor, "unknown")
+        return self
+
+    def problem(self, piece: Piece) -> Problem:
+        kernel, factor, boundary = self._kernel, self._factor, self._boundary
+        start = data = piece.scale.to_unit(piece.pixels, BRIGHTEST)
+        if self.options.noise != "gaussian":
+            start = scipy.ndimage.median_filter(data, 3, axes=range(data.ndim - 1))
+        if factor > 1:
+            zoom = [factor] * kernel.ndim + [1]
+            start = scipy.ndimage.zoom(start, zoom, order=1, mode="nearest", grid_mode=True)
+        picture: tuple[slice, ...] = ()
+        if boundary == "unknown":
+            # The unknown is everything that the data's pixels saw, and at least the frame itself.
+            reach = np.array(
+                [((k - 1) // 2 - (factor - 1) // 2, k // 2 - factor // 2) for k in kernel.shape]
+            )
+            kernel, margins = np.pad(kernel, (-reach).clip(0)[:, ::-1]), reach.clip(0)
+            sides = zip(margins[:, 0], start.shape[:-1], strict=True)
+            picture = tuple(slice(before, before + n) for before, n in sides)
+            start, boundary = np.pad(start, [*margins, (0, 0)], "edge"), "valid"
+        A = Blur(start.shape, kernel, boundary=boundary, factor=factor, channel_axis=-1)
+        levels = unit_levels(piece)
+        return Problem(data, A, levels, start, piece.scale, piece.channel_axis, picture=picture)

@@ -1,23 +1,20 @@
 """Filling in missing pixels."""
 
-import functools
 from typing import Any
 
 import numpy as np
-import scipy.ndimage
 from numpy.typing import ArrayLike
 
-from patchops._frame.pieces import Pieces
-from patchops._frame.scale import Scale, result_dtype
-from patchops._runtime import threads
-from patchops._runtime.checks import Array, axis_index, caller_axes, channels_last, finite, numeric
-from patchops._runtime.lazy import is_lazy
+from patchops._frame.frame import Frame
+from patchops._frame.holes import full_mask, relaxed
+from patchops._frame.task import Piece
+from patchops._runtime.checks import Array
 from patchops.formulations.data_terms import NoiseKind
-from patchops.methods.denoising.refinement import Quality
-from patchops.methods.inverse.inverse_problem import Options, Problem
-from patchops.methods.inverse.ready_made import in_callers_units, noise_in
-from patchops.methods.inverse.reconstruction import BRIGHTEST, HALO, reconstruct
-from patchops.noise.level import estimate_sigma
+from patchops.formulations.weight import Weight
+from patchops.methods.inverse.options import Options
+from patchops.methods.inverse.problem import BRIGHTEST, Problem
+from patchops.methods.inverse.task import InverseTask, unit_levels
+from patchops.methods.tuned import Quality
 
 
 def inpaint(
@@ -26,6 +23,7 @@ def inpaint(
     sigma: ArrayLike = 0.0,
     *,
     prior: Any = None,
+    weight: Weight = 1.0,
     quality: Quality = "balanced",
     noise: NoiseKind = "gaussian",
     bounds: tuple[float | None, float | None] | None = None,
@@ -48,7 +46,7 @@ def inpaint(
     sigma : float or array_like
         The noise on the known pixels: one number, one a channel, or a map. With 0 and Gaussian
         noise they are kept exactly.
-    prior, quality, noise, bounds
+    prior, weight, quality, noise, bounds
         As for `restore`.
     slicewise, channel_axis, data_range, workers, progress
         As for `denoise`.
@@ -71,69 +69,23 @@ def inpaint(
         raise TypeError(
             "sigma cannot be estimated through holes; pass a number, or 0 for clean data."
         )
-    options = Options(prior, quality, noise, bounds, channel_axis)
-    if slicewise or is_lazy(image):
-        restore = functools.partial(inpaint, progress=progress, **options.for_pieces)
-        pieces, shape = (
-            Pieces(restore, estimate_sigma, HALO, channel_axis, slicewise),
-            np.shape(image),
-        )
-        return pieces(image, sigma, data_range, workers, full_mask(mask, shape, channel_axis))
-
-    given = numeric(image, "image")
-    missing = np.asarray(full_mask(mask, given.shape, channel_axis))
-    pixels = channels_last(np.where(missing, 0, given), channel_axis, "image, outside the mask,")
-    missing = channels_last(missing, channel_axis)
-    if missing.all(tuple(range(missing.ndim - 1))).any():
-        raise ValueError(
-            "mask leaves nothing known, in one channel at least; True marks what is missing."
-        )
-
-    with threads.using(workers, progress):
-        levels = noise_in(pixels, sigma, options)
-        filled = np.stack(
-            [_nearest(pixels[..., c], missing[..., c]) for c in range(pixels.shape[-1])], -1
-        )
-        scale = Scale.of(filled, float(np.median(levels)), data_range)
-        data = scale.to_unit(filled, BRIGHTEST)
-        start = _relaxed(data, missing)
-        unit = reconstruct(
-            Problem(data, None, np.where(missing, np.inf, levels / scale.span), start, scale),
-            options,
-        )
-    result = in_callers_units(unit, scale, options, result_dtype(pixels))
-    if noise == "gaussian":
-        exact = caller_axes(~missing & (levels == 0), channel_axis)
-        result[exact] = (
-            given[exact]
-            if bounds is None
-            else given[exact].astype(result.dtype).clip(*options.limits)
-        )
-    return result
+    task = _Filling(Options.of(prior, quality, noise, bounds))
+    frame = Frame(channel_axis, data_range, workers, progress, slicewise, stays_lazy=True)
+    return frame.run(task, image, sigma, weight, mask)
 
 
-def full_mask(mask: ArrayLike, shape: tuple[int, ...], channel_axis: int | None) -> Array:
-    """Return a Boolean mask of the image's whole shape."""
-    missing: Any = (mask if is_lazy(mask) else finite(mask, "mask")) != 0
-    if channel_axis is not None and missing.ndim == len(shape) - 1:
-        missing = np.repeat(
-            np.expand_dims(missing, axis := axis_index(channel_axis, len(shape))), shape[axis], axis
-        )
-    if missing.shape != shape:
-        raise ValueError(f"mask has shape {np.shape(mask)}, but the image has shape {shape}.")
-    return missing
+class _Filling(InverseTask):
+    def problem(self, piece: Piece) -> Problem:
+        assert piece.missing is not None
+        data = piece.scale.to_unit(piece.pixels, BRIGHTEST)
+        levels = np.where(piece.missing, np.inf, unit_levels(piece))
+        start = relaxed(data, piece.missing)
+        return Problem(data, None, levels, start, piece.scale, piece.channel_axis)
 
-
-def _nearest(plane: Array, missing: Array) -> Array:
-    indices = scipy.ndimage.distance_transform_edt(
-        missing, return_distances=False, return_indices=True
-    )
-    return plane[tuple(indices)]
-
-
-def _relaxed(filled: Array, missing: Array) -> Array:
-    """Smooth the holes, from coarse to fine, toward the harmonic fill."""
-    for width in (4, 2, 1, 1, 0.7, 0.7):
-        smooth = scipy.ndimage.gaussian_filter(filled, width, axes=range(filled.ndim - 1))
-        filled = np.where(missing, smooth, filled)
-    return filled
+    def restore(self, piece: Piece, weight: float) -> Array:
+        assert piece.missing is not None
+        result = super().restore(piece, weight)
+        if self.options.noise == "gaussian":
+            exact = ~piece.missing & (piece.noise == 0)
+            result[exact] = piece.pixels[exact].astype(result.dtype).clip(*self.options.limits)
+        return result

@@ -11,52 +11,69 @@ import numpy as np
 
 from patchops._runtime import threads
 from patchops._runtime.checks import Array, caller_axes, method_axes
+from patchops.denoisers.base import DenoiserContext
 from patchops.formulations.blur_step import ValidBlurStep
-from patchops.formulations.data_terms import (
-    ReweightedStep,
-    Reweighting,
-)
-from patchops.methods.inverse.image_priors import FlatPrior, NaturalPrior, UnitProx, users_prox
-from patchops.methods.inverse.inverse_problem import Options, Problem, quadratic_term
+from patchops.formulations.data_terms import ReweightedStep, Reweighting
+from patchops.methods import tuned
+from patchops.methods.inverse.options import Options
+from patchops.methods.inverse.problem import Problem, quadratic_term
+from patchops.methods.inverse.step_priors import StepProx, callers_steps, default_steps
+from patchops.operators.intensity import intensity_bounds
 from solvers import ADMM, ConjugateGradientStep, LeastSquares, QuadraticStep, Term
 from solvers.steps import automatic_step
 
-# Steps in all, steps before groups join the mixture, the patch stride, and the effort of each x-step.
-_EFFORT = {"fast": (16, 16, 4, 4), "balanced": (32, 16, 4, 10), "best": (64, 20, 3, 16)}
-# The prior's first and last noise levels, and how much of the data's noise adds to the last.
-_FIRST_LEVEL, _LAST_LEVEL, _NOISE_SHARE = 0.3, 0.022, 0.4
-_PRIOR_WEIGHT = 0.55
-# How far the prior carries a pixel's influence, for tiles.
-HALO = 32
-# Stars and beads lie far outside the range of their background. Data is clipped only this far out.
-BRIGHTEST = 1e4
+# A result whose range passes the assumed one by the first factor is found again, up to the second.
+_WIDER, _WIDEST = 1.25, 4.0
 
 
-def reconstruct(problem: Problem, options: Options) -> Array:
-    """Return u, shaped like the start."""
-    x0 = np.ascontiguousarray(caller_axes(problem.start, problem.channel_axis))
-    f, level, reweighting = quadratic_term(problem, options, x0)
-    steps, groups_from, stride, inner_steps = _EFFORT[options.quality]
-    last = math.hypot(_LAST_LEVEL, _NOISE_SHARE * min(level, 0.2))
-    levels = np.geomspace(max(_FIRST_LEVEL, 1.5 * last), last, steps)
+def reconstruct(problem: Problem, options: Options, weight: float) -> Array:
+    """Return u, shaped like the start.
 
-    def make_prox() -> UnitProx:
-        if options.prior is None:
-            return NaturalPrior(problem.start.shape, groups_from, stride)
-        return users_prox(options.prior, problem.scale, options.channel_axis)
+    Blur hides the contrast of thin lines, and a prior that is scaled to what is left smooths them
+    away. So a measured range that the result belies is corrected.
+    """
+    factor, u = 1.0, _solve(problem, options, weight)
+    while not problem.scale.stated and factor < _WIDEST:
+        low, high = intensity_bounds(u[problem.picture].real)
+        if high - low < _WIDER * factor:
+            break
+        factor = min(high - low, _WIDEST)
+        u = factor * _solve(problem.widened(factor), options, weight)
+    return u
 
-    parts = [make_prox() for _ in range(1 + np.iscomplexobj(x0))]
-    low, high = ((limit - problem.scale.centre) / problem.scale.span for limit in options.limits)
-    prior = FlatPrior(parts, x0.shape, problem.channel_axis, (low, high))
+
+def _solve(problem: Problem, options: Options, weight: float) -> Array:
+    x0, scale = as_operand(problem.start, problem), problem.scale
+    f, level, reweighting = quadratic_term(problem, options.noise, x0)
+    steps, *_, effort = tuned.INVERSE_EFFORT[options.quality]
+    last = math.hypot(tuned.INVERSE_LAST_LEVEL, tuned.INVERSE_NOISE_SHARE * min(level, 0.2))
+    levels = np.geomspace(max(tuned.INVERSE_FIRST_LEVEL, 1.5 * last), last, steps)
+
+    parts = [
+        iter(
+            default_steps(problem.start.shape, options.quality)
+            if options.denoiser is None
+            else callers_steps(options.denoiser, problem, options.quality)
+        )
+        for _ in range(1 + np.iscomplexobj(x0))
+    ]
+    context = DenoiserContext(units=(scale.centre, scale.span), channel_axis=problem.channel_axis)
+    low, high = ((limit - scale.centre) / scale.span for limit in options.limits)
+    prior = StepProx(parts, context, x0.shape, problem.operator_axis, (low, high), weight)
     solver = ADMM(
-        rho=_PRIOR_WEIGHT / levels**2,
+        rho=tuned.INVERSE_PRIOR_WEIGHT / levels**2,
         tol=0,
-        step=_x_step(f, reweighting, inner_steps),
+        step=_x_step(f, reweighting, effort),
         track_objective=False,
         progress=threads.shows_progress(),
     )
-    x = solver.solve(f, [Term(prior, weight=_PRIOR_WEIGHT)], x0=x0).x.reshape(x0.shape)
-    return method_axes(x, problem.channel_axis)
+    x = solver.solve(f, [Term(prior, weight=tuned.INVERSE_PRIOR_WEIGHT)], x0=x0).x
+    return method_axes(x.reshape(x0.shape), problem.operator_axis)
+
+
+def as_operand(image: Array, problem: Problem) -> Array:
+    """Return an image that has its channels last in the axes that the operator takes."""
+    return np.ascontiguousarray(caller_axes(image, problem.operator_axis))
 
 
 def _x_step(f: LeastSquares, reweighting: Reweighting | None, iterations: int) -> QuadraticStep:

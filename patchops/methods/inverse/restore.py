@@ -4,25 +4,19 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.ndimage
-import scipy.sparse.linalg
 from numpy.typing import ArrayLike
 
-from patchops._frame.scale import Scale, noise_map, result_dtype
+from patchops._frame.levels import noise_map
+from patchops._frame.scale import Scale, result_dtype, typical
 from patchops._runtime import threads
-from patchops._runtime.checks import (
-    Array,
-    Shape,
-    caller_axes,
-    channels_last,
-    finite,
-    per_axis,
-    spatial_axes,
-)
+from patchops._runtime.checks import Array, Shape, caller_axes, channels_last, finite, per_axis
 from patchops.formulations.data_terms import NoiseKind
-from patchops.methods.denoising.refinement import Quality
-from patchops.methods.inverse.inverse_problem import Options, Problem, operator_gain
+from patchops.formulations.weight import CURVE, Weight, checked_weight, is_sought, least_risk
+from patchops.methods.inverse.options import Options
+from patchops.methods.inverse.problem import Problem, operator_gain, smooth_solution
 from patchops.methods.inverse.reconstruction import reconstruct
+from patchops.methods.inverse.risk import inverse_risk
+from patchops.methods.tuned import Quality
 from solvers.linear import Linear
 
 
@@ -33,6 +27,7 @@ def restore(
     *,
     shape: Shape | None = None,
     prior: Any = None,
+    weight: Weight = 1.0,
     quality: Quality = "balanced",
     noise: NoiseKind = "gaussian",
     bounds: tuple[float | None, float | None] | None = None,
@@ -58,9 +53,10 @@ def restore(
         complex data, that of each of its two parts.
     shape : tuple of int, optional
         The image's shape, unless the operator's ``dims`` give it.
-    prior : PatchPrior or pyproximal.ProxOperator, optional
-        In place of the shipped mixture and groups. A mixture is rescaled to the image; any other
-        prior works in the image's own units. A group prior without a pilot is matched anew each step.
+    prior : PatchPrior, Denoiser, proximal operator or callable, optional
+        In place of the default; as for `denoise`.
+    weight : float or "auto"
+        The prior's weight: a factor on the variance of each prox. "auto" takes `choose_weight`'s.
     quality : {"fast", "balanced", "best"}
         Trades time for quality.
     noise : {"gaussian", "poisson", "l1", "huber"}
@@ -85,7 +81,8 @@ def restore(
     >>> bool(np.abs(po.restore(A @ image, A, 0.0) - image).mean() < 0.01)
     True
     """
-    options, A = Options(prior, quality, noise, bounds, channel_axis), Linear(operator)
+    options, A = Options.of(prior, quality, noise, bounds), Linear(operator)
+    factor = checked_weight(weight)
     y = finite(data, "data", allow_complex=True)
     dims = _image_shape(A, y, shape)
     if complex_image and (bounds is not None or noise == "poisson"):
@@ -99,24 +96,27 @@ def restore(
     with threads.using(workers, progress):
         A.check_adjoint(like.ravel())
         flat_response, gain = A.forward(np.ones(like.size)), operator_gain(A, like)
-        start = _smooth_solution(A, y, flat_response, gain, like, channel_axis)
+        start = smooth_solution(A, y, True, gain, like, channel_axis)
         parts = [
             channels_last(part, channel_axis)
             for part in (start.real, start.imag)[: 1 + complex_image]
         ]
-        scale = Scale.of(
-            np.concatenate(parts, axis=-1), float(np.median(levels)) / gain, data_range
-        )
+        scale = Scale.of(np.concatenate(parts, axis=-1), typical(levels) / gain, data_range)
         single = np.complex64 if complex_image or np.iscomplexobj(y + flat_response) else np.float32
         unit_data = ((y - scale.centre * flat_response) / scale.span).astype(single)
         unit_start = scale.to_unit(parts[0])
         if complex_image:
             unit_start = unit_start + 1j * (parts[1] / scale.span).astype(np.float32)
-        problem = Problem(unit_data, operator, levels / scale.span, unit_start, scale, channel_axis)
-        image = (
-            caller_axes(reconstruct(problem, options), channel_axis) * np.float64(scale.span)
-            + scale.centre
+        problem = Problem(
+            unit_data, operator, levels / scale.span, unit_start, scale, channel_axis, channel_axis
         )
+        if is_sought(factor):
+            choice = least_risk(inverse_risk(problem, options))
+            if factor is CURVE:
+                return choice  # type: ignore[return-value]
+            factor = choice.weight
+        unit = caller_axes(reconstruct(problem, options, factor), channel_axis)
+    image = unit * np.float64(scale.span) + scale.centre
     return (
         image.astype(np.result_type(dtype, np.complex64))
         if complex_image
@@ -146,22 +146,3 @@ def _image_shape(A: Linear, y: Array, shape: Shape | None) -> tuple[int, ...]:
     if math.prod(dims) != columns or (1 < len(own) == len(dims) and own != dims):
         raise ValueError(f"shape is {dims}, but the operator acts on {own or columns} pixels.")
     return dims
-
-
-def _smooth_solution(
-    A: Linear, y: Array, flat_response: Array, gain: float, like: Array, channel_axis: int | None
-) -> Array:
-    """Return the best constant, plus what minimises the misfit and a small multiple of ``|∇x|²``."""
-    real, power = not np.iscomplexobj(like), float(np.vdot(flat_response, flat_response).real)
-    mean = np.vdot(flat_response, y) / power if power > 1e-6 * gain**2 * like.size else 0.0
-    mean = np.real(mean) if real else mean
-    axes = spatial_axes(like.ndim, channel_axis)
-
-    def apply(x: Array) -> Array:
-        image = x.reshape(like.shape)
-        roughness = sum(scipy.ndimage.correlate1d(image, [-1, 2, -1], axis) for axis in axes)
-        return A.adjoint(A.forward(x), real) / gain**2 + 0.02 * np.ravel(roughness)
-
-    system = scipy.sparse.linalg.LinearOperator((like.size,) * 2, apply, dtype=like.dtype)
-    rhs = A.adjoint(y - mean * flat_response, real) / gain**2
-    return mean + scipy.sparse.linalg.cg(system, rhs, rtol=1e-4, maxiter=60)[0].reshape(like.shape)

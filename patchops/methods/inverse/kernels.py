@@ -1,18 +1,14 @@
-"""What `deblur`, `inpaint` and `upscale` share: their data is itself an image."""
+"""A caller's blur kernel, from an array, a name or a file."""
 
 import os
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._frame.scale import Scale, levels_last
-from patchops._runtime.checks import Array, caller_axes, finite
+from patchops._runtime.checks import Array, finite
 from patchops.io.kernel import read_kernel
-from patchops.methods.inverse.inverse_problem import Options
-from patchops.noise.level import estimate_sigma
-from patchops.noise.model import NoiseModel
 from patchops.operators.blur_kernels import SHAPES, is_named, named_kernel
 
 KernelLike: TypeAlias = ArrayLike | str | os.PathLike[str]
@@ -40,20 +36,3 @@ def as_kernel(kernel: KernelLike, ndim: int, channel_axis: int | None = None) ->
             "kernel sums to zero, so it erases the image's brightness; use a blur kernel."
         )
     return taps.reshape((1,) * (ndim - taps.ndim) + taps.shape) / taps.sum()
-
-
-def noise_in(pixels: Array, sigma: ArrayLike | None, options: Options) -> Any:
-    """Return sigma, estimated if need be, as a float or a map with channels last."""
-    if sigma is None:
-        return 0.0 if options.noise == "poisson" else estimate_sigma(pixels, channel_axis=-1)
-    if isinstance(sigma, NoiseModel):
-        raise TypeError(
-            'Only denoising takes a NoiseModel; pass a number, a map, or noise="poisson".'
-        )
-    return levels_last(sigma, pixels, options.channel_axis)
-
-
-def in_callers_units(unit: Array, scale: Scale, options: Options, dtype: type) -> Array:
-    """Return a result with the caller's units, axes and bounds."""
-    image = (unit * np.float64(scale.span) + scale.centre).clip(*options.limits)
-    return caller_axes(image.astype(dtype), options.channel_axis)

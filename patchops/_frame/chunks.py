@@ -1,0 +1,71 @@
+"""Dask arrays, restored in overlapping chunks. Arrays here have their channels last."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from patchops._frame.task import Task
+from patchops._runtime.checks import Array
+from patchops._runtime.lazy import sample_windows
+from patchops.denoisers.base import Denoiser
+
+_CHUNK_SIDES = {1: 1 << 20, 2: 1024, 3: 128}
+
+
+def planned(plan: Callable[[dict[str, Array]], Any], arrays: dict[str, Any]) -> Any:
+    """Return the delayed `plan` of windows from all over the arrays, joined end to end."""
+    import dask
+
+    shape = arrays["pixels"].shape
+    windows = sample_windows(shape, list(range(len(shape) - 1)))
+    samples = {name: [array[window] for window in windows] for name, array in arrays.items()}
+    return dask.delayed(_joined)(plan, samples)
+
+
+def _joined(plan: Callable[[dict[str, Array]], Any], samples: dict[str, list[Array]]) -> Any:
+    return plan({name: np.concatenate(parts) for name, parts in samples.items()})
+
+
+def mapped(
+    restore: Callable[[Any, dict[str, Array]], Array],
+    arrays: dict[str, Any],
+    plan: Any,
+    task: Task,
+    slicewise: bool,
+) -> Any:
+    """Return the lazy array of ``restore(plan, chunk of each array)``."""
+    import dask.array
+
+    image, reach = arrays["pixels"], task.halo or Denoiser.halo or 0
+    linked = range(slicewise, image.ndim - 1)
+    sizes = dict(enumerate(image.chunksize)) | {image.ndim - 1: -1}
+    if task.shape is None:
+        # Chunks that are small beside the halo waste work, and large ones waste memory.
+        side = max(_CHUNK_SIDES[len(linked)], 3 * reach)
+        sizes |= {axis: side for axis in linked if not 3 * reach <= sizes[axis] <= 2 * side}
+    else:
+        sizes, reach = sizes | dict.fromkeys(linked, -1), 0
+    wide = image.dtype.itemsize > (4 if image.dtype.kind == "f" else 2)
+    dtype = np.float64 if wide else np.float32
+    return dask.array.map_overlap(
+        _restore_chunk,
+        *(dask.array.asarray(array).rechunk(sizes) for array in arrays.values()),
+        restore=restore,
+        names=tuple(arrays),
+        plan=plan,
+        precision=dtype,
+        depth={axis: min(reach, n) * (axis in linked) for axis, n in enumerate(image.shape)},
+        boundary="periodic" if task.periodic else "none",
+        meta=np.empty((0,) * image.ndim, dtype),
+    )
+
+
+def _restore_chunk(
+    *chunks: Array,
+    restore: Callable[..., Array],
+    names: tuple[str, ...],
+    plan: Any,
+    precision: type,
+) -> Array:
+    return restore(plan, dict(zip(names, chunks, strict=True))).astype(precision, copy=False)

@@ -1,0 +1,65 @@
+"""What the frame hands to a method, and what it needs back."""
+
+import abc
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from patchops._frame.scale import Scale
+from patchops._runtime.checks import Array
+from patchops.denoisers.base import DenoiserContext
+from patchops.formulations.weight import Risk
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A whole image, a slice or a chunk, in the caller's units but with its channels last.
+
+    `noise` is a level, a map of levels like `pixels`, or a `NoiseModel`. Where `missing`, the pixels
+    hold their nearest known value. `scale` is that of the whole array.
+    """
+
+    pixels: Array
+    noise: Any
+    missing: Array | None
+    scale: Scale
+    channel_axis: int | None
+
+    def __getitem__(self, window: tuple[slice, ...]) -> Self:
+        noise = self.noise[window] if isinstance(self.noise, np.ndarray) else self.noise
+        missing = None if self.missing is None else self.missing[window]
+        return replace(self, pixels=self.pixels[window], noise=noise, missing=missing)
+
+    def context(self) -> DenoiserContext:
+        """Return a new context, for one run of a denoiser on this piece in unit scale."""
+        units = self.scale.centre, self.scale.span
+        return DenoiserContext(units=units, channel_axis=self.channel_axis)
+
+
+class Task(abc.ABC):
+    """A restoration whose data is itself an image.
+
+    `halo` is how far a pixel's influence reaches, or None if an image in memory must stay whole. A
+    `shape` forbids even cutting a lazy one. A `periodic` image takes its halo from the far side.
+    """
+
+    halo: int | None
+    shape: tuple[int, ...] | None = None
+    periodic = False
+
+    @abc.abstractmethod
+    def estimate(self, pixels: Array) -> Any:
+        """Return the noise of an image with channels last."""
+
+    @abc.abstractmethod
+    def restore(self, piece: Piece, weight: float) -> Array:
+        """Return the result, in the units of the piece."""
+
+    @abc.abstractmethod
+    def risk(self, piece: Piece) -> Risk:
+        """Return an estimate of the error on this piece, as a function of the weight."""
+
+    def on_part(self) -> "Task":
+        """Return the task for a piece that was cut out of the image."""
+        return self

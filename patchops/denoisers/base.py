@@ -1,0 +1,166 @@
+"""The base class of denoisers: proxes of whole images."""
+
+import math
+import numbers
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyproximal
+
+from patchops._runtime import threads
+from patchops._runtime.checks import (
+    Array,
+    Shape,
+    caller_axes,
+    channels_last,
+    floating,
+    number,
+    per_axis,
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DenoiserContext:
+    """What a `Denoiser` may want to know besides the image and its noise.
+
+    Attributes
+    ----------
+    pilots : tuple of ndarray
+        Earlier estimates of the image, shaped like it: the results of a `Chain` so far.
+    rng : numpy.random.Generator
+        The source for jitter. Drawing from it keeps results repeatable on any thread.
+    units : (float, float) or None
+        If the image was brought to unit scale: the caller's values are ``centre + span · image``.
+    channel_axis : int or None
+        Where the caller's array has its channels.
+
+    Examples
+    --------
+    >>> po.DenoiserContext().pilots
+    ()
+    """
+
+    pilots: tuple[Array, ...] = ()
+    rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+    units: tuple[float, float] | None = None
+    channel_axis: int | None = None
+
+
+class Denoiser(pyproximal.ProxOperator):
+    """A prox on whole images of any size: ``prox(x, τ)`` removes white noise of variance τ.
+
+    A subclass needs only `denoise`. It can then be the `prior` of `denoise` and of every inverse
+    problem, or a stage of a `Chain`. It has no value.
+
+    Attributes
+    ----------
+    halo : int or None
+        How far a pixel's influence reaches, and so by how much tiles overlap. With None, an image
+        in memory is never cut, enlarged or shrunk.
+    shape : tuple of int or None
+        The shape of the one image that the denoiser is for, in the caller's axes, if there is one.
+
+    Examples
+    --------
+    >>> class TowardMean(po.Denoiser):
+    ...     def denoise(self, image, sigma, context):
+    ...         return (image + sigma**2 * image.mean()) / (1 + sigma**2)
+    >>> TowardMean().prox(np.array([0.0, 4.0]), 1.0)
+    array([1., 3.])
+    """
+
+    halo: int | None = 32
+    shape: tuple[int, ...] | None = None
+    __array_ufunc__ = None  # So that a NumPy number times a denoiser comes to __rmul__.
+
+    def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
+        """Return the estimate of an image that carries white noise of deviation `sigma`.
+
+        Parameters
+        ----------
+        image : ndarray, shape (..., channels)
+            With a last axis of 1 for grey. It must not be changed. From `denoise` and the inverse
+            problems it is float32 in unit scale: mid-grey is 0, and the range is 1.
+        sigma : float
+            In the same units.
+        context : DenoiserContext
+
+        Returns
+        -------
+        ndarray
+            Of the image's shape.
+        """
+        raise NotImplementedError(
+            f"{type(self).__name__} must define denoise(image, sigma, context)."
+        )
+
+    def prox(self, x: Array, tau: float, *, channel_axis: int | None = None) -> Array:
+        """Denoise an image, which must have its shape. Its values are taken as they are."""
+        return self.for_shape(np.shape(x), channel_axis=channel_axis).prox(x, tau)
+
+    def for_shape(
+        self, shape: Shape, *, channel_axis: int | None = None
+    ) -> pyproximal.ProxOperator:
+        """Return this prox for a solver's flat vectors. Each call of it draws new jitter."""
+        return _OnVectors(
+            self, per_axis(shape, "shape"), DenoiserContext(channel_axis=channel_axis)
+        )
+
+    def __call__(self, x: Array) -> float:
+        """Return NaN: a denoiser has no value."""
+        return math.nan
+
+    def __rmul__(self, factor: Any) -> Any:
+        if not isinstance(factor, numbers.Real):
+            return super().__rmul__(factor)
+        return _Weighted(self, number(factor, "A denoiser's factor"))
+
+    def __mul__(self, factor: Any) -> Any:
+        return self.__rmul__(factor) if isinstance(factor, numbers.Real) else NotImplemented
+
+
+def run(denoiser: Denoiser, image: Array, sigma: float, context: DenoiserContext) -> Array:
+    """Return ``denoiser.denoise(...)``, unless it is no finite image of the same shape."""
+    result = np.asarray(denoiser.denoise(image, sigma, context))
+    if result.shape != image.shape:
+        raise ValueError(
+            f"{type(denoiser).__name__}.denoise returned shape {result.shape} for an image of "
+            f"shape {image.shape}; it must keep the shape."
+        )
+    if not np.isfinite(result).all():
+        raise ValueError(
+            "The prior returned NaN or infinite values for a finite image; check its prox, for "
+            "example with check_prior, and its weight."
+        )
+    return result.astype(image.dtype, copy=False)
+
+
+class _Weighted(Denoiser):
+    """A denoiser at `factor` times the variance."""
+
+    def __init__(self, denoiser: Denoiser, factor: float) -> None:
+        super().__init__()
+        self._denoiser, self._factor = denoiser, factor
+        self.halo, self.shape = denoiser.halo, denoiser.shape
+
+    def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
+        return self._denoiser.denoise(image, sigma * math.sqrt(self._factor), context)
+
+
+class _OnVectors(pyproximal.ProxOperator):
+    def __init__(self, denoiser: Denoiser, shape: tuple[int, ...], context: DenoiserContext):
+        super().__init__()
+        self.denoiser, self.shape, self._context = denoiser, shape, context
+
+    def __call__(self, x: Array) -> float:
+        return math.nan
+
+    def prox(self, x: Array, tau: float) -> Array:
+        if np.iscomplexobj(x):
+            return self.prox(np.real(x), tau) + 1j * self.prox(np.imag(x), tau)
+        axis, sigma = self._context.channel_axis, math.sqrt(number(np.squeeze(tau), "tau"))
+        image = floating(channels_last(np.reshape(x, self.shape), axis))
+        with threads.using():
+            result = run(self.denoiser, image, sigma, self._context)
+        return caller_axes(result, axis).reshape(np.shape(x))

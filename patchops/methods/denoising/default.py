@@ -1,0 +1,110 @@
+"""The method behind `denoise`: EPLL as a pilot, then rounds of group filters.
+
+The mixture knows natural images, and the groups know this image's repetitions.
+"""
+
+import functools
+import math
+from dataclasses import replace
+
+from patchops._runtime.checks import Array, one_of
+from patchops.denoisers.base import Denoiser, DenoiserContext
+from patchops.denoisers.chain import Chain
+from patchops.denoisers.rounds import GroupRounds, Round
+from patchops.methods import tuned
+from patchops.methods.denoising.epll import tuned_epll
+from patchops.methods.denoising.nlm import NlmOptions, unit_nlm
+from patchops.methods.tuned import QUALITIES, Quality
+from patchops.priors.combination import LinearCombinationPrior as Combination
+from patchops.priors.local_gaussian import LocalGaussianPrior as Gaussian
+
+# Wider than any patch plus the distance from which matches still count for much.
+_HALOS = {"fast": 16, "balanced": 32, "best": 48}
+
+
+def default_chain(quality: Quality = "balanced") -> Chain:
+    """Return the stages that `denoise` runs, to study or to swap.
+
+    Parameters
+    ----------
+    quality : {"fast", "balanced", "best"}
+        As for `denoise`.
+
+    Returns
+    -------
+    Chain
+        For images with a range of about 1, or for any image as the `prior` of `denoise`.
+
+    Examples
+    --------
+    >>> [type(stage).__name__ for stage in po.default_chain().stages[1:]]
+    ['GroupRounds']
+    """
+    one_of(quality, "quality", QUALITIES)
+    stages: list[Denoiser] = [_Pilot(2 if quality == "best" else 4)]
+    if quality != "fast":
+        schedules = [_short] if quality == "balanced" else [_patient, _broad, _plain]
+        rounds = GroupRounds(
+            *schedules,
+            noise_kept=tuned.ROUNDS_NOISE_KEPT,
+            pilot_share=tuned.ROUNDS_PILOT_SHARE,
+            locality=tuned.ROUNDS_LOCALITY,
+        )
+        stages.append(rounds)
+    chain = Chain(stages)
+    chain.halo = _HALOS[quality]
+    return chain
+
+
+class _Pilot(Denoiser):
+    def __init__(self, stride: int) -> None:
+        super().__init__()
+        self._epll = tuned_epll(None, stride)
+
+    def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
+        if image.ndim == 2:  # The shipped mixture knows nothing of signals.
+            return unit_nlm(image, sigma, NlmOptions())
+        return self._epll.denoise(image, sigma, context)
+
+
+def _sizes(sigma: float, channels: int) -> tuple[int, int]:
+    """Return a patch's side and a group's size. Louder noise gets larger ones."""
+    loudness = min(max(math.log2(sigma / tuned.ROUNDS_LOUD), 0), 1.5)
+    if channels > 1:
+        return max(3, min(round(5 + 0.7 * loudness), math.isqrt(150 // channels))), 48
+    return round(6 + 2 * loudness), 8 * round(4 + loudness)
+
+
+def _short(sigma: float, channels: int) -> list[Round]:
+    side, count = _sizes(sigma, channels)
+    if channels > 1:  # Only a Gaussian over all channels learns how they move together.
+        return [Round(Gaussian, side, count, 24, 4), Round(Gaussian, side - 1, 28, 24, 3)]
+    return [
+        Round(Combination, side + 1, count + 16, 28, 4),
+        Round(Gaussian, side, count, 28, 4),
+        Round(Gaussian, side - 1, count - 4, 28, 3),
+    ]
+
+
+def _in_colour(side: int, count: int) -> list[Round]:
+    return [Round(Gaussian, p, count, 48, 3) for p in (side, side, side - 1, side - 1)]
+
+
+def _patient(sigma: float, channels: int) -> list[Round]:
+    side = _sizes(sigma, channels)[0]
+    if channels > 1:
+        return _in_colour(side, 40)
+    matching = Round(Combination, side, 64, 36, 3, grain=1)
+    return [matching, Round(Combination), matching, Round(Gaussian)] * 2
+
+
+def _broad(sigma: float, channels: int) -> list[Round]:
+    side = _sizes(sigma, channels)[0]
+    if channels > 1:
+        return _in_colour(side + 1, 64)
+    matching = functools.partial(Round, Combination, grain=1)
+    return [r for more in (3, 2, 1) for r in (matching(side + more, 64, 48, 4), Round(Gaussian))]
+
+
+def _plain(sigma: float, channels: int) -> list[Round]:
+    return [replace(step, grain=0) for step in _short(sigma, channels)]

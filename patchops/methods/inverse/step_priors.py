@@ -1,0 +1,80 @@
+"""The prox that plug-and-play ADMM calls at each step: the default prior, or the caller's."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.ndimage
+
+from patchops._runtime.checks import Array, caller_axes, method_axes
+from patchops.denoisers.base import Denoiser, DenoiserContext, run
+from patchops.denoisers.chain import Chain
+from patchops.denoisers.from_prior import PriorDenoiser
+from patchops.denoisers.rounds import GroupRounds, Round
+from patchops.methods import tuned
+from patchops.methods.inverse.problem import Problem
+from patchops.priors.local_gaussian import LocalGaussianPrior
+from patchops.priors.mixture import GaussianMixturePrior
+from patchops.priors.transform import TransformPrior
+
+
+def default_steps(shape: tuple[int, ...], quality: str) -> list[Denoiser]:
+    """Return each step's denoiser: the shipped mixture, which later pilots a local Gaussian."""
+    steps, groups_from, stride, _ = tuned.INVERSE_EFFORT[quality]
+    if len(shape) > 2:
+        first = PriorDenoiser(GaussianMixturePrior.natural(), stride=stride, taper=tuned.EPLL_TAPER)
+    else:  # The mixture knows nothing of signals, so they get a hard threshold in the DCT.
+        first = PriorDenoiser(TransformPrior(16, 4.0, exponent=0), textbook=True, stride=1)
+    side = 6 if shape[-1] == 1 else 4 if shape[-1] < 9 else 2
+    groups = GroupRounds([Round(LocalGaussianPrior, side, 32, 20, stride, grain=0)], locality=0)
+    return [first] * groups_from + [Chain([first, groups])] * (steps - groups_from)
+
+
+class InPicture(Denoiser):
+    """A denoiser that must get the caller's image alone; the margin around it is only smoothed."""
+
+    def __init__(self, denoiser: Denoiser, picture: tuple[slice, ...]) -> None:
+        super().__init__()
+        self._denoiser, self._picture = denoiser, picture
+
+    def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
+        """Denoise the picture, and smooth the rest."""
+        result = scipy.ndimage.gaussian_filter(image, 1.0, axes=range(image.ndim - 1))
+        inner = np.ascontiguousarray(image[self._picture])
+        result[self._picture] = run(self._denoiser, inner, sigma, context)
+        return result
+
+
+def callers_steps(denoiser: Denoiser, problem: Problem, quality: str) -> list[Denoiser]:
+    """Return the caller's denoiser for each step, fitted to the problem."""
+    for_the_unknown = math.prod(denoiser.shape or ()) == problem.start.size
+    has_margin = problem.start[problem.picture].size < problem.start.size
+    if denoiser.halo is None and has_margin and not for_the_unknown:
+        denoiser = InPicture(denoiser, problem.picture)
+    return [denoiser] * tuned.INVERSE_EFFORT[quality][0]
+
+
+@dataclass(frozen=True)
+class StepProx:
+    """The prox of a prior and of bounds, for a flat x. A complex image has a prior for each part."""
+
+    parts: Sequence[Iterator[Denoiser]]
+    context: DenoiserContext
+    shape: tuple[int, ...]
+    channel_axis: int | None
+    limits: tuple[float, float]
+    weight: float
+
+    def prox(self, x: Array, tau: float) -> Array:
+        """Denoise an iterate that carries noise of variance `tau`."""
+        real = self._denoise(next(self.parts[0]), x.real, tau)
+        if len(self.parts) == 1:
+            return real.clip(*self.limits)
+        return real + 1j * self._denoise(next(self.parts[1]), x.imag, tau)
+
+    def _denoise(self, denoiser: Denoiser, x: Array, tau: float) -> Array:
+        image = method_axes(x.reshape(self.shape), self.channel_axis)
+        sigma = math.sqrt(self.weight * tau)
+        result = run(denoiser, np.ascontiguousarray(image, np.float32), sigma, self.context)
+        return caller_axes(result, self.channel_axis).ravel()

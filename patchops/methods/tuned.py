@@ -1,0 +1,43 @@
+"""Every constant that was chosen by its score on the tuning photographs.
+
+``python -m benchmarks --data DIR tuning`` searches them again. Recipes read them as ``tuned.NAME``
+at each call, so that the search can vary them. Noise levels are shares of the image's range.
+"""
+
+from typing import Literal, TypeAlias
+
+Quality: TypeAlias = Literal["fast", "balanced", "best"]
+QUALITIES = ("fast", "balanced", "best")
+
+# epll: round t denoises patches at the variance STRENGTH · σ² / BETAS[t].
+EPLL_BETAS = (1.1, 4.0, 10.0, 25.0)
+EPLL_STRENGTH = 1.15
+EPLL_TAPER = 1.8
+
+# The group rounds of denoise. Patches and groups grow with each doubling of the noise past LOUD.
+ROUNDS_LOUD = 0.11
+ROUNDS_NOISE_KEPT = 0.85
+ROUNDS_PILOT_SHARE = 0.08
+ROUNDS_LOCALITY = 1e-4
+
+# nl_bayes and bm3d: each step's variance over σ², and the window on its patches.
+NL_BAYES_FIRST_STRENGTH = 1.3
+BM3D_SECOND_STRENGTH = 0.7
+TWO_STEP_TAPER = 0.4
+TWO_STEP_LOCALITY = 1e-4
+
+# synthesis_denoise: the low-pass width in pixels, and the variance that a free patch mean gets, as
+# a share of its component's total.
+SYNTHESIS_LOW_PASS = 3.0
+SYNTHESIS_MEAN_VARIANCE = 0.3
+
+# Inverse problems: the prior's first and last noise levels, how much of the data's noise adds to
+# the last, and the prior's weight against the data.
+INVERSE_FIRST_LEVEL = 0.3
+INVERSE_LAST_LEVEL = 0.022
+INVERSE_NOISE_SHARE = 0.4
+INVERSE_PRIOR_WEIGHT = 0.55
+
+# These trade time for quality, so no search sets them. For each quality: steps in all, steps before
+# groups join, the patch stride, and the effort of each x-step.
+INVERSE_EFFORT = {"fast": (16, 16, 4, 4), "balanced": (32, 16, 4, 10), "best": (64, 20, 3, 16)}

@@ -1,0 +1,120 @@
+"""How the library calls any prior on one chunk of patches.
+
+A hook may repeat what the prox does, as `rated_prox` must. If a subclass overrides the prox and
+inherits such a hook, the hook is out of date, so the nearest definition decides which one runs.
+"""
+
+import math
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from patchops._runtime import threads
+from patchops._runtime.checks import Array
+
+if TYPE_CHECKING:
+    from patchops.priors.base import PatchPrior
+
+Rows: TypeAlias = slice | Array
+
+# For a prior that takes one tau, rows whose variances are within this ratio share one.
+_LEVEL_RATIO = 1.15
+_BASE_MODULE = "patchops.priors.base"
+
+
+def depth(instance: object, name: str) -> float:
+    """Return how far up its classes an object gets `name`: -1 from itself, infinity from none."""
+    if name in vars(instance):
+        return -1
+    classes = enumerate(type(instance).__mro__)
+    return next((level for level, cls in classes if name in vars(cls)), math.inf)
+
+
+def is_current(instance: object, hook: str, *methods: str) -> bool:
+    """Tell whether none of `methods` was overridden after `hook` was written."""
+    return all(depth(instance, hook) <= depth(instance, method) for method in methods)
+
+
+def is_default(prior: "PatchPrior", name: str) -> bool:
+    """Tell whether a prior leaves this method as `PatchPrior` has it."""
+    level = depth(prior, name)
+    return level >= 0 and type(prior).__mro__[int(level)].__module__ == _BASE_MODULE
+
+
+def differs_by_row(prior: "PatchPrior") -> bool:
+    """Tell whether a prior is about particular rows."""
+    return prior.n_rows is not None and not is_default(prior, "for_rows")
+
+
+def restricted(prior: "PatchPrior", rows: Rows) -> "PatchPrior":
+    """Return the prior of some rows."""
+    return prior.for_rows(rows) if differs_by_row(prior) else prior
+
+
+def chunks(prior: "PatchPrior", n_rows: int) -> list[slice]:
+    """Return the slices of rows in which a prior likes its patches."""
+    return threads.chunks(n_rows, prior.patch_size, prior.chunk_values)
+
+
+def estimates(prior: "PatchPrior", patches: Array, tau: Any) -> Array:
+    """Return the prox of a chunk, at one variance or at one a row."""
+    if np.ndim(tau) and not _takes_uneven_noise(prior):
+        return _level_by_level(prior, patches, tau, rated=False)[0]
+    if is_default(prior, "prox") or depth(prior, "prox") == depth(prior, "prox_patches"):
+        return checked(prior, prior.prox_patches(patches, tau), patches)
+    flat = prior.prox(patches.ravel(), tau)
+    fits = np.size(flat) == patches.size
+    return checked(prior, np.reshape(flat, patches.shape) if fits else flat, patches)
+
+
+def rated_estimates(prior: "PatchPrior", patches: Array, tau: Any) -> tuple[Array, Array]:
+    """Return the prox of a chunk, and the weights of its estimates."""
+    if is_default(prior, "rated_prox"):
+        return estimates(prior, patches, tau), np.ones(len(patches), np.float32)
+    if np.ndim(tau) and not _takes_uneven_noise(prior):
+        return _level_by_level(prior, patches, tau, rated=True)
+    result, weights = prior.rated_prox(patches, tau)
+    if not is_current(prior, "rated_prox", "prox", "prox_patches"):
+        result = estimates(prior, patches, tau)
+    weights = np.asarray(weights)
+    if weights.shape not in ((len(patches),), (len(patches), prior.patch_shape[0])) or not (
+        weights.min() >= 0 and weights.max() < math.inf
+    ):
+        raise ValueError(
+            f"{type(prior).__name__}.rated_prox must return the estimates and {len(patches)} "
+            f"finite, positive weights; its weights have shape {weights.shape}."
+        )
+    return checked(prior, result, patches), weights
+
+
+def checked(prior: "PatchPrior", result: Array, patches: Array) -> Array:
+    """Return a prox's result in the patches' type, if it has their shape."""
+    if np.shape(result) != patches.shape:
+        raise ValueError(
+            f"{type(prior).__name__}.prox_patches returned shape {np.shape(result)} for patches "
+            f"of shape {patches.shape}; it must keep the shape."
+        )
+    return np.asarray(result).astype(patches.dtype, copy=False, casting="same_kind")
+
+
+def _takes_uneven_noise(prior: "PatchPrior") -> bool:
+    proxes = ("prox", "prox_patches", "prox_groups")
+    return prior.uneven_noise and is_current(prior, "uneven_noise", *proxes)
+
+
+def _level_by_level(
+    prior: "PatchPrior", patches: Array, taus: Array, rated: bool
+) -> tuple[Array, Array]:
+    rungs = np.rint(np.log(taus) / math.log(_LEVEL_RATIO))
+    out, weights = np.empty_like(patches), np.ones(len(patches), np.float32)
+    for index, rung in enumerate(np.unique(rungs)):
+        rows = np.flatnonzero(rungs == rung)
+        arguments = restricted(prior, rows), patches[rows], _LEVEL_RATIO ** float(rung)
+        if rated:
+            out[rows], found = rated_estimates(*arguments)
+            if index == 0:
+                weights = np.empty((len(patches), *found.shape[1:]), np.float32)
+            weights[rows] = found
+        else:
+            out[rows] = estimates(*arguments)
+    return out, weights

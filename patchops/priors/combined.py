@@ -1,0 +1,184 @@
+"""Priors made from priors: multiples, sums, and a change of units. Each keeps its parts' hooks."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from patchops._runtime.checks import Array, floating, number
+from patchops.operators.extraction import PatchExtraction
+from patchops.priors import calling
+from patchops.priors.base import PatchPrior, check_is_prior
+from patchops.priors.calling import Rows
+
+# A sum of convex priors is solved to this many rounds at most; any other has no limit to reach.
+_CONVEX_ROUNDS, _OTHER_ROUNDS, _UNKNOWN_ROUNDS = 1000, 3, 50
+# Past these, float32 would lose the digits of a prior's own units, or the range of their squares.
+_MOST_OFFSET, _MOST_SCALE = 300.0, 1e9
+
+
+class _Composite(PatchPrior):
+    """A prior whose declarations and hooks follow from those of its `parts`."""
+
+    uneven_noise = True
+
+    def __init__(self, *parts: PatchPrior) -> None:
+        super().__init__(parts[0].patch_shape)
+        self.parts = parts
+        self.exact_prox = all(part.exact_prox for part in parts)
+        convex = {part.convex for part in parts}
+        self.convex = False if False in convex else None if None in convex else True
+        self.channels = max(part.channels for part in parts)
+        self.chunk_values = parts[0].chunk_values
+        self.image_shape = next((p.image_shape for p in parts if p.image_shape), None)
+        self.n_rows = self._row_count()
+
+    def _row_count(self) -> int | None:
+        return next((part.n_rows for part in self.parts if calling.differs_by_row(part)), None)
+
+    def _with_each(self, change: Callable[[PatchPrior], PatchPrior]) -> Self:
+        other = copy.copy(self)
+        other.parts = tuple(map(change, self.parts))
+        other.n_rows = other._row_count()
+        return other
+
+    def for_rows(self, rows: Rows) -> Self:
+        return self._with_each(lambda part: calling.restricted(part, rows))
+
+    def approximation(self) -> Self:
+        return self._with_each(lambda part: part.approximation())
+
+    def in_units(self, centre: float, span: float) -> PatchPrior:
+        return self._with_each(lambda part: part.in_units(centre, span))
+
+    def place_patches(self, image: Array) -> PatchExtraction | None:
+        placements = (part.place_patches(image) for part in self.parts)
+        return next((P for P in placements if P is not None), None)
+
+
+class Multiple(_Composite):
+    """``factor · φ``."""
+
+    def __init__(self, prior: PatchPrior, factor: float) -> None:
+        super().__init__(prior)
+        self.factor = number(factor, "A prior's factor")
+
+    def prox_patches(self, patches: Array, tau: Any) -> Array:
+        """Return the prox of φ at ``factor · tau``."""
+        return calling.estimates(self.parts[0], floating(patches), self.factor * tau)
+
+    def rated_prox(self, patches: Array, tau: Any) -> tuple[Array, Array]:
+        """Return that prox, with φ's weights."""
+        return calling.rated_estimates(self.parts[0], patches, self.factor * tau)
+
+    def prepare_prox(self, tau: float, dtype: np.dtype) -> None:
+        """Prepare φ."""
+        self.parts[0].prepare_prox(self.factor * tau, dtype)
+
+    def cost_patches(self, patches: Array) -> Array:
+        """Return ``factor · φ``."""
+        return self.factor * self.parts[0].cost_patches(patches)
+
+    def __call__(self, x: Array) -> float:
+        """Return the value on stacked patches."""
+        return self.factor * self.parts[0](x)
+
+
+class Sum(_Composite):
+    """``φ + ψ``, whose prox is Dykstra's alternation of theirs (Bauschke and Combettes, 2008)."""
+
+    def __init__(self, first: PatchPrior, second: Any) -> None:
+        check_is_prior(second)
+        shapes = [[n for n in part.patch_shape if n > 1] for part in (first, second)]
+        if shapes[0] != shapes[1]:
+            raise ValueError(
+                f"Priors on patches of shapes {first.patch_shape} and {second.patch_shape} have "
+                "no sum on one patch; pass the second as terms=[Term(prior, P)] to analysis_map."
+            )
+        super().__init__(first, second)
+        self.exact_prox = self.exact_prox and self.convex is not False
+
+    def prox_patches(self, patches: Array, tau: Any) -> Array:
+        """Alternate until the two proxes of a row agree."""
+        v = floating(patches)
+        out, active, second_pull = np.empty_like(v), np.arange(len(v)), np.zeros_like(v)
+        enough = np.finfo(v.dtype).eps ** 0.7 * np.abs(v).max(1)
+        rounds = {True: _CONVEX_ROUNDS, False: _OTHER_ROUNDS, None: _UNKNOWN_ROUNDS}[self.convex]
+        for _ in range(rounds):
+            first, second = (calling.restricted(part, active) for part in self.parts)
+            step = tau[active] if np.ndim(tau) else tau
+            y = calling.estimates(first, v[active] - second_pull, step)
+            out[active] = x = calling.estimates(second, y + second_pull, step)
+            going = np.abs(y - x).max(1) > enough[active]
+            active, second_pull = active[going], (second_pull + y - x)[going]
+            if not active.size:
+                break
+        return out
+
+    def cost_patches(self, patches: Array) -> Array:
+        """Return ``φ + ψ``."""
+        return self.parts[0].cost_patches(patches) + self.parts[1].cost_patches(patches)
+
+
+class _Rescaled(_Composite):
+    """``φ(offset + scale · z)``."""
+
+    def __init__(self, prior: PatchPrior, offset: float, scale: float) -> None:
+        super().__init__(prior)
+        self._offset, self._scale = offset, scale
+
+    in_units = PatchPrior.in_units
+
+    def _outward(self, values: Array) -> Array:
+        own = values.astype(self._precision(values.dtype))
+        own *= self._scale
+        return np.add(own, self._offset, out=own)
+
+    def _inward(self, own: Array, like: Array) -> Array:
+        return ((own - self._offset) / self._scale).astype(like.dtype, copy=False)
+
+    def _precision(self, dtype: np.dtype) -> np.dtype:
+        return safe_precision(dtype, self._offset, self._scale)
+
+    def prox_patches(self, patches: Array, tau: Any) -> Array:
+        own = calling.estimates(self.parts[0], self._outward(patches), self._variance(tau))
+        return self._inward(own, patches)
+
+    def rated_prox(self, patches: Array, tau: Any) -> tuple[Array, Array]:
+        own, weights = calling.rated_estimates(
+            self.parts[0], self._outward(patches), self._variance(tau)
+        )
+        return self._inward(own, patches), weights
+
+    def _variance(self, tau: Any) -> Any:
+        return self._scale**2 * (tau.astype(np.float64) if np.ndim(tau) else tau)
+
+    def prepare_prox(self, tau: float, dtype: np.dtype) -> None:
+        self.parts[0].prepare_prox(self._variance(tau), self._precision(dtype))
+
+    def cost_patches(self, patches: Array) -> Array:
+        return self.parts[0].cost_patches(self._outward(patches))
+
+    def place_patches(self, image: Array) -> PatchExtraction | None:
+        if calling.is_default(self.parts[0], "place_patches"):
+            return None
+        return self.parts[0].place_patches(self._outward(image))
+
+
+def safe_precision(dtype: np.dtype, offset: float, scale: float) -> np.dtype:
+    """Return `dtype`, or float64 if that is needed to hold ``offset + scale · unit values``."""
+    tame = abs(offset) <= _MOST_OFFSET * scale and 1 / _MOST_SCALE < scale < _MOST_SCALE
+    return dtype if tame else np.result_type(dtype, np.float64)
+
+
+def in_units(prior: PatchPrior, centre: float, span: float) -> PatchPrior:
+    """Return the prior of values in unit scale: see `PatchPrior.in_units`."""
+    if prior.intensity_range is not None:
+        if np.shape(prior.intensity_range) != (2,) or not np.diff(prior.intensity_range) > 0:
+            raise ValueError(
+                f"intensity_range must be (black, white) or None, not {prior.intensity_range!r}."
+            )
+        low, high = prior.intensity_range
+        centre, span = (low + high) / 2, high - low
+    return prior if (centre, span) == (0, 1) else _Rescaled(prior, float(centre), float(span))

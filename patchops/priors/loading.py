@@ -1,0 +1,20 @@
+"""Opening a saved prior of any kind."""
+
+from typing import Any
+
+from patchops.priors import _storage
+from patchops.priors.dictionary import DictionaryPrior
+from patchops.priors.exemplar import ExemplarPrior
+from patchops.priors.mixture import GaussianMixturePrior
+
+KINDS: dict[str, Any] = {
+    kind.__name__: kind for kind in (DictionaryPrior, ExemplarPrior, GaussianMixturePrior)
+}
+
+
+def load_prior(path: _storage.PathLike) -> Any:
+    """Return the prior that a file holds."""
+    kind = str(_storage.read(path, None, (), _storage.MAX_BYTES)["kind"])
+    if kind not in KINDS:
+        raise ValueError(f"{path} holds a {kind}, which is unknown here; upgrade patchops.")
+    return KINDS[kind].load(path)
