@@ -127,9 +127,8 @@ class SplittingSolver(abc.ABC):
         """Return the given penalty, or the one that makes the splitting as stiff as f."""
         if self.rho is not None:
             return self._scheduled_rho(0)
-        probe = np.random.default_rng(0).standard_normal(x.size, x.real.dtype).astype(x.dtype)
-        data = _curvature(probe, gram(f.weight, f._linear, probe))
-        splitting = _curvature(probe, self._coupling(terms, probe))
+        data = typical_eigenvalue(lambda v: gram(f.weight, f._linear, v), x)
+        splitting = typical_eigenvalue(lambda v: self._coupling(terms, v), x)
         return data / splitting if data and splitting else 1.0
 
     def _minimise(
@@ -154,8 +153,10 @@ def relative(squared: float, squared_scale: float) -> float:
     return math.sqrt(squared / squared_scale) if squared_scale else math.inf if squared else 0.0
 
 
-def _curvature(probe: Array, image: Array) -> float:
+def typical_eigenvalue(apply: Callable[[Array], Array], like: Array) -> float:
     """Estimate a matrix's typical non-zero eigenvalue from its product with a random vector."""
+    probe = np.random.default_rng(0).standard_normal(like.size, like.real.dtype).astype(like.dtype)
+    image = apply(probe)
     peak = float(np.abs(image).max())
     return peak and peak * squared_norm(image / peak) / float(np.vdot(probe, image / peak).real)
 

@@ -29,15 +29,23 @@ class Status(enum.StrEnum):
     MAX_ITER = "max_iter"
     SCHEDULE_ENDED = "schedule_ended"
     STOPPED = "stopped"
+    SETTLED = "settled"
 
     @property
     def advice(self) -> str:
         """What the status means, and what to try next."""
         return {
             Status.CONVERGED: "The residuals fell below tol.",
-            Status.MAX_ITER: "The residuals are still above tol. Raise max_iter; or, if they have "
-            "stopped falling, as they may with a non-convex term, use a larger, fixed rho.",
-            Status.SCHEDULE_ENDED: "Every penalty in rho was used. Extend it to go on.",
+            Status.MAX_ITER: "The residuals are still above tol. If every term is convex and they "
+            "are still falling, a larger max_iter comes nearer the optimum. With a non-convex term "
+            "or a denoiser, more steps can make the result worse: give rho a rising schedule.",
+            Status.SCHEDULE_ENDED: "Every penalty in rho was used, which is how a schedule ends. "
+            "With a non-convex term or a denoiser, a longer one can make the result worse; if the "
+            "estimate was still moving, let rho rise further in the same number of steps. If every "
+            "term is convex, leave rho out to reach the optimum.",
+            Status.SETTLED: "A term is not convex, so the penalty rose on a schedule until the "
+            "estimate came to rest. The result depends on that schedule, and need not be the "
+            "criterion's minimum. To change it, change the prior or its weight.",
             Status.STOPPED: "The callback stopped the run. Pass the result as x0 to go on.",
         }[self]
 

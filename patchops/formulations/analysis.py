@@ -8,7 +8,15 @@ from numpy.typing import ArrayLike
 from patchops._runtime import memory, threads
 from patchops._runtime.checks import Array, finite, floating, number
 from patchops.denoisers.averaging import PatchAverage
-from patchops.formulations.problem import Estimate, data_term, further_terms, image_shape
+from patchops.formulations.data_terms import NoiseKind
+from patchops.formulations.plan import make_plan
+from patchops.formulations.problem import (
+    Estimate,
+    check_penalties,
+    data_term,
+    further_terms,
+    image_shape,
+)
 from patchops.operators.extraction import PatchExtraction
 from patchops.priors.base import PatchPrior
 from patchops.priors.streaming import PatchTerm, streamed
@@ -28,6 +36,7 @@ def analysis_map(
     x0: ArrayLike | None = None,
     complex_image: bool = False,
     workers: int | None = None,
+    noise: NoiseKind = "gaussian",
 ) -> Estimate:
     """Solve ``x̂ = argmin_x |A x - y|² / 2σ² + weight · Σ_m φ(P_m x)``.
 
@@ -50,15 +59,23 @@ def analysis_map(
     weight : float
         The prior's weight.
     solver : ADMM or HQS, optional
-        The default is ``ADMM()``.
+        The default is ``ADMM()`` if every penalty is convex, and else ADMM on a rising schedule,
+        which ends with `Status.SETTLED`. A prior tells which it is by its attribute ``convex``; if
+        that is missing or None, its prox is tried near the data.
     terms : sequence of Term
         More penalties on the image, such as a prior on other patches, or a constraint.
     x0 : array_like, optional
-        The image to start from. The default is `y` without an operator, and else zero.
+        The image to start from. The default is `y` without an operator. With one it is zero, or a
+        rough fit to `y` for the default schedule and for noise that is not Gaussian.
     complex_image : bool
         Let x be complex. Otherwise it is real, even when A and y are not.
     workers : int, optional
         Threads; by default one a core. The result does not depend on it.
+    noise : {"gaussian", "poisson", "l1", "huber"}
+        The data term, in place of the square. "poisson" is ``Σ A x - (y + σ²) log(A x + σ²)`` with
+        ``x ≥ 0``, for photon counts `y` and Gaussian noise `sigma` on top, or 0. With d for
+        ``|A x - y| / σ``, "huber" is ``d² / 2`` up to 1.345 and then a line, and "l1" is d, rounded
+        below 0.1.
 
     Returns
     -------
@@ -75,19 +92,21 @@ def analysis_map(
     >>> po.analysis_map([0.0, 1.0, 0.0, 1.0], 1.0, prior, P).image.round(2)
     array([0.5, 0.5, 0.5, 0.5])
     """
-    f, shape = data_term(y, sigma, operator, complex_image), image_shape(y, operator, P, prior)
+    data = data_term(y, sigma, operator, complex_image, noise)
+    f, shape = data.quadratic, image_shape(y, operator, P, prior)
     penalties = [streamed(term) for term in (Term(prior, P, weight=weight), *further_terms(terms))]
-    solver = solver or ADMM()
-    if isinstance(solver, ADMM):
+    check_penalties(penalties, shape)
+    if solver is None or isinstance(solver, ADMM):
         values = sum(term.operator.shape[0] for term in penalties if isinstance(term, PatchTerm))
         remedy = "Use a larger stride, solver=HQS(), which keeps no patches, or solve tile by tile."
         memory.require(2 * values * f.data.itemsize, "ADMM's state for each patch", remedy)
     with threads.using(workers):
-        result = solver.solve(f, penalties, x0=x0)
-    image = result.x.reshape(shape)
+        plan = make_plan(data, penalties, solver, x0)
+        result = plan.run(plan.solver, plan.f, [*penalties, *plan.terms], plan.x0)
+    image = plan.feasible(result.x).reshape(shape)
 
     def patches() -> Array:
-        return penalties[0]._split_variable(result.x)
+        return penalties[0]._split_variable(image.ravel())
 
     return Estimate(image, result.status, result.history, patches)
 

@@ -1,14 +1,16 @@
-"""Poisson and robust data terms, met by reweighting a least-squares term.
+"""Data terms: Gaussian, Poisson and robust.
 
-Weights are chosen so that at the current x the weighted square has the gradient of the true term.
-So the fixed point of reweighting is that term's own minimiser, and every quadratic step still serves.
+A criterion splits a misfit off and takes its prox, which is exact. A short schedule reweights a
+least-squares term instead, so that at the current x it has the gradient of the true term.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
+import scipy.special
 
 from patchops._runtime.checks import Array
 from solvers import LeastSquares, NormalEquations, QuadraticStep
@@ -19,6 +21,67 @@ Reweighting: TypeAlias = Callable[[LeastSquares, Array], Array]
 
 # Where each robust term turns from a square into a line, in noise deviations.
 _CORNERS = {"huber": 1.345, "l1": 0.1}
+
+
+@dataclass(frozen=True)
+class PoissonMisfit:
+    """``Σ m - (y + σ²) log(m + σ²)`` for predicted counts m ≥ 0, with read noise of variance σ²."""
+
+    counts: Array
+    read_variance: Any
+
+    def __call__(self, predicted: Array) -> float:
+        """Return the misfit of flat predicted counts."""
+        if predicted.min() < 0:
+            return math.inf
+        m = predicted.astype(np.float64)
+        return float(np.sum(m - scipy.special.xlogy(self._shifted, m + self.read_variance)))
+
+    def prox(self, predicted: Array, tau: float) -> Array:
+        """Return the positive root of ``s² - b s - τ (y + σ²)``, less σ²."""
+        b, product = predicted.astype(np.float64) + self.read_variance - tau, tau * self._shifted
+        larger = (np.abs(b) + np.sqrt(b**2 + 4 * product)) / 2
+        # For negative b the textbook formula cancels, so divide by the other root.
+        root = np.divide(product, larger, out=larger, where=b < 0)
+        return np.maximum(root - self.read_variance, 0)
+
+    @property
+    def _shifted(self) -> Array:
+        return np.maximum(self.counts + self.read_variance, 0, dtype=np.float64)
+
+
+@dataclass(frozen=True)
+class RobustMisfit:
+    """Huber's function of ``|m - y| / σ``, or that size itself with its corner slightly rounded."""
+
+    data: Array
+    sigma: Any
+    kind: str
+
+    def __call__(self, predicted: Array) -> float:
+        """Return the misfit of flat predicted measurements."""
+        corner, deviations = _CORNERS[self.kind], np.abs(predicted - self.data) / self.sigma
+        huber = scipy.special.huber(corner, deviations.astype(np.float64))
+        return float(np.sum(huber if self.kind == "huber" else huber / corner + corner / 2))
+
+    def prox(self, predicted: Array, tau: float) -> Array:
+        """Shrink each residual by a share within the corner, and by a fixed length beyond it."""
+        corner, residual = _CORNERS[self.kind], predicted - self.data
+        length = tau * (corner if self.kind == "huber" else 1) / self.sigma
+        reach = np.maximum(np.abs(residual), corner * self.sigma + length)
+        return predicted - residual * (length / reach)
+
+
+@dataclass(frozen=True)
+class DataTerm:
+    """``misfit(A x)`` for ``x ≥ lowest``, and a `quadratic` that holds A and has a like curvature.
+
+    Without a misfit, the quadratic is the term itself.
+    """
+
+    quadratic: LeastSquares
+    misfit: PoissonMisfit | RobustMisfit | None = None
+    lowest: float | None = None
 
 
 def robust_weights(kind: str) -> Reweighting:

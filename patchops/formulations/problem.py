@@ -9,8 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._runtime.checks import Array, finite, number
+from patchops._runtime.checks import Array, finite, number, one_of
+from patchops.formulations.data_terms import NOISE_KINDS, DataTerm, PoissonMisfit, RobustMisfit
+from patchops.operators.extraction import PatchExtraction
+from patchops.priors.base import PatchPrior, check_fit
 from solvers import History, LeastSquares, Status, Term
+from solvers.linear import as_vector
 
 
 @dataclass(frozen=True)
@@ -43,26 +47,51 @@ class Estimate:
         return self._patches()
 
 
-def data_term(y: ArrayLike, sigma: ArrayLike, operator: Any, complex_image: bool) -> LeastSquares:
-    """Return ``|A x - y|² / 2σ²``, for one σ or one a measurement."""
+def data_term(
+    y: ArrayLike, sigma: ArrayLike, operator: Any, complex_image: bool, noise: str = "gaussian"
+) -> DataTerm:
+    """Return the data term for this kind of `noise`, with one σ or one a measurement."""
+    one_of(noise, "noise", NOISE_KINDS)
     data = finite(y, "y", allow_complex=True)
+    if noise == "poisson":
+        if complex_image or "c" in (
+            data.dtype.kind,
+            np.dtype(getattr(operator, "dtype", None)).kind,
+        ):
+            raise ValueError('noise="poisson" needs real counts, a real operator and a real image.')
+        return _poisson_term(data, sigma, operator)
     if data.dtype.kind == "c" and operator is None and not complex_image:
         raise TypeError("y is complex; pass complex_image=True, or take its real part.")
     if complex_image and data.dtype.kind != "c":
         data = data.astype(np.result_type(data, np.complex64))
-    return LeastSquares(
-        data, operator, weight=noise_levels(sigma, data.shape) ** -2, real=not complex_image
+    levels = noise_levels(sigma, data.shape)
+    f = LeastSquares(data, operator, weight=levels**-2, real=not complex_image)
+    return DataTerm(
+        f, None if noise == "gaussian" else RobustMisfit(f.data, np.ravel(levels), noise)
     )
 
 
-def noise_levels(sigma: Any, shape: tuple[int, ...]) -> Any:
-    """Return a positive σ as a float, or as a float64 array of the data's shape."""
-    if np.ndim(sigma) == 0:
-        return number(sigma, "sigma")
-    levels = finite(sigma, "sigma").astype(np.float64)
-    if levels.shape != shape or levels.min() <= 0:
+def _poisson_term(data: Array, sigma: ArrayLike, operator: Any) -> DataTerm:
+    counts = as_vector(data, "y")
+    variance = np.ravel(noise_levels(sigma, data.shape, allow_zero=True)) ** 2
+    if ((counts < -1e-3 * np.abs(counts).max()) & (variance == 0)).any():
         raise ValueError(
-            f"sigma must be above zero: one number, or a map of the data's shape {shape}."
+            'noise="poisson" needs counts of zero or more; for read noise on top, pass sigma.'
+        )
+    typical = max(float(counts.mean()), 1e-3) + float(np.median(variance))
+    f = LeastSquares(counts, operator, weight=1 / typical, real=True)
+    return DataTerm(f, PoissonMisfit(counts, variance), lowest=0.0)
+
+
+def noise_levels(sigma: Any, shape: tuple[int, ...], *, allow_zero: bool = False) -> Any:
+    """Return σ as a float, or as a float64 array of the data's shape."""
+    if np.ndim(sigma) == 0:
+        return number(sigma, "sigma", allow_zero=allow_zero)
+    levels = finite(sigma, "sigma").astype(np.float64)
+    if levels.shape != shape or levels.min() < 0 or not (allow_zero or levels.all()):
+        least = "zero or more" if allow_zero else "above zero"
+        raise ValueError(
+            f"sigma must be {least}: one number, or a map of the data's shape {shape}."
         )
     return levels
 
@@ -85,3 +114,36 @@ def further_terms(terms: Sequence[Term]) -> list[Term]:
     if isinstance(terms, Term) or not all(isinstance(term, Term) for term in terms):
         raise TypeError("terms must be a list of Term(prior, operator, weight=...).")
     return list(terms)
+
+
+def check_penalties(terms: Sequence[Term], shape: tuple[int, ...]) -> None:
+    """Refuse a term that is built for another image, or whose prior would get no true patches."""
+    for term in terms:
+        prior, C = term.function, term._linear.operator
+        dims = tuple(getattr(C, "dims", ()))
+        if C is not None and (
+            C.shape[1] != math.prod(shape) or (len(dims) == len(shape) and dims != shape)
+        ):
+            raise ValueError(
+                f"An operator for shape {dims or C.shape[1:]} cannot act on an image of shape "
+                f"{shape}; build every operator for the same shape."
+            )
+        if isinstance(C, PatchExtraction):
+            check_fit(prior, C)
+        elif isinstance(prior, PatchPrior):
+            given = shape if C is None else tuple(getattr(C, "dimsd", ()))
+            # A flat result, as of a matrix, is in the order that its author chose.
+            if (C is None or len(given) > 1) and not _is_stack(given, prior.patch_shape):
+                raise ValueError(
+                    f"{type(prior).__name__} is a prior on patches of shape {prior.patch_shape}, but "
+                    f"would get an array of shape {given}. Give it a PatchExtraction of the image, "
+                    f"or shape a stack of m patches as (m, {', '.join(map(str, prior.patch_shape))})."
+                )
+
+
+def _is_stack(shape: tuple[int, ...], patch_shape: tuple[int, ...]) -> bool:
+    axes, sides = ([n for n in lengths if n > 1] for lengths in (shape, patch_shape))
+    if not sides or axes[-len(sides) :] == sides:
+        return True
+    # Flat patches, one a row; but 64 by 64 values are an image, not 64 patches of 8 by 8.
+    return len(axes) <= 2 and axes[-1:] == [math.prod(sides)] and axes[:-1] != axes[-1:]

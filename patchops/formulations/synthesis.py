@@ -10,7 +10,15 @@ from numpy.typing import ArrayLike
 
 from patchops._runtime import memory, threads
 from patchops._runtime.checks import Array, Seed, finite
-from patchops.formulations.problem import Estimate, data_term, further_terms, image_shape
+from patchops.formulations.data_terms import NoiseKind
+from patchops.formulations.plan import make_plan
+from patchops.formulations.problem import (
+    Estimate,
+    check_penalties,
+    data_term,
+    further_terms,
+    image_shape,
+)
 from patchops.operators.extraction import PatchExtraction
 from patchops.operators.synthesis import PatchSynthesis
 from patchops.priors.base import check_fit
@@ -36,6 +44,7 @@ def synthesis_map(
     x0: ArrayLike | None = None,
     complex_image: bool = False,
     workers: int | None = None,
+    noise: NoiseKind = "gaussian",
 ) -> Estimate:
     """Solve ``ẑ = argmin_z |A Q z - y|² / 2σ² + weight · Σ_m φ(z_m)``, and return ``x̂ = Q ẑ``.
 
@@ -47,7 +56,7 @@ def synthesis_map(
 
     Parameters
     ----------
-    y, sigma, prior, operator, weight, solver, complex_image, workers
+    y, sigma, prior, operator, weight, solver, complex_image, workers, noise
         As for `analysis_map`.
     P : PatchExtraction or linear operator
         The patches, from which Q follows. For any other operator F, such as a wavelet frame, the
@@ -74,13 +83,22 @@ def synthesis_map(
     """
     if P is None:
         raise TypeError("Synthesis needs P; for a prior on the image itself, use analysis_map.")
-    f, shape = data_term(y, sigma, operator, complex_image), image_shape(y, operator, P, prior)
-    terms, solver, analysis = further_terms(terms), solver or ADMM(), Linear(P)
+    data = data_term(y, sigma, operator, complex_image, noise)
+    shape, analysis = image_shape(y, operator, P, prior), Linear(P)
+    on_image = [Term(prior, P, weight=weight), *further_terms(terms)]
+    check_penalties(on_image, shape)
+    if isinstance(P, PatchExtraction):
+        remedy = "Use a larger stride, analysis_map with solver=HQS(), or solve tile by tile."
+        memory.require(
+            _PATCH_ARRAYS * P.shape[0] * data.quadratic.data.itemsize, "Synthesis", remedy
+        )
+    with threads.using(workers):
+        plan = make_plan(
+            data, on_image, solver, x0, frame_synthesis=not isinstance(P, PatchExtraction)
+        )
+    f, terms, solver, x0 = plan.f, [*on_image[1:], *plan.terms], plan.solver, plan.x0
     penalty: Term
     if isinstance(P, PatchExtraction):
-        check_fit(prior, P)
-        remedy = "Use a larger stride, analysis_map with solver=HQS(), or solve tile by tile."
-        memory.require(_PATCH_ARRAYS * P.shape[0] * f.data.itemsize, "Synthesis", remedy)
         Q, penalty = PatchSynthesis(P), StackedTerm(prior, weight=weight)
         if operator is not None or terms or solver.step is not None:
             step = _ImageStep(f, [Term(prior, P), *terms], Q, solver.step or automatic_step)
@@ -96,13 +114,13 @@ def synthesis_map(
     if x0 is not None:
         x0 = finite(x0, "x0", allow_complex=True).astype(np.result_type(x0, f.data.real)).ravel()
         x0 = analysis.forward(x0) if x0.size == Q.shape[0] else x0
-    on_patches = LeastSquares(f.data, _after(operator, Q), weight=f.weight, real=f.real)
+    on_patches = LeastSquares(f.data, _after(f.operator, Q), weight=f.weight, real=f.real)
     lifted = [
         Term(t.function, _after(t.operator, Q), weight=t.weight, penalty=t.penalty) for t in terms
     ]
     with threads.using(workers):
-        result = solver.solve(on_patches, [penalty, *lifted], x0=x0)
-    image = Linear(Q).forward(result.x).reshape(shape)
+        result = plan.run(solver, on_patches, [penalty, *lifted], x0)
+    image = plan.feasible(Linear(Q).forward(result.x)).reshape(shape)
     z = result.x.reshape(getattr(P, "dimsd", -1))
     return Estimate(image.real if f.real else image, result.status, result.history, lambda: z)
 

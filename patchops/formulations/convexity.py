@@ -1,0 +1,44 @@
+"""Whether a penalty is convex: by its own word, or else by how its prox behaves."""
+
+import copy
+import functools
+from collections.abc import Iterable
+
+import numpy as np
+
+from patchops._runtime.checks import Array
+from solvers import Term
+from solvers.linear import squared_norm
+from solvers.terms import Block
+
+_STRETCH = 4.0
+# The miss, as a share of the stretch, that is put down to an inexact prox. Total variation by ten
+# inner iterations misses by up to 0.15; mixtures, hard thresholds and denoisers by 0.6 or more.
+_INEXACT = 0.3
+
+
+def is_convex(term: Term, x: Array, taus: Iterable[float]) -> bool:
+    """Return the function's attribute `convex`; if it is missing or None, try the prox near `x`.
+
+    If ``z = prox(v, τ)`` for a convex g, then ``(v - z) / τ`` is a subgradient at z, and so
+    ``prox(z + k (v - z), k τ) = z`` for every k. A prox that jumps between minima misses z for
+    k > 1, as does a denoiser that is the prox of nothing. Passing is evidence, not proof.
+    """
+    declared = getattr(term.function, "convex", None)
+    if declared is not None:
+        return bool(declared)
+    term = copy.copy(term)
+    term.function = copy.copy(term.function)  # Some operators count calls or keep a warm start.
+    for tau in taus:
+        miss, stretch, size = term._sweep(x, functools.partial(_stretch, tau / term.penalty))[1]
+        if miss > _INEXACT**2 * stretch + (100 * float(np.finfo(x.dtype).eps)) ** 2 * size:
+            return False
+    return True
+
+
+def _stretch(tau: float, block: Block) -> tuple[Array, Array]:
+    """Return z, and the squared norms of the miss, of the stretch, and of v."""
+    z = block.prox(block.values, tau)
+    stretch = _STRETCH * (block.values - z)
+    miss = block.prox(z + stretch, _STRETCH * tau) - z
+    return z, np.array([squared_norm(part) for part in (miss, stretch, block.values)])

@@ -1,0 +1,116 @@
+"""How a criterion is put to a solver: its data term, and the solver and start that were left out."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyproximal
+from numpy.typing import ArrayLike
+
+from patchops._runtime.checks import Array
+from patchops.formulations.convexity import is_convex
+from patchops.formulations.data_terms import DataTerm
+from patchops.formulations.scales import Scales
+from solvers import ADMM, HQS, Iterate, LeastSquares, Result, Status, Term
+from solvers.linear import squared_norm
+from solvers.loop import add_up, typical_eigenvalue
+from solvers.normal_equations import gram
+
+# The schedule's first level, in spreads of the image, and its last, in deviations of the noise.
+_FIRST_LEVEL, _LAST_LEVEL = 1.0, 0.01
+_STEPS = 40
+# A run has settled if its last step is below this share of the first level.
+_STILL = 3e-3
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A criterion's data side, as `f` and more `terms` on the image, with its solver and start."""
+
+    f: LeastSquares
+    terms: list[Term]
+    solver: ADMM | HQS
+    x0: ArrayLike | None
+    lowest: float | None = None
+    still: float | None = None
+
+    def run(self, solver: ADMM | HQS, f: LeastSquares, terms: list[Term], x0: Any) -> Result:
+        """Solve, and tell a default schedule that came to rest from one that only ended."""
+        if self.still is None:
+            return solver.solve(f, terms, x0=x0)
+        before_last: list[Array] = []
+
+        def keep(state: Iterate) -> None:
+            if state.iteration == _STEPS - 1:
+                before_last.append(state.x)
+
+        result = replace(solver, callback=keep).solve(f, terms, x0=x0)
+        if before_last and squared_norm(result.x - before_last[0]) <= self.still**2 * result.x.size:
+            return replace(result, status=Status.SETTLED)
+        return result
+
+    def feasible(self, image: Array) -> Array:
+        """Return `image` within the data term's bound, which iterates meet only in the limit."""
+        return image if self.lowest is None else np.maximum(image, self.lowest)
+
+
+def make_plan(
+    data: DataTerm,
+    penalties: Sequence[Term],
+    solver: ADMM | HQS | None,
+    x0: ArrayLike | None,
+    *,
+    frame_synthesis: bool = False,
+) -> Plan:
+    """Plan the solve of `data` plus `penalties`, which are all terms on the image.
+
+    With `frame_synthesis`, the unknown is the coefficients of the first penalty's operator.
+    """
+    if solver is not None and not callable(getattr(solver, "solve", None)):
+        raise TypeError(f"solver must be ADMM(...), HQS(...) or None, not {solver!r}.")
+    f, still = data.quadratic, None
+    if data.misfit is None and (
+        solver is not None or all(getattr(term.function, "convex", None) for term in penalties)
+    ):
+        return Plan(f, [], solver or ADMM(), x0)
+
+    scales = Scales.of(f)
+    overlap = _overlap(penalties[:1] if frame_synthesis else penalties, scales.start)
+    # The penalty at which the splitting is as stiff as the data.
+    matched = (overlap if frame_synthesis else 1 / overlap) / scales.noise**2
+    if solver is None:
+        first = max(_FIRST_LEVEL * scales.spread, scales.noise)
+        levels = np.geomspace(first, _LAST_LEVEL * scales.noise, _STEPS)
+        schedule = matched * (scales.noise / levels) ** 2
+        noise = np.random.default_rng(0).normal(0, scales.noise, scales.start.size)
+        near = scales.start + noise.astype(scales.start.real.dtype)
+        taus = [1 / schedule[0], 1 / math.sqrt(schedule[0] * matched), 1 / matched, 0.1 / matched]
+        if all(is_convex(term, near, taus) for term in penalties):
+            solver = ADMM()
+        else:
+            solver, still = ADMM(rho=schedule, tol=0), _STILL * first
+    if x0 is None and (still is not None or data.misfit is not None):
+        x0 = f.data if f.operator is None else scales.start
+    if data.misfit is None:
+        return Plan(f, [], solver, x0, still=still)
+
+    # The misfit is split off like a prior, about as stiffly as its quadratic stand-in would pull.
+    if solver.rho is None:
+        solver = replace(solver, rho=matched)
+    rho = math.exp(np.mean(np.log(solver.rho))) if np.ndim(solver.rho) else matched  # type: ignore[arg-type]
+    terms = [Term(data.misfit, f.operator, penalty=float(np.median(f.weight)) / rho)]
+    if data.lowest is not None and f.operator is not None:
+        terms.append(Term(pyproximal.Box(data.lowest), penalty=0.1 / (scales.noise**2 * rho)))
+    nothing = LeastSquares(np.zeros_like(scales.start), weight=0.0, real=f.real)
+    return Plan(nothing, terms, solver, x0, data.lowest, still)
+
+
+def _overlap(terms: Sequence[Term], like: Array) -> float:
+    """Return how often the terms count a typical pixel."""
+
+    def coupling(x: Array) -> Array:
+        return add_up([gram(term.penalty, term._linear, x) for term in terms])
+
+    return typical_eigenvalue(coupling, like) or 1.0

@@ -1,0 +1,41 @@
+"""The sizes that the data give a problem, from which its defaults follow in any units."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from patchops._runtime.checks import Array
+from solvers import LeastSquares
+from solvers.linear import squared_norm
+from solvers.loop import typical_eigenvalue
+from solvers.normal_equations import gram
+
+
+@dataclass(frozen=True)
+class Scales:
+    """A rough image, its spread about a constant, and the deviation of the noise in it."""
+
+    start: Array
+    spread: float
+    noise: float
+
+    @classmethod
+    def of(cls, f: LeastSquares) -> Self:
+        """Fit the best constant, and take one step of steepest descent from it."""
+        target = f._back_projection()
+
+        def normal(x: Array) -> Array:
+            return gram(f.weight, f._linear, x)
+
+        curvature = typical_eigenvalue(normal, target)
+        if not curvature:
+            return cls(np.zeros_like(target), 1.0, 1.0)
+        response = normal(np.ones_like(target)) / curvature
+        target, seen = target / curvature, float(response.real.mean())
+        mean = target.mean() / seen if seen > 1e-4 else 0.0  # A may be blind to a constant.
+        slope = target - mean * response
+        bend = float(np.vdot(slope, normal(slope) / curvature).real)
+        detail = slope * (squared_norm(slope) / bend if bend > 0 else 0.0)
+        return cls(mean + detail, math.sqrt(squared_norm(detail) / detail.size), curvature**-0.5)
