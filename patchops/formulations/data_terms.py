@@ -82,6 +82,7 @@ class DataTerm:
     quadratic: LeastSquares
     misfit: PoissonMisfit | RobustMisfit | None = None
     lowest: float | None = None
+    outliers: bool = False
 
 
 def robust_weights(kind: str) -> Reweighting:

@@ -1,6 +1,5 @@
 """How a criterion is put to a solver: its data term, and the solver and start that were left out."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,12 +21,17 @@ from solvers.normal_equations import gram
 _FIRST_LEVEL, _LAST_LEVEL = 1.0, 0.01
 _STEPS = 40
 # A run has settled if its last step is below this share of the first level.
-_STILL = 3e-3
+_STILL = 0.01
+# Data with outliers pulls this much less at first, or a non-convex prior takes them for detail.
+_LOOSE = 0.15
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A criterion's data side, as `f` and more `terms` on the image, with its solver and start."""
+    """A criterion's data side, as `f` and more `terms` on the image, with its solver and start.
+
+    `lowest` bounds the image. `still` is the step that counts as rest, for the default schedule.
+    """
 
     f: LeastSquares
     terms: list[Term]
@@ -68,7 +72,7 @@ def make_plan(
 
     With `frame_synthesis`, the unknown is the coefficients of the first penalty's operator.
     """
-    if solver is not None and not callable(getattr(solver, "solve", None)):
+    if solver is not None and (isinstance(solver, type) or not hasattr(solver, "solve")):
         raise TypeError(f"solver must be ADMM(...), HQS(...) or None, not {solver!r}.")
     f, still = data.quadratic, None
     if data.misfit is None and (
@@ -84,10 +88,7 @@ def make_plan(
         first = max(_FIRST_LEVEL * scales.spread, scales.noise)
         levels = np.geomspace(first, _LAST_LEVEL * scales.noise, _STEPS)
         schedule = matched * (scales.noise / levels) ** 2
-        noise = np.random.default_rng(0).normal(0, scales.noise, scales.start.size)
-        near = scales.start + noise.astype(scales.start.real.dtype)
-        taus = [1 / schedule[0], 1 / math.sqrt(schedule[0] * matched), 1 / matched, 0.1 / matched]
-        if all(is_convex(term, near, taus) for term in penalties):
+        if all(is_convex(term, scales, levels[::6], 1 / schedule[::6]) for term in penalties):
             solver = ADMM()
         else:
             solver, still = ADMM(rho=schedule, tol=0), _STILL * first
@@ -99,10 +100,10 @@ def make_plan(
     # The misfit is split off like a prior, about as stiffly as its quadratic stand-in would pull.
     if solver.rho is None:
         solver = replace(solver, rho=matched)
-    rho = math.exp(np.mean(np.log(solver.rho))) if np.ndim(solver.rho) else matched  # type: ignore[arg-type]
-    terms = [Term(data.misfit, f.operator, penalty=float(np.median(f.weight)) / rho)]
+    share = (_LOOSE if data.outliers and still is not None else 1) / matched
+    terms = [Term(data.misfit, f.operator, penalty=share * float(np.median(f.weight)))]
     if data.lowest is not None and f.operator is not None:
-        terms.append(Term(pyproximal.Box(data.lowest), penalty=0.1 / (scales.noise**2 * rho)))
+        terms.append(Term(pyproximal.Box(data.lowest), penalty=0.1 * share / scales.noise**2))
     nothing = LeastSquares(np.zeros_like(scales.start), weight=0.0, real=f.real)
     return Plan(nothing, terms, solver, x0, data.lowest, still)
 

@@ -66,9 +66,9 @@ def data_term(
         data = data.astype(np.result_type(data, np.complex64))
     levels = noise_levels(sigma, data.shape)
     f = LeastSquares(data, operator, weight=levels**-2, real=not complex_image)
-    return DataTerm(
-        f, None if noise == "gaussian" else RobustMisfit(f.data, np.ravel(levels), noise)
-    )
+    if noise == "gaussian":
+        return DataTerm(f)
+    return DataTerm(f, RobustMisfit(f.data, np.ravel(levels), noise), outliers=True)
 
 
 def _poisson_term(data: Array, sigma: ArrayLike, operator: Any) -> DataTerm:

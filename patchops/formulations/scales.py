@@ -34,8 +34,10 @@ class Scales:
             return cls(np.zeros_like(target), 1.0, 1.0)
         response = normal(np.ones_like(target)) / curvature
         target, seen = target / curvature, float(response.real.mean())
-        mean = target.mean() / seen if seen > 1e-4 else 0.0  # A may be blind to a constant.
+        blind = seen < 1e-4  # To a constant, that is.
+        mean = 0.0 if blind else target.mean() / seen
         slope = target - mean * response
         bend = float(np.vdot(slope, normal(slope) / curvature).real)
         detail = slope * (squared_norm(slope) / bend if bend > 0 else 0.0)
-        return cls(mean + detail, math.sqrt(squared_norm(detail) / detail.size), curvature**-0.5)
+        pixels = detail.size * (1 if blind else min(seen, 1))  # A mask shows only some.
+        return cls(mean + detail, math.sqrt(squared_norm(detail) / pixels), curvature**-0.5)
