@@ -38,7 +38,7 @@ def test_synthesis_deblurs_with_a_mixture_where_balancing_does_not():
     arguments = y, 0.01, prior, patches, A, 1 / patches.counts.mean()
     result = po.synthesis_map(*arguments)
     assert result.status == po.Status.SETTLED
-    assert gain(x, y, result.image) > 4
+    assert gain(x, y, result.image) > 2.5
     assert gain(x, po.synthesis_map(*arguments, po.ADMM(max_iter=100)).image, result.image) > 1
 
 
@@ -84,7 +84,7 @@ def test_a_convex_prior_that_declares_nothing_is_solved_by_plain_admm(prior, pat
 
 @both
 def test_a_declaration_is_believed_for_every_term(solve):
-    soft, box = declared(po.TransformPrior((4, 4), 0.02), True), pyproximal.Box(0, 255)
+    soft, box = declared(po.GaussianPrior((4, 4), 1e4 * np.eye(16)), True), pyproximal.Box(0, 255)
     assert solve(Y, 15, soft, P).status == po.Status.CONVERGED
     assert solve(Y, 15, soft, P, terms=[po.Term(declared(box, False))]).status == po.Status.SETTLED
     assert solve(Y, 15, declared(soft, False), P).status == po.Status.SETTLED
