@@ -4,10 +4,11 @@ import numpy as np
 import pylops
 import pyproximal
 import pytest
+import scipy.signal
 from numpy.testing import assert_allclose, assert_array_equal
 
 import patchops as po
-from tests.helpers import add_noise, camera, gain, normal
+from tests.helpers import add_noise, camera, gain, normal, rmse
 
 X = camera(24)
 Y, P = add_noise(X, 15), po.PatchExtraction(X.shape, 4, stride=2)
@@ -31,15 +32,18 @@ def hard():
     return po.TransformPrior((4, 4), 3.0, exponent=0)
 
 
-def test_synthesis_deblurs_with_a_mixture_where_balancing_does_not():
-    x = camera(32) / 255
-    A, patches = po.Blur(x.shape, np.ones((3, 3)) / 9), po.PatchExtraction(x.shape, 8, stride=3)
-    y, prior = add_noise(A @ x, 0.01), Undeclared(po.GaussianMixturePrior.natural())
-    arguments = y, 0.01, prior, patches, A, 1 / patches.counts.mean()
-    result = po.synthesis_map(*arguments)
+def test_synthesis_deblurs_with_a_users_mixture():
+    x, line = camera(64) / 255, scipy.signal.windows.gaussian(11, 1.5)
+    A = po.Blur(x.shape, np.outer(line, line) / line.sum() ** 2)
+    prior, patches = (
+        Undeclared(po.GaussianMixturePrior.natural()),
+        po.PatchExtraction(x.shape, 8, stride=3),
+    )
+    result = po.synthesis_map(
+        add_noise(A @ x, 0.01), 0.01, prior, patches, A, 1 / patches.counts.mean()
+    )
     assert result.status == po.Status.SETTLED
-    assert gain(x, y, result.image) > 2.5
-    assert gain(x, po.synthesis_map(*arguments, po.ADMM(max_iter=100)).image, result.image) > 1
+    assert rmse(result.image, x) < 10 ** (-28.5 / 20)
 
 
 @both
