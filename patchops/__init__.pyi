@@ -17,6 +17,7 @@ from ._runtime.solver_names import (
     weighted_least_squares,
 )
 from .denoisers.averaging import PatchAverage
+from .filters.affinity import AffinityKernel
 from .filters.kernels import BilateralKernel, GaussianKernel, LARKKernel, NLMKernel
 from .filters.laplacian import LaplacianPrior
 from .filters.smoothing import SmoothingFilter
@@ -64,6 +65,7 @@ __version__: str
 __all__ = [
     "ADMM",
     "HQS",
+    "AffinityKernel",
     "AnalysisPrior",
     "BilateralKernel",
     "Blur",

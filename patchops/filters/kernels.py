@@ -1,23 +1,20 @@
 """The affinities of Table I in Chan, Zickler and Lu, *Demystifying symmetric smoothing filters*."""
 
-import abc
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 import scipy.ndimage
 
 from patchops._runtime.checks import Array, number, whole_number
-from patchops.filters.window import PatchWeights, half_window
-
-Region: TypeAlias = tuple[slice, ...]
+from patchops.filters.affinity import AffinityKernel, Pairs, mirrored, moved, odd_side, window_sums
+from patchops.filters.window import PatchWeights
 
 
 @dataclass(frozen=True, kw_only=True)
-class Kernel(abc.ABC):
-    """A symmetric affinity between the pixels of a guide, which is 1 from a pixel to itself."""
+class _FadingKernel(AffinityKernel):
+    """A kernel whose weights fade with distance, as a Gaussian of width `h_space`."""
 
     h_space: float
     search_radius: int | None = None
@@ -28,36 +25,17 @@ class Kernel(abc.ABC):
         if self.h_space != math.inf:
             number(self.h_space, "h_space")
 
-    def _radius(self, shape: tuple[int, ...]) -> int:
+    def radius(self, shape: tuple[int, ...]) -> int:
+        """Return `search_radius`, or ``4 · h_space``, within an image of this shape."""
         reach = 4 * self.h_space if self.search_radius is None else self.search_radius
         return math.ceil(min(reach, max(shape) - 1))
 
-    def _pairs(self, shape: tuple[int, ...]) -> Iterator[tuple[Array, Region, Region]]:
-        """Yield each offset of half the window, with the pixels that it leads from and to."""
-        for offset in half_window(tuple(min(self._radius(shape), n - 1) for n in shape)):
-            here = tuple(
-                slice(max(0, -o), n - max(0, o)) for o, n in zip(offset, shape, strict=True)
-            )
-            there = tuple(
-                slice(max(0, o), n - max(0, -o)) for o, n in zip(offset, shape, strict=True)
-            )
-            yield offset, here, there
-
-    @abc.abstractmethod
-    def _diagonals(self, guide: Array) -> Iterator[tuple[Region, Region, Array]]:
-        """Yield the weights between two regions, for each offset. `guide` is a stack of planes."""
-
-    def _apply(self, guide: Array, values: Array) -> Array:
-        """Return W times each plane of `values`."""
-        out = values.copy()
-        for here, there, weights in self._diagonals(guide):
-            out[:, *here] += weights * values[:, *there]
-            out[:, *there] += weights * values[:, *here]
-        return out
+    def _fading(self, offset: Array) -> Array:
+        return offset @ offset / 2 / self.h_space**2
 
 
 @dataclass(frozen=True, kw_only=True)
-class GaussianKernel(Kernel):
+class GaussianKernel(_FadingKernel):
     """``W_ij = exp(-|i - j|² / 2 h_space²)``.
 
     Parameters
@@ -74,24 +52,27 @@ class GaussianKernel(Kernel):
            [0.38, 0.62]])
     """
 
-    def _diagonals(self, guide: Array) -> Iterator[tuple[Region, Region, Array]]:
-        for offset, here, there in self._pairs(guide.shape[1:]):
-            yield (
-                here,
-                there,
-                np.full(guide[0][here].shape, np.exp(-offset @ offset / 2 / self.h_space**2)),
-            )
+    def affinities(self, guide: Array, pairs: Pairs) -> Iterator[Array]:
+        """Yield the weight of each pair's offset."""
+        for offset, _, _ in pairs:
+            yield np.exp(-self._fading(offset))
 
-    def _apply(self, guide: Array, values: Array) -> Array:
-        radius = self._radius(guide.shape[1:])
+    def neighbour_sums(
+        self, guide: Array, values: Array, *, patchwise: bool = False, with_max: bool = False
+    ) -> tuple[Array, Array | None]:
+        """Return the sums of `AffinityKernel.neighbour_sums`, one axis at a time."""
+        # Taking the centre off again would round a narrow kernel's neighbours away.
+        if patchwise or with_max or self.h_space < 0.4:
+            return super().neighbour_sums(guide, values, patchwise=patchwise, with_max=with_max)
+        radius, sums = self.radius(guide.shape[:-1]), values
         taps = np.exp(-((np.arange(-radius, radius + 1) / self.h_space) ** 2) / 2)
-        for axis in range(1, values.ndim):
-            values = scipy.ndimage.correlate1d(values, taps, axis, mode="constant")
-        return values
+        for axis in range(values.ndim - 1):
+            sums = scipy.ndimage.correlate1d(sums, taps, axis, np.empty_like(sums), "constant")
+        return sums - values, None
 
 
 @dataclass(frozen=True, kw_only=True)
-class NLMKernel(Kernel):
+class NLMKernel(_FadingKernel):
     """``W_ij = exp(-|patch_i - patch_j|² / 2 h_range² - |i - j|² / 2 h_space²)``.
 
     Patches are centred on their pixels, and mirrored at the border. Their distance is a sum over
@@ -125,32 +106,31 @@ class NLMKernel(Kernel):
         number(self.h_range, "h_range")
         patch_window(self.patch_size, self.patch_sigma)
 
-    def _diagonals(self, guide: Array) -> Iterator[tuple[Region, Region, Array]]:
+    def affinities(self, guide: Array, pairs: Pairs) -> Iterator[Array]:
+        """Yield the weights between the patches of each pair of regions."""
         window, half = patch_window(self.patch_size, self.patch_sigma), self.patch_size // 2
-        padded = np.pad(guide, [(0, 0)] + [(half, half)] * (guide.ndim - 1), "symmetric")
-        for offset, here, there in self._pairs(guide.shape[1:]):
-            a, b = (
-                padded[:, *(slice(s.start, s.stop + 2 * half) for s in r)] for r in (here, there)
-            )
-            distances = ((a - b) ** 2).sum(0)
-            for axis in range(distances.ndim):
-                distances = (
-                    np.lib.stride_tricks.sliding_window_view(distances, len(window), axis) @ window
-                )
-            yield (
-                here,
-                there,
-                np.exp(-distances / 2 / self.h_range**2 - offset @ offset / 2 / self.h_space**2),
-            )
+        padded = mirrored(guide, half)
+        for offset, here, there in pairs:
+            a, b = (padded[moved(region, 0, 2 * half)] for region in (here, there))
+            distances = window_sums(((a - b) ** 2).sum(-1), window)
+            yield np.exp(-distances / 2 / self.h_range**2 - self._fading(offset))
 
-    def _apply(self, guide: Array, values: Array) -> Array:
+    def neighbour_sums(
+        self, guide: Array, values: Array, *, patchwise: bool = False, with_max: bool = False
+    ) -> tuple[Array, Array | None]:
+        """Return the sums of `AffinityKernel.neighbour_sums`, in compiled tiles."""
         window = patch_window(self.patch_size, self.patch_sigma)
-        weights = PatchWeights(window, self.h_range, self.h_space, self._radius(guide.shape[1:]))
-        return values + weights.apply(guide, values)[0]
+        radius, planes = self.radius(guide.shape[:-1]), np.moveaxis(values, -1, 0)
+        if with_max and not (planes[-1] == 1).all():
+            planes = np.concatenate([planes, np.ones_like(planes[:1])])
+        weights = PatchWeights(window, self.h_range, self.h_space, radius, patchwise)
+        guide = guide.astype(np.result_type(guide, values), copy=False)
+        sums, largest = weights.apply(np.moveaxis(guide, -1, 0), planes, with_max)
+        return np.moveaxis(sums[: values.shape[-1]], 0, -1), largest if with_max else None
 
 
 @dataclass(frozen=True, kw_only=True)
-class BilateralKernel(Kernel):
+class BilateralKernel(_FadingKernel):
     """``W_ij = exp(-|y_i - y_j|² / 2 h_range² - |i - j|² / 2 h_space²)``: NLM on single pixels.
 
     Parameters
@@ -178,15 +158,21 @@ class BilateralKernel(Kernel):
             search_radius=self.search_radius,
         )
 
-    def _diagonals(self, guide: Array) -> Iterator[tuple[Region, Region, Array]]:
-        return self._as_nlm()._diagonals(guide)
+    def affinities(self, guide: Array, pairs: Pairs) -> Iterator[Array]:
+        """Yield the weights between the pixels of each pair of regions."""
+        return self._as_nlm().affinities(guide, pairs)
 
-    def _apply(self, guide: Array, values: Array) -> Array:
-        return self._as_nlm()._apply(guide, values)
+    def neighbour_sums(
+        self, guide: Array, values: Array, *, patchwise: bool = False, with_max: bool = False
+    ) -> tuple[Array, Array | None]:
+        """Return the sums of `AffinityKernel.neighbour_sums`, in compiled tiles."""
+        if patchwise:
+            return super().neighbour_sums(guide, values, patchwise=True, with_max=with_max)
+        return self._as_nlm().neighbour_sums(guide, values, with_max=with_max)
 
 
 @dataclass(frozen=True, kw_only=True)
-class LARKKernel(Kernel):
+class LARKKernel(_FadingKernel):
     """``W_ij = exp(-dᵀ S d / 2)`` with ``d = j - i``: the locally adaptive regression kernel.
 
     ``S = I / h_space² + (G_i + G_j) / 2 h_range²``, where G is the local covariance of the guide's
@@ -215,28 +201,24 @@ class LARKKernel(Kernel):
         number(self.h_range, "h_range")
         number(self.smoothing, "smoothing", allow_zero=True)
 
-    def _diagonals(self, guide: Array) -> Iterator[tuple[Region, Region, Array]]:
-        axes = range(1, guide.ndim)
+    def affinities(self, guide: Array, pairs: Pairs) -> Iterator[Array]:
+        """Yield the steered weights between each pair of regions."""
+        axes = range(guide.ndim - 1)
         slopes = np.stack(
             [np.gradient(guide, axis=a) if guide.shape[a] > 1 else 0 * guide for a in axes]
         )
-        products = np.einsum("ac...,bc...->ab...", slopes, slopes)
+        products = np.einsum("a...c,b...c->ab...", slopes, slopes)
         tensor = scipy.ndimage.gaussian_filter(
             products, self.smoothing, axes=range(2, products.ndim)
         )
-        for offset, here, there in self._pairs(guide.shape[1:]):
+        for offset, here, there in pairs:
             rise = np.tensordot(np.outer(offset, offset), tensor, 2) / self.h_range**2
-            yield (
-                here,
-                there,
-                np.exp(-(rise[here] + rise[there]) / 4 - offset @ offset / 2 / self.h_space**2),
-            )
+            yield np.exp(-(rise[here] + rise[there]) / 4 - self._fading(offset))
 
 
 def patch_window(patch_size: int, patch_sigma: float | None) -> Array:
     """Return the weights of a patch's pixels along one axis, with a mean of 1."""
-    if whole_number(patch_size, "patch_size") % 2 == 0:
-        raise ValueError(f"patch_size must be odd, so that a patch has a centre; not {patch_size}.")
+    odd_side(patch_size)
     width = math.inf if patch_sigma is None else number(patch_sigma, "patch_sigma")
     window = np.exp(-(((np.arange(patch_size) - patch_size // 2) / width) ** 2) / 2).clip(1e-10)
     return window / window.mean()

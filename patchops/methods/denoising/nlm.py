@@ -12,14 +12,34 @@ from numpy.typing import ArrayLike
 from patchops._frame.denoising import Denoiser, Sigma
 from patchops._runtime import threads
 from patchops._runtime.checks import Array, number, one_of, whole_number
-from patchops.filters.kernels import patch_window
+from patchops.filters.kernels import NLMKernel, patch_window
 from patchops.filters.neighbours import mmse_weights, nearest_patches, snr_weights
 from patchops.filters.normalisation import Normalization, scalings, sweeps
-from patchops.filters.window import PatchWeights
+from patchops.filters.smoothing import Centre, SmoothingFilter, least_centre
 from patchops.operators.extraction import PatchExtraction
 
-# A pixel's own weight is at least this, so that a row of underflowed weights gives no 0/0.
-_LEAST_WEIGHT = 1e-15
+# --- Tuned defaults, for an image of `ndim` axes and a sigma in unit scale. ---
+
+
+def _usual_patch_size(ndim: int, channels: int, sigma: float) -> int:
+    planar = 7 if channels == 1 and sigma > 0.06 else 5 if channels == 1 or sigma > 0.12 else 3
+    return (11, planar, 3)[ndim - 1]
+
+
+def _usual_bandwidth(n_values: int, sigma: float) -> float:
+    # Distances between small patches scatter more, and in weak noise texture adds to them.
+    return math.sqrt(min(0.39 + 0.012 / sigma, 0.8) ** 2 + 4.5 / n_values)
+
+
+def _usual_radius(ndim: int) -> int:
+    return (40, 7, 4)[ndim - 1]
+
+
+def _usual_h_space(ndim: int, sigma: float) -> float:
+    return (20, min(2 + 8 * sigma, 4.5), 2)[ndim - 1]
+
+
+# --- End of the tuned defaults. ---
 
 
 def nlm(
@@ -45,7 +65,8 @@ def nlm(
     """Denoise by non-local means: ``z_i = Σ_j W_ij y_j / Σ_j W_ij``.
 
     This minimises ``Σ_ij W_ij (z_i - y_j)²``, with the weights of `NLMKernel` and
-    ``h_range = bandwidth · σ · √n`` for patches of n values.
+    ``h_range = bandwidth · σ · √n`` for patches of n values. Within a search window it is
+    ``SmoothingFilter(y, NLMKernel(...), centre=..., aggregation=...) @ y``.
 
     Parameters
     ----------
@@ -121,7 +142,7 @@ class NlmOptions:
     bandwidth: float | None = None
     h_space: float | None = None
     patch_sigma: float | None = None
-    centre: str = "noise"
+    centre: Literal["noise", "one", "max", "zero"] = "noise"
     patchwise: bool = False
     sweeps: int | None = 0
     weights: str = "kernel"
@@ -130,55 +151,51 @@ class NlmOptions:
 def unit_nlm(noisy: Array, sigma: float, options: NlmOptions) -> Array:
     """Run NLM on an image in unit scale."""
     ndim, channels = noisy.ndim - 1, noisy.shape[-1]
-    usual_size = (
-        11,
-        7 if channels == 1 and sigma > 0.06 else 5 if channels == 1 or sigma > 0.12 else 3,
-        3,
+    side = options.patch_size or _usual_patch_size(ndim, channels, sigma)
+    n_values = channels * side**ndim
+    bandwidth = options.bandwidth or _usual_bandwidth(n_values, sigma)
+    usual_space = math.inf if options.n_neighbours else _usual_h_space(ndim, sigma)
+    kernel = NLMKernel(
+        patch_size=side,
+        patch_sigma=options.patch_sigma,
+        h_range=bandwidth * sigma * math.sqrt(n_values),
+        h_space=options.h_space or usual_space,
+        search_radius=_usual_radius(ndim) if options.radius is None else options.radius,
     )
-    window = patch_window(options.patch_size or usual_size[ndim - 1], options.patch_sigma)
-    size = channels * len(window) ** ndim
-    # Distances between small patches scatter more, and in weak noise texture adds to them.
-    bandwidth = options.bandwidth or math.sqrt(min(0.39 + 0.012 / sigma, 0.8) ** 2 + 4.5 / size)
-    radius = (40, 7, 4)[ndim - 1] if options.radius is None else options.radius
-    usual_space = math.inf if options.n_neighbours else (20, min(2 + 8 * sigma, 4.5), 2)[ndim - 1]
-    h_range = bandwidth * sigma * math.sqrt(size)
-    W = PatchWeights(window, h_range, options.h_space or usual_space, radius, options.patchwise)
-    own = {"noise": math.exp(-(bandwidth**-2)), "one": 1.0}.get(options.centre, 0.0)
-    if options.n_neighbours is None:
-        return _in_window(noisy, W, max(own, _LEAST_WEIGHT), options)
-    return _among_nearest(noisy, sigma, W, max(own, _LEAST_WEIGHT), options)
-
-
-def _in_window(noisy: Array, W: PatchWeights, own: float, options: NlmOptions) -> Array:
-    planes = np.moveaxis(noisy, -1, 0)
-    ones = np.ones_like(planes[:1])
-    values = np.concatenate([planes, ones])
-    sums, peaks = W.apply(planes, values, with_peaks=options.centre == "max")
-    diagonal = np.maximum(peaks, own) if options.centre == "max" else own
-    if options.sweeps != 0:
-        values *= scalings(lambda v: W.apply(planes, v)[0] + diagonal * v, ones, options.sweeps)[1]
-        sums = W.apply(planes, values)[0]
-    values *= diagonal
-    sums += values
-    return np.moveaxis(sums[:-1] / sums[-1], 0, -1)
+    # Two noisy copies of one patch are 2 n σ² apart.
+    centre = math.exp(-(bandwidth**-2)) if options.centre == "noise" else options.centre
+    if options.n_neighbours is not None:
+        return _among_nearest(noisy, sigma, kernel, centre, options)
+    F = SmoothingFilter(
+        noisy,
+        kernel,
+        "sinkhorn",  # Zero sweeps normalise the rows alone.
+        iterations=options.sweeps,
+        centre=centre,
+        aggregation="patchwise" if options.patchwise else "pixelwise",
+        channel_axis=-1,
+    )
+    return F @ noisy
 
 
 def _among_nearest(
-    noisy: Array, sigma: float, W: PatchWeights, own: float, options: NlmOptions
+    noisy: Array, sigma: float, kernel: NLMKernel, centre: Centre, options: NlmOptions
 ) -> Array:
+    """Run NLM on a graph of nearest patches, which has no window and is not symmetric."""
     shape, channels = noisy.shape[:-1], noisy.shape[-1]
-    margin = [(len(W.window) // 2,) * 2] * len(shape) + [(0, 0)]
+    window = patch_window(kernel.patch_size, kernel.patch_sigma)
+    margin = [(len(window) // 2,) * 2] * len(shape) + [(0, 0)]
     padded = np.pad(noisy, margin, "symmetric")
-    P = PatchExtraction(padded.shape, len(W.window), channel_axis=-1)
+    P = PatchExtraction(padded.shape, len(window), channel_axis=-1)
     patches, count = P @ padded, min(options.n_neighbours or 1, P.n_patches)
-    roots = np.repeat(np.sqrt(math.prod(np.ix_(*[W.window] * len(shape)))), channels).astype(
+    roots = np.repeat(np.sqrt(math.prod(np.ix_(*[window] * len(shape)))), channels).astype(
         np.float32
     )
     indices, distances = nearest_patches(patches * roots, count)
     steps = sum((axis - axis[:, :1]) ** 2 for axis in np.unravel_index(indices, shape))
-    weights = np.exp(-distances / (2 * W.h_range**2) - steps / (2 * W.h_space**2))
+    weights = np.exp(-distances / (2 * kernel.h_range**2) - steps / (2 * kernel.h_space**2))
     largest = weights[:, 1:].max(1, initial=0) if options.centre == "max" else 0
-    weights[:, 0] = np.maximum(largest, own)
+    weights[:, 0] = np.maximum(largest, least_centre(centre))
 
     if options.weights != "kernel":
         pilot = P @ np.pad(unit_nlm(noisy, sigma, NlmOptions()), margin, "symmetric")
