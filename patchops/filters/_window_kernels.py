@@ -56,43 +56,54 @@ def apply_offsets(
         w_rows + 2 * half[0],
         w_width + 2 * half[1],
     )
-    for z in range(core[0, 0] - reach[0], core[0, 1] + reach[0]):
-        for o in range(len(offsets)):
-            _differences(guide, z, offsets[o], taps[0], ceiling, s_first, s_rows, s_width, squares)
+    # A weight reaches its slice in parts, one from each slice in reach. A peak needs it whole, so
+    # then each offset goes through all the slices before the next starts.
+    whole = peaks.size > 0 and reach[0] > 0
+    partial = np.zeros((core[0, 1] - core[0, 0]) * whole * len(weights), guide.dtype)
+    n_slices = core[0, 1] - core[0, 0] + 2 * reach[0]
+    for step in range(n_slices * len(offsets)):
+        o = step // n_slices if whole else step % len(offsets)
+        z = core[0, 0] - reach[0] + (step % n_slices if whole else step // len(offsets))
+        _differences(guide, z, offsets[o], taps[0], ceiling, s_first, s_rows, s_width, squares)
+        _smooth(
+            squares,
+            s_first,
+            w_rows,
+            s_width,
+            pitch,
+            taps[1],
+            taps[2],
+            spatial[o],
+            line,
+            weights,
+            w_first,
+        )
+        final = weights
+        if spread:
             _smooth(
-                squares,
-                s_first,
-                w_rows,
-                s_width,
-                pitch,
-                taps[1],
-                taps[2],
-                spatial[o],
-                line,
                 weights,
                 w_first,
+                rows,
+                w_width,
+                pitch,
+                ones_y,
+                ones_x,
+                -1.0,
+                line,
+                squares,
+                first,
             )
-            final = weights
-            if spread:
-                _smooth(
-                    weights,
-                    w_first,
-                    rows,
-                    w_width,
-                    pitch,
-                    ones_y,
-                    ones_x,
-                    -1.0,
-                    line,
-                    squares,
-                    first,
-                )
-                final = squares
-            for target in range(max(z - reach[0], core[0, 0]), min(z + reach[0] + 1, core[0, 1])):
-                for row in range(first, first + rows * pitch, pitch):
-                    _exchange(
-                        final, row, width, target * area + row, offsets[o], values, out, peaks
-                    )
+            final = squares
+        for target in range(max(z - reach[0], core[0, 0]), min(z + reach[0] + 1, core[0, 1])):
+            ready = final
+            if whole:
+                ready = partial[(target - core[0, 0]) * len(weights) :]
+                for at in range(first, first + rows * pitch):
+                    ready[at] = final[at] + (ready[at] if z > target - reach[0] else 0)
+                if z < target + reach[0]:
+                    continue
+            for row in range(first, first + rows * pitch, pitch):
+                _exchange(ready, row, width, target * area + row, offsets[o], values, out, peaks)
 
 
 @inner
