@@ -15,6 +15,7 @@ _COUNT = click.IntRange(min=1)
 @click.command()
 @click.argument("sources", metavar="IN...", nargs=-1, required=True, type=common.INPUT)
 @click.argument("target", metavar="OUT", type=common.OUTPUT)
+@common.sigma_option("0, for clean images")
 @click.option("--components", type=_COUNT, default=200, show_default=True, help="Gaussians.")
 @click.option("--patch-size", type=_COUNT, default=8, show_default=True, help="Pixels a side.")
 @click.option("--patches", type=_COUNT, help="Patches an epoch.  [default: all, up to 2 million]")
@@ -40,6 +41,7 @@ _COUNT = click.IntRange(min=1)
 def train(
     sources: tuple[Path, ...],
     target: Path,
+    sigma: float | None,
     components: int,
     patch_size: int,
     patches: int | None,
@@ -55,9 +57,10 @@ def train(
     workers: int | None,
     force: bool,
 ) -> None:
-    """Fit a Gaussian mixture prior to clean images, and save it as OUT.
+    """Fit a Gaussian mixture prior to images, and save it as OUT.
 
-    IN is image files or folders of them. Intensities are scaled so that white is 1.
+    IN is image files or folders of them. Intensities are scaled so that white is 1. With --sigma,
+    the images are noisy, and the prior is that of the clean ones.
     """
     if named_format(target) and target.exists() and not zipfile.is_zipfile(target):
         raise click.UsageError(f"{target} is an image; end with OUT, such as prior.npz.")
@@ -66,10 +69,13 @@ def train(
     files = [file for file in files if not any(file.match(pattern) for pattern in exclude)]
     from patchops.cli.training_images import training_images
 
-    images = training_images(files, colour, channel_axis, slicewise, max_pixels)
+    images, levels = training_images(
+        files, sigma or 0.0, colour, channel_axis, slicewise, max_pixels
+    )
     prior = po.GaussianMixturePrior.fit(
         images,
         patch_size,
+        sigma=levels if sigma else 0.0,
         n_components=components,
         n_patches=patches,
         epochs=epochs,

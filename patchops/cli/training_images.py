@@ -15,35 +15,66 @@ _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 
 def training_images(
-    files: list[Path], colour: bool, channel_axis: int | None, slicewise: bool, max_pixels: int
-) -> list[Array]:
-    """Return every image or volume, all of one kind, with white at 1 and any channels last."""
+    files: list[Path],
+    sigma: float,
+    colour: bool,
+    channel_axis: int | None,
+    slicewise: bool,
+    max_pixels: int,
+) -> tuple[list[Array], list[float]]:
+    """Return every image or volume, all of one kind, with white at 1 and any channels last.
+
+    Also return what noise of `sigma` in the files has become in each of them.
+    """
     images: list[Array] = []
+    levels: list[float] = []
     for file in files:
         with common.plain_errors(about=file):
             for picture in read_whole(file, max_pixels):
                 finite(picture.pixels, str(file))
-                images += _images(with_channel_axis(picture, channel_axis, file), colour, slicewise)
+                for image, has_channels in _images(
+                    with_channel_axis(picture, channel_axis, file), slicewise
+                ):
+                    converted, noise_gain = _converted(image, has_channels, colour)
+                    if sigma and colour and _is_grey(converted) and converted.shape[-1] > 1:
+                        raise ValueError(
+                            f"{file} is grey, so its channels would share one noise; drop "
+                            "--colour, or --exclude it."
+                        )
+                    images.append(converted)
+                    levels.append(sigma / picture.white * noise_gain)
                 ours, first = _kind(images[-1], colour), _kind(images[0], colour)
                 if ours != first:
                     raise ValueError(
                         f"{file} holds {ours}, but {files[0]} starts with {first}; pass "
                         "--slicewise for stacks, or --exclude one of them."
                     )
-    return images
+    return images, levels
 
 
-def _images(picture: Picture, colour: bool, slicewise: bool) -> Iterator[Array]:
+def _images(picture: Picture, slicewise: bool) -> Iterator[tuple[Array, bool]]:
     apart, joint, channels = axis_roles(picture, slicewise)
     pixels = picture.pixels.transpose(apart + joint + channels)
     for index in np.ndindex(pixels.shape[: len(apart)]):
-        image = pixels[index].astype(np.float32) / np.float32(picture.white)
-        if not channels:
-            yield np.stack([image] * 3, axis=-1) if colour else image
-        elif colour:
-            yield image
-        else:
-            yield image @ _LUMA if image.shape[-1] == 3 else image.mean(-1)
+        yield pixels[index].astype(np.float32) / np.float32(picture.white), bool(channels)
+
+
+def _converted(image: Array, has_channels: bool, colour: bool) -> tuple[Array, float]:
+    """Return the image in colour or in grey, and the factor by which that scales its noise."""
+    if not has_channels:
+        return np.stack([image] * 3, axis=-1) if colour else image, 1.0
+    if colour:
+        return image, 1.0
+    if image.shape[-1] == 3:
+        grey, gain = image @ _LUMA, float(np.linalg.norm(_LUMA))
+    else:
+        grey, gain = image.mean(-1), image.shape[-1] ** -0.5
+    # Mixing channels averages their noise, unless they are copies of one.
+    return grey, 1.0 if _is_grey(image) else gain
+
+
+def _is_grey(image: Array) -> bool:
+    return bool((image == image[..., :1]).all())
 
 
 def _kind(image: Array, colour: bool) -> str:

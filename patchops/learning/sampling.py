@@ -41,6 +41,9 @@ class PatchSampler:
         self._augment, self._rng = augment, rng
         if augment:
             arrays = [_shrink(array, scale) for array in arrays for scale in _SCALES]
+        self._draw_from(arrays)
+
+    def _draw_from(self, arrays: list[Array]) -> None:
         self._images = [a for a in arrays if np.greater_equal(a.shape[:-1], self.extent).all()]
         if not self._images:
             raise ValueError(
@@ -54,30 +57,35 @@ class PatchSampler:
     def draw(self, count: int) -> Array:
         """Return `count` patches, shape (count, patch_size)."""
         if not self._augment:
-            return self._uniform(count)
-        low, high = (self.span * limit for limit in _TEXTURE)
+            return self._uniform(count)[0]
         kept: list[Array] = []
         while sum(map(len, kept)) < count:
-            patches = self._uniform(count)
-            first_channel = patches[:, :: self.channels]
-            chance = first_channel.std(1).clip(low, high) / high
+            patches = self._uniform(count)[0]
+            chance = self._chance(patches[:, :: self.channels].std(1))
             kept.append(patches[self._rng.random(count) < chance])
-        return self._vary(np.concatenate(kept)[:count])
+        return self._vary(np.concatenate(kept)[:count])[0]
+
+    def _chance(self, contrast: Array) -> Array:
+        low, high = (self.span * limit for limit in _TEXTURE)
+        return contrast.clip(low, high) / high
 
     def _corners(self, image: Array) -> list[int]:
         return [n - p + 1 for n, p in zip(image.shape[:-1], self.extent, strict=True)]
 
-    def _uniform(self, count: int) -> Array:
-        parts = []
-        for image, n in zip(self._images, self._rng.multinomial(count, self._shares), strict=True):
+    def _uniform(self, count: int) -> tuple[Array, Array]:
+        """Return patches, and the index of each one's image."""
+        parts, counts = [], self._rng.multinomial(count, self._shares)
+        for image, n in zip(self._images, counts, strict=True):
             if n:
                 corner = [self._rng.integers(0, limit, n) for limit in self._corners(image)]
                 starts = np.ravel_multi_index(corner, image.shape[:-1]) * self.channels
                 layout = PatchLayout(image.shape, (*self.extent, self.channels), starts)
                 parts.append(layout.gather(image.ravel()))
-        return np.concatenate(parts)[self._rng.permutation(count)]
+        order = self._rng.permutation(count)
+        return np.concatenate(parts)[order], np.repeat(np.arange(len(counts)), counts)[order]
 
-    def _vary(self, patches: Array) -> Array:
+    def _vary(self, patches: Array) -> tuple[Array, Array]:
+        """Return the patches flipped and with new contrasts, and those gains, shape (count, 1)."""
         blocks = patches.reshape(-1, *self.extent, self.channels)
         # Three channels are flipped too, so that a model serves RGB and BGR alike.
         for axis in range(1, blocks.ndim - (self.channels != 3)):
@@ -89,7 +97,7 @@ class PatchSampler:
         low, high = np.log(_CONTRASTS)
         gains = np.exp(self._rng.uniform(low, high, (len(patches), 1))).astype(np.float32)
         means = patches.mean(1, keepdims=True)
-        return means + gains * (patches - means)
+        return means + gains * (patches - means), gains
 
 
 def training_images(images: Iterable[ArrayLike], channel_axis: int | None) -> list[Array]:

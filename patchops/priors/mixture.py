@@ -16,6 +16,7 @@ from patchops._runtime import threads
 from patchops._runtime.checks import Array, Seed, Shape, finite, number, one_of, whole_number
 from patchops.learning.em import fit_mixture
 from patchops.learning.mixture import ListSearch, Mixture, NoisyMixture
+from patchops.learning.noisy_sampling import NoisyPatchSampler
 from patchops.learning.sampling import PatchSampler
 from patchops.learning.shortlists import LIST_LENGTH, N_BRANCHES, shortlists
 from patchops.priors import _storage
@@ -145,6 +146,7 @@ class GaussianMixturePrior(PatchPrior):
         images: Iterable[ArrayLike],
         patch_shape: Shape = 8,
         *,
+        sigma: ArrayLike = 0.0,
         n_components: int = 200,
         n_patches: int | None = None,
         epochs: int = 6,
@@ -161,9 +163,12 @@ class GaussianMixturePrior(PatchPrior):
         Parameters
         ----------
         images : iterable of array_like
-            Clean signals, images or volumes, all in the same units. The model takes those units.
+            Signals, images or volumes, all in the same units. The model takes those units.
         patch_shape : int or tuple of int
             Extent of a patch along each axis but the channels'.
+        sigma : float, or one for each image
+            The standard deviation of the images' white noise. EM then fits ``C_k + σ² I`` to the
+            patches, and the model and its `data_range` are those of the clean images.
         n_components : int
             How many Gaussians.
         n_patches : int, optional
@@ -192,7 +197,18 @@ class GaussianMixturePrior(PatchPrior):
         (3, 4, 4)
         """
         rng = np.random.default_rng(seed)
-        sampler = PatchSampler(
+        noisy = None
+        if np.ndim(sigma) or number(sigma, "sigma", allow_zero=True):
+            noisy = NoisyPatchSampler(
+                images,
+                sigma,
+                patch_shape,
+                remove_mean=remove_mean,
+                channel_axis=channel_axis,
+                augment=augment,
+                rng=rng,
+            )
+        sampler = noisy or PatchSampler(
             images, patch_shape, channel_axis=channel_axis, augment=augment, rng=rng
         )
         n_components = whole_number(n_components, "n_components")
@@ -202,14 +218,19 @@ class GaussianMixturePrior(PatchPrior):
         batch_size = min(max(n_patches // 5, 500 * n_components), n_patches, 100_000)
         with threads.using(workers, progress):
             mixture = fit_mixture(
-                lambda count: sampler.draw(count) / np.float32(sampler.span),
+                noisy.draw_in_unit_scale
+                if noisy
+                else lambda count: sampler.draw(count) / np.float32(sampler.span),
                 n_components,
                 n_batches=whole_number(epochs, "epochs") * max(5, n_patches // batch_size),
                 batch_size=batch_size,
                 centred_channels=sampler.channels * remove_mean,
                 zero_mean=zero_mean,
                 rng=rng,
+                n_distinct=sampler.n_positions,
             )
+        if noisy:
+            mixture = noisy.favour_texture(mixture)
         prior = cls(
             sampler.patch_shape,
             mixture.weights,

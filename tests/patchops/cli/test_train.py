@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from PIL import Image
 
 import patchops as po
-from tests.helpers import astronaut, camera
+from tests.helpers import astronaut, camera, normal
 
 GREY, RGB = camera(16).astype(np.uint8), astronaut(16).astype(np.uint8)
 SMALL = ["--components", 2, "--patch-size", 3, "--epochs", 1, "--no-augment"]
@@ -52,6 +52,7 @@ def test_train_follows_axes_and_series(run, sources, words, count, shape):
         ("rgb.npy --colour", "pass --channel-axis -1"),
         ("grey.png nan.npy", "nan.npy holds 256 NaN"),
         ("grey.png ZYX.tif", "ZYX.tif holds 3-D data, but grey.png"),
+        ("grey.png --colour --sigma 5", "grey.png is grey"),
         ("grey.png --max-pixels 255", "raise --max-pixels"),
     ],
 )
@@ -93,3 +94,17 @@ def test_a_prior_may_have_any_name(run, sources):
     for _ in "12":
         assert run("train", "grey.png", "prior.npy", "--force", *SMALL).exit_code == 0
     assert len(po.GaussianMixturePrior.load("prior.npy").weights) > 0
+
+
+@pytest.mark.parametrize("kind", ["grey", "16 bits", "to grey", "copies", "colour"])
+def test_sigma_is_in_the_files_units(run, kind):
+    dtype, unit = (np.uint16, 257) if kind == "16 bits" else (np.uint8, 1)
+    noise = 10 * normal(96, 96, 3 if kind in ("to grey", "colour") else 1)
+    signal = 128 + 10 * normal(96, 96, 1, seed=1)
+    pixels = (unit * (signal + noise)).round().astype(dtype)
+    grey = kind in ("grey", "16 bits")
+    Image.fromarray(pixels[..., 0] if grey else pixels * np.ones(3, dtype)).save("in.png")
+    words = ["--sigma", 10 * unit, *SMALL, "--components", 1, *["--colour"] * (kind == "colour")]
+    assert run("train", "in.png", "p.npz", *words).exit_code == 0
+    variance = np.diag(po.GaussianMixturePrior.load("p.npz").covariances[0]).mean()
+    assert variance == pytest.approx(8 / 9 * (10 / 255) ** 2, rel=0.1)
