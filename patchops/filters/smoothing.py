@@ -162,7 +162,8 @@ class SmoothingFilter(pylops.LinearOperator):
         sums, largest = self.kernel.neighbour_sums(
             self._guide, values, patchwise=self._patchwise, with_max=with_max
         )
-        if np.shape(sums) != values.shape or (with_max and np.shape(largest) != values.shape[:-1]):
+        no_maxima = largest is None or largest.shape != values.shape[:-1]
+        if np.shape(sums) != values.shape or (with_max and no_maxima):
             raise ValueError(
                 f"{type(self.kernel).__name__}.neighbour_sums must return sums of shape "
                 f"{values.shape} and, if with_max, maxima of shape {values.shape[:-1]}."
