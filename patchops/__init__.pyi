@@ -22,6 +22,7 @@ from .denoisers.chain import Chain
 from .denoisers.from_prior import PriorDenoiser
 from .denoisers.functions import ImageDenoiserPrior
 from .denoisers.rounds import GroupRounds, Round
+from .filters.affinity import AffinityKernel
 from .filters.kernels import BilateralKernel, GaussianKernel, LARKKernel, NLMKernel
 from .filters.laplacian import LaplacianPrior
 from .filters.smoothing import SmoothingFilter
@@ -72,6 +73,7 @@ __version__: str
 __all__ = [
     "ADMM",
     "HQS",
+    "AffinityKernel",
     "AnalysisPrior",
     "BilateralKernel",
     "Blur",

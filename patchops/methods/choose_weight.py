@@ -17,7 +17,7 @@ def choose_weight(method: Callable[..., Any], *args: Any, **options: Any) -> Wei
     For denoising, the risk is Monte-Carlo SURE: ``|f(y) - y|² + 2σ² div f - n σ²``. Under an operator
     that measures the whole image in noise, it is the same estimate of the error in ``A x``, weighted
     by ``(A Aᴴ + λ)⁻¹`` so that detail counts as it does in x. Otherwise a tenth of the measurements is
-    held out, and the risk is the error in predicting them.
+    held out, and the risk is the error in predicting them. Inpainting in noise adds the two.
 
     A large image is searched on four windows, unless the operator or the prior is for its whole
     shape. The search runs the method on them 10 to 30 times.

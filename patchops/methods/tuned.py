@@ -26,6 +26,12 @@ BM3D_SECOND_STRENGTH = 0.7
 TWO_STEP_TAPER = 0.4
 TWO_STEP_LOCALITY = 1e-4
 
+# nlm: for n values a patch, the bandwidth is √(min(a + b / σ, c)² + d / n); the spatial width is
+# min(a + b σ, c). That of bilateral is a + b σ.
+NLM_BANDWIDTH = (0.39, 0.012, 0.8, 4.5)
+NLM_SPACE = (2.0, 8.0, 4.5)
+BILATERAL_BANDWIDTH = (1.6, 6.0)
+
 # synthesis_denoise: the low-pass width in pixels, and the variance that a free patch mean gets, as
 # a share of its component's total.
 SYNTHESIS_LOW_PASS = 3.0

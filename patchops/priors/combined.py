@@ -21,11 +21,9 @@ _MOST_OFFSET, _MOST_SCALE = 300.0, 1e9
 class _Composite(PatchPrior):
     """A prior whose declarations and hooks follow from those of its `parts`."""
 
-    uneven_noise = True
-
     def __init__(self, *parts: PatchPrior) -> None:
         super().__init__(parts[0].patch_shape)
-        self.parts = parts
+        self.parts, self.uneven_noise = parts, True
         self.exact_prox = all(part.exact_prox for part in parts)
         convex = {part.convex for part in parts}
         self.convex = False if False in convex else None if None in convex else True

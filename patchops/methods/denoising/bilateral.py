@@ -12,6 +12,7 @@ from patchops._runtime.checks import Array, number, one_of
 from patchops.filters.kernels import BilateralKernel
 from patchops.filters.lifted import bilateral_grid
 from patchops.filters.smoothing import SmoothingFilter
+from patchops.methods import tuned
 
 
 def bilateral(
@@ -54,7 +55,9 @@ def bilateral(
     factor = None if bandwidth is None else number(bandwidth, "bandwidth")
 
     def run(noisy: Array, level: float) -> Array:
-        h_range = (factor or 1.6 + 6 * level) * level
+        h_range = (
+            factor or tuned.BILATERAL_BANDWIDTH[0] + tuned.BILATERAL_BANDWIDTH[1] * level
+        ) * level
         if form == "direct":
             return (
                 SmoothingFilter(

@@ -18,7 +18,8 @@ from patchops.methods.inverse.reconstruction import as_operand, reconstruct
 from solvers.conjugate_gradients import conjugate_gradients
 from solvers.linear import Linear, with_precision
 
-_HELD_OUT = 0.1
+# A tenth of the measurements is held out at a time, until this many were, or half of them.
+_FOLDS, _ENOUGH_HELD = 10, 2000
 # With fewer measurements a pixel than this, most of the error lies where the data cannot show it.
 _WELL_MEASURED = 0.7
 # Detail that the operator passes at less than the root of this is left out of the predicted risk.
@@ -26,54 +27,77 @@ _FAINTEST = 1e-3
 
 
 def inverse_risk(problem: Problem, options: Options) -> Risk:
-    """Return the predicted risk if the data shows the error, and else that on held-out data."""
-    A, x0, y = Linear(problem.operator), as_operand(problem.start, problem), problem.data.ravel()
-    f, level, _ = quadratic_term(problem, options.noise, x0)
-    rng, gain = np.random.default_rng(PROBE_SEED), operator_gain(A, x0)
-    weights = np.broadcast_to(f.weight, y.shape)
-    known = weights > 0
+    """Return the predicted risk where the data shows the error, and else that on held-out data."""
+    risks = _Risks(problem, options)
+    share = risks.known.sum() / problem.start[problem.picture].size
+    noisy = risks.level > 1.5 * LEAST_NOISE and options.noise == "gaussian"
+    if not noisy or (problem.operator is not None and share < _WELL_MEASURED):
+        return risks.held_out()
+    if problem.operator is not None or share == 1:
+        return risks.predicted()
+    on_known, in_holes = risks.predicted(), risks.held_out()
+    return lambda weight: on_known(weight) + (1 - share) * in_holes(weight)
 
-    def predicted(changed: Problem, weight: float) -> Array:
-        return A.forward(as_operand(reconstruct(changed, options, weight), problem).ravel())
 
-    measured = known.sum() >= _WELL_MEASURED * problem.start[problem.picture].size
-    if measured and level > 1.5 * LEAST_NOISE and options.noise == "gaussian":
-        probe = rng.standard_normal(y.size)
+class _Risks:
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self._problem, self._options, self._y = problem, options, problem.data.ravel()
+        self._A, self._x0 = Linear(problem.operator), as_operand(problem.start, problem)
+        f, self.level, _ = quadratic_term(problem, options.noise, self._x0)
+        self._gain, self._rng = operator_gain(self._A, self._x0), np.random.default_rng(PROBE_SEED)
+        self._weights = np.broadcast_to(f.weight, self._y.shape)
+        self.known = self._weights > 0
+
+    def _measured(self, problem: Problem, weight: float) -> Array:
+        image = reconstruct(problem, self._options, weight)
+        return self._A.forward(as_operand(image, problem).ravel())
+
+    def predicted(self) -> Risk:
+        """Return SURE of the error in A x, under the metric ``(A Aᴴ + λ)⁻¹``."""
+        A, y, known, problem = self._A, self._y, self.known, self._problem
+        probe = self._rng.standard_normal(y.size)
         if np.iscomplexobj(y):
-            probe = probe + 1j * rng.standard_normal(y.size)
-        probe = known * probe / np.sqrt(np.where(known, weights, 1))
+            probe = probe + 1j * self._rng.standard_normal(y.size)
+        probe = known * probe / np.sqrt(np.where(known, self._weights, 1))
+
+        def cogram(v: Array) -> Array:
+            return known * A.forward(A.adjoint(known * v)) + _FAINTEST * self._gain**2 * v
 
         def sharpened(residual: Array) -> Array:
-            """Return ``(A Aᴴ + λ)⁻¹`` of the known residual."""
-
-            def apply(v: Array) -> Array:
-                return known * A.forward(A.adjoint(known * v)) + _FAINTEST * gain**2 * v
-
             rhs = known * residual.astype(np.result_type(residual, np.float64))
-            return conjugate_gradients(apply, lambda v: v, rhs, 0 * rhs, 1e-4, 300)
+            return conjugate_gradients(cogram, lambda v: v, rhs, 0 * rhs, 1e-4, 300)
 
         def predict(data: Array, weight: float) -> Array:
-            changed = replace(problem, data=with_precision(data, y).reshape(problem.data.shape))
-            return predicted(changed, weight)
+            shaped = with_precision(data, y).reshape(problem.data.shape)
+            return self._measured(replace(problem, data=shaped), weight)
 
         return stein_risk(predict, y, probe, sharpened)
 
-    held = known & (rng.random(y.size) < _HELD_OUT)
-    if not held.any():
-        raise ValueError("There are too few measurements to hold some out; pass a weight.")
-    # The start must not know the held-out data, or a weak prior would seem to predict it.
-    like = x0.astype(np.result_type(x0, np.float64))
-    start = smooth_solution(A, y, known & ~held, gain, like, problem.operator_axis)
-    reduced = replace(
-        problem,
-        sigma=np.where(held.reshape(problem.data.shape), np.inf, problem.sigma),
-        start=method_axes(start.astype(x0.dtype), problem.operator_axis),
-    )
-    power = 1 if options.noise in ("l1", "huber") else 2
-    shares = weights[held] / weights[held].mean()
+    def held_out(self) -> Risk:
+        """Return the error in predicting measurements that the solver did not get."""
+        folds = np.where(self.known, self._rng.integers(0, _FOLDS, self._y.size), -1)
+        count = min(-(-_ENOUGH_HELD * _FOLDS // self.known.sum()), _FOLDS // 2)
+        parts = [held for fold in range(count) if (held := folds == fold).any()]
+        if not parts or self.known.sum() < _FOLDS:
+            raise ValueError("There are too few measurements to hold some out; pass a weight.")
+        problems = [self._without(held) for held in parts]
+        power = 1 if self._options.noise in ("l1", "huber") else 2
+        weights = np.concatenate([self._weights[held] for held in parts])
 
-    def risk(weight: float) -> float:
-        errors = np.abs(predicted(reduced, weight) - y)[held] / gain
-        return float(np.mean(shares * errors**power))
+        def risk(weight: float) -> float:
+            pairs = zip(problems, parts, strict=True)
+            errors = np.concatenate([(self._measured(p, weight) - self._y)[h] for p, h in pairs])
+            return float(np.average(np.abs(errors / self._gain) ** power, weights=weights))
 
-    return risk
+        return risk
+
+    def _without(self, held: Array) -> Problem:
+        # The start must not know the held-out data, or a weak prior would seem to predict it.
+        problem, axis = self._problem, self._problem.operator_axis
+        like = self._x0.astype(np.result_type(self._x0, np.float64))
+        start = smooth_solution(self._A, self._y, self.known & ~held, self._gain, like, axis)
+        return replace(
+            problem,
+            sigma=np.where(held.reshape(problem.data.shape), np.inf, problem.sigma),
+            start=method_axes(start.astype(self._x0.dtype), axis),
+        )
