@@ -35,7 +35,7 @@ def forwarding(run):
 
 
 def weights(run):
-    images = [x[64:192, 64:192] for x in run.images("Set12")[: 1 if run.quick else 3]]
+    images = [x[48:176, 64:192] for x in run.images("Set12")[: 1 if run.quick else 2]]
     priors = {
         "l1 DCT": po.TransformPrior((8, 8), 8.0),
         "l0 DCT": po.TransformPrior((6, 6), 3.0, exponent=0),
@@ -52,7 +52,7 @@ def weights(run):
         yield functools.partial(po.inpaint, x, holes, quality="fast")
 
     def loss(x, call, prior):
-        scores = {w: psnr(x, call(prior=prior, weight=w)) for w in 2.0 ** np.arange(-5, 5.1, 0.5)}
+        scores = {w: psnr(x, call(prior=prior, weight=w)) for w in 2.0 ** np.arange(-4, 4.1, 2 / 3)}
         best = max(scores, key=scores.get)
         starts = (best * error * prior for error in (0.013, 130))
         return scores[best] - min(psnr(x, call(prior=start, weight="auto")) for start in starts)

@@ -40,7 +40,7 @@ class _SerialBlas:
 
     def __init__(self) -> None:
         self._users = 0
-        self._limits: Any = None
+        self._before: list[int] = []
         self._renew_lock()
         if hasattr(os, "register_at_fork"):
             os.register_at_fork(after_in_child=self._renew_lock)
@@ -49,22 +49,40 @@ class _SerialBlas:
         self._lock = threading.Lock()
 
     @functools.cached_property
-    def _controller(self) -> ThreadpoolController:
+    def _libraries(self) -> list[Any]:
         import scipy.linalg  # noqa: F401  (SciPy has its own BLAS, found only once it is loaded.)
 
-        return ThreadpoolController()
+        return ThreadpoolController().select(user_api="blas").lib_controllers
+
+    def _set(self, counts: list[int]) -> None:
+        def apply() -> None:
+            for library, count in zip(self._libraries, counts, strict=True):
+                library.set_num_threads(count)
+
+        # threadpoolctl lets only the living thread that last set OpenBLAS's limit set it again, and
+        # the last user to leave is seldom the first that came. So a thread that then ends does it.
+        if self._counts() != counts:
+            setter = threading.Thread(target=apply)
+            setter.start()
+            setter.join()
+        if self._counts() != counts:  # This thread holds that right, or has a limit of its own.
+            apply()
+
+    def _counts(self) -> list[int]:
+        return [library.num_threads for library in self._libraries]
 
     def __enter__(self) -> None:
         with self._lock:
             if self._users == 0:
-                self._limits = self._controller.limit(limits=1, user_api="blas")
+                self._before = self._counts()
+                self._set([1] * len(self._before))
             self._users += 1
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
             self._users -= 1
             if self._users == 0:
-                self._limits.restore_original_limits()
+                self._set(self._before)
 
 
 _serial_blas = _SerialBlas()

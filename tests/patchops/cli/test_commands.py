@@ -1,11 +1,14 @@
 import re
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 from PIL import Image
 
 import patchops as po
+from patchops.cli import main
 from patchops.cli.denoise import METHODS
 from tests.helpers import camera, gain
 
@@ -70,3 +73,13 @@ def test_force_keeps_a_private_file_private(run, noisy, tmp_path):
     (tmp_path / "out.png").touch(0o600)
     assert run("denoise", "in.png", "out.png", "--sigma", 0, "--force").exit_code == 0
     assert (tmp_path / "out.png").stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize("kind", ["DictionaryPrior", "ExemplarPrior", "GaussianMixturePrior"])
+def test_prior_takes_every_saved_kind_without_a_method(kind, tmp_path):
+    path = Path(__file__).parents[2] / "saved_priors" / f"{kind}-1.npz"
+    np.save(tmp_path / "in.npy", noisy := add_noise(camera(20), 10))
+    words = ["denoise", tmp_path / "in.npy", tmp_path / "out.npy", "--sigma", 10, "--prior", path]
+    assert CliRunner().invoke(main, [*map(str, words), "--weight", "2"]).exit_code == 0
+    expected = po.denoise(noisy, 10, prior=getattr(po, kind).load(path), weight=2)
+    np.testing.assert_allclose(np.load(tmp_path / "out.npy"), expected, atol=1e-3)
