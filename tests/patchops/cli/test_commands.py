@@ -10,7 +10,7 @@ from PIL import Image
 import patchops as po
 from patchops.cli import main
 from patchops.cli.denoise import METHODS
-from tests.helpers import camera, gain
+from tests.helpers import add_noise, camera, gain
 
 
 def test_denoise_estimates_the_noise(run, noisy):

@@ -86,7 +86,8 @@ def test_a_trained_prior_is_used_and_protected(run, sources, words, call):
 
 
 def test_a_prior_is_never_ignored(run, sources):
-    assert "--method epll" in run("denoise", "grey.png", "a.png", "--prior", "rgb.npy").stderr
+    words = "denoise", "grey.png", "a.png", "--prior", "rgb.npy", "--method", "nlm"
+    assert "drop --method" in run(*words).stderr
     assert "no prior" in run("upscale", "grey.png", "a.png", "--prior", "rgb.npy").stderr
 
 
