@@ -68,11 +68,11 @@ from .priors.per_patch import PerPatch
 from .priors.pog import PoGPrior
 from .priors.smooth import SmoothPrior
 from .priors.transform import TransformPrior
+from .denoisers.cascade import PatchCascade
 
 __version__: str
 __all__ = [
     "ADMM",
-    "HQS",
     "AffinityKernel",
     "AnalysisPrior",
     "BilateralKernel",
@@ -94,6 +94,7 @@ __all__ = [
     "GroupExtraction",
     "GroupPrior",
     "GroupRounds",
+    "HQS",
     "History",
     "ImageDenoiserPrior",
     "Iterate",
@@ -106,6 +107,7 @@ __all__ = [
     "NoiseModel",
     "NormalEquations",
     "PatchAverage",
+    "PatchCascade",
     "PatchDenoiserPrior",
     "PatchExtraction",
     "PatchPrior",

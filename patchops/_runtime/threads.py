@@ -101,6 +101,16 @@ def using(workers: int | None = None, progress: bool = False) -> Iterator[None]:
         _settings.reset(token)
 
 
+@contextlib.contextmanager
+def silent() -> Iterator[None]:
+    """Show no progress bars in this block, whose caller has its own."""
+    token = _settings.set(_Settings(_settings.get().workers))
+    try:
+        yield
+    finally:
+        _settings.reset(token)
+
+
 def worker_count() -> int:
     """Return the number of threads to use: by default, the cores that this process may use."""
     if workers := _settings.get().workers:

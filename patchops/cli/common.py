@@ -140,7 +140,7 @@ def prior_options(prior: Path | None, weight: float | str | None) -> dict[str, A
     """Return the library's arguments for the ``--prior`` and ``--weight`` that were given."""
     options: dict[str, Any] = {} if weight is None else {"weight": weight}
     if prior is not None:
-        from patchops.priors.loading import load_prior
+        from patchops.cli.saved_priors import load_prior
 
         options["prior"] = load_prior(prior)
     return options

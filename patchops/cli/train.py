@@ -2,6 +2,7 @@
 
 import zipfile
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -10,18 +11,28 @@ from patchops._runtime.files import named_format
 from patchops.cli import common
 
 _COUNT = click.IntRange(min=1)
+_TRAINED = ("minutes", "steps", "checkpoint", "start", "width", "drawn")
+# The options that only some models take.
+_OPTIONS = {
+    "mixture": ("components", "patches", "epochs", "zero_mean"),
+    "cascade": (*_TRAINED, "rounds", "closing"),
+    "ridge": (*_TRAINED, "synthesis"),
+}
 
 
 @click.command()
 @click.argument("sources", metavar="IN...", nargs=-1, required=True, type=common.INPUT)
 @click.argument("target", metavar="OUT", type=common.OUTPUT)
+@click.option(
+    "--model",
+    type=click.Choice(list(_OPTIONS)),
+    default="mixture",
+    show_default=True,
+    help="A Gaussian mixture, a PatchCascade or a RidgePrior.",
+)
 @common.sigma_option("0, for clean images")
-@click.option("--components", type=_COUNT, default=200, show_default=True, help="Gaussians.")
-@click.option("--patch-size", type=_COUNT, default=8, show_default=True, help="Pixels a side.")
-@click.option("--patches", type=_COUNT, help="Patches an epoch.  [default: all, up to 2 million]")
-@click.option("--epochs", type=_COUNT, default=6, show_default=True, help="Passes of EM.")
+@click.option("--patch-size", type=_COUNT, help="Pixels a side.  [default: the model's, such as 8]")
 @click.option("--colour", is_flag=True, help="Fit colour patches instead of converting to grey.")
-@click.option("--zero-mean", is_flag=True, help="Hold the components' means at zero.")
 @click.option(
     "--augment/--no-augment",
     default=True,
@@ -32,6 +43,25 @@ _COUNT = click.IntRange(min=1)
 @click.option(
     "--seed", type=click.IntRange(min=0), default=0, show_default=True, help="Of the draws."
 )
+@click.option("--components", type=_COUNT, help="Mixture: Gaussians.  [default: 200]")
+@click.option("--patches", type=_COUNT, help="Mixture: an epoch's.  [default: all, to 2 million]")
+@click.option("--epochs", type=_COUNT, help="Mixture: passes of EM.  [default: 6]")
+@click.option("--zero-mean", is_flag=True, help="Mixture: hold the components' means at zero.")
+@click.option(
+    "--minutes", type=click.FloatRange(0, min_open=True), help="How long to train.  [default: 5]"
+)
+@click.option("--steps", type=_COUNT, help="Batches to train on, in place of --minutes.")
+@click.option("--checkpoint", type=common.OUTPUT, help="A file to save progress in, and resume from.")
+@click.option(
+    "--start",
+    metavar="natural|nothing|FILE",
+    help="The model to go on from.  [default: the shipped one, if it suits]",
+)
+@click.option("--width", type=_COUNT, help="Atoms a round, or a ridge prior's filters.")
+@click.option("--drawn", type=click.FloatRange(0, 1), help="The share of drawn scenes.  [default: 0]")
+@click.option("--rounds", type=_COUNT, help="Cascade: rounds at full size.  [default: 3]")
+@click.option("--closing", is_flag=True, help="Cascade: train the last stage of denoise.")
+@click.option("--synthesis", is_flag=True, help="Ridge: train for the synthesis criterion.")
 @common.slicewise_option
 @common.channel_axis_option
 @common.max_pixels_option
@@ -41,13 +71,10 @@ _COUNT = click.IntRange(min=1)
 def train(
     sources: tuple[Path, ...],
     target: Path,
+    model: str,
     sigma: float | None,
-    components: int,
-    patch_size: int,
-    patches: int | None,
-    epochs: int,
+    patch_size: int | None,
     colour: bool,
-    zero_mean: bool,
     augment: bool,
     exclude: tuple[str, ...],
     seed: int,
@@ -56,12 +83,17 @@ def train(
     max_pixels: int,
     workers: int | None,
     force: bool,
+    **special: Any,
 ) -> None:
-    """Fit a Gaussian mixture prior to images, and save it as OUT.
+    """Fit a prior to images, and save it as OUT.
 
     IN is image files or folders of them. Intensities are scaled so that white is 1. With --sigma,
     the images are noisy, and the prior is that of the clean ones.
     """
+    given = {name: v for name, v in special.items() if v is not None and v is not False}
+    if stray := [name for name in given if name not in _OPTIONS[model]]:
+        others = " or ".join(other for other, names in _OPTIONS.items() if stray[0] in names)
+        raise click.UsageError(f"--{stray[0].replace('_', '-')} needs --model {others}.")
     if named_format(target) and target.exists() and not zipfile.is_zipfile(target):
         raise click.UsageError(f"{target} is an image; end with OUT, such as prior.npz.")
     files = common.image_files(sources)
@@ -72,19 +104,33 @@ def train(
     images, levels = training_images(
         files, sigma or 0.0, colour, channel_axis, slicewise, max_pixels
     )
-    prior = po.GaussianMixturePrior.fit(
-        images,
-        patch_size,
-        sigma=levels if sigma else 0.0,
-        n_components=components,
-        n_patches=patches,
-        epochs=epochs,
-        zero_mean=zero_mean,
-        augment=augment,
-        channel_axis=-1 if colour else None,
-        seed=seed,
-        workers=workers,
-        progress=common.wants_progress(),
-    )
+    shared = {
+        "augment": augment,
+        "channel_axis": -1 if colour else None,
+        "seed": seed,
+        "workers": workers,
+        "progress": common.wants_progress(),
+    }
+    if model == "mixture":
+        given = {f"n_{k}" if k in ("components", "patches") else k: v for k, v in given.items()}
+        prior = po.GaussianMixturePrior.fit(
+            images, patch_size or 8, sigma=levels if sigma else 0.0, **given, **shared
+        )
+        summary = f"Fitted {len(prior.weights)} components to {len(images)} images"
+    else:
+        if sigma:  # Files of different depths: bring them all to one noise level.
+            images = [x * (levels[0] / level) for x, level in zip(images, levels, strict=True)]
+        prior = _trained(model, images, given | shared | {"sigma": levels[0], "patch_shape": patch_size})
+        (_, first), (steps, last) = prior.scores[0], prior.scores[-1]
+        summary = f"In {steps} steps the held-out gain went from {first:.2f} to {last:.2f} dB"
     prior.save(target)
-    click.echo(f"Fitted {components} components to {len(images)} images; wrote {target}.")
+    click.echo(f"{summary}; wrote {target}.")
+
+
+def _trained(model: str, images: list[Any], options: dict[str, Any]) -> Any:
+    kind: Any = po.PatchCascade if model == "cascade" else po.RidgePrior
+    if (start := options.get("start", "natural")) != "natural":
+        options["start"] = None if start == "nothing" else kind.load(start)
+    if options.pop("closing", False):
+        options["after"] = po.Chain(po.default_chain().stages[:2])
+    return kind.fit(images, **options)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyproximal
@@ -80,20 +80,26 @@ class PatchAverage(pyproximal.ProxOperator):
         if factors is None:
             prior.prepare_prox(tau, image.dtype)
 
-        def estimate(rows: slice) -> tuple[slice, Array, Array]:
+        def estimate(rows: slice) -> tuple[slice, Array, Any]:
             patches, part = layout.gather(padded, rows), calling.restricted(prior, rows)
             variance = tau if factors is None else tau * factors[rows]
             if self.weighted:
                 return rows, *calling.rated_estimates(part, patches, variance)
-            return rows, calling.estimates(part, patches, variance), np.ones(len(patches))
+            return rows, calling.estimates(part, patches, variance), None
 
-        total, mass = layout.zeros(image.dtype), layout.zeros(image.dtype)
-        window = _window(P, self.taper).astype(image.dtype)
-        for rows, patches, weights in threads.ordered_map(
-            estimate, calling.chunks(prior, P.n_patches)
-        ):
-            layout.scatter_weighted(total, mass, patches, rows, weights, window)
-        total, mass = layout.fold(total), layout.fold(mass)
+        total = layout.zeros(image.dtype)
+        parts = threads.ordered_map(estimate, calling.chunks(prior, P.n_patches))
+        if self.weighted or self.taper:
+            mass, window = np.zeros_like(total), _window(P, self.taper).astype(image.dtype)
+            for rows, patches, weights in parts:
+                weights = np.ones(len(patches)) if weights is None else weights
+                layout.scatter_weighted(total, mass, patches, rows, weights, window)
+            mass = layout.fold(mass)
+        else:
+            for rows, patches, _ in parts:
+                layout.scatter(total, patches, rows)
+            mass = P._overlaps
+        total = layout.fold(total)
         if not mass.all():  # A pixel that no patch covers keeps its value.
             total, mass = np.where(mass > 0, total, image), np.where(mass > 0, mass, 1)
         return np.divide(total, mass, out=total).reshape(np.shape(x))

@@ -126,15 +126,20 @@ class PatchExtraction(pylops.LinearOperator):
     @functools.cached_property
     def counts(self) -> Array:
         """How many entries of P x copy each pixel: the diagonal of PᵀP, shaped like the image."""
+        counts = self._overlaps.astype(np.int64).reshape(self.dims)
+        counts.flags.writeable = False
+        return counts
+
+    @functools.cached_property
+    def _overlaps(self) -> Array:
+        """`counts`, flat and as float32."""
         layout = self._layout
         padded = layout.zeros(np.float32)
         parts = threads.chunks(layout.n_rows, layout.row_size)
         ones = np.ones((parts[0].stop, layout.row_size), np.float32)
         for rows in parts:
             layout.scatter(padded, ones[: rows.stop - rows.start], rows)
-        counts = layout.fold(padded).astype(np.int64).reshape(self.dims)
-        counts.flags.writeable = False
-        return counts
+        return layout.fold(padded)
 
     def gram_diagonal(self) -> Array:
         """Return the flat diagonal of PᵀP, by which solvers recognise that it has no other entry."""

@@ -2,13 +2,14 @@
 
 from typing import Any
 
+from patchops.denoisers.cascade import PatchCascade
 from patchops.priors import _storage
 from patchops.priors.dictionary import DictionaryPrior
 from patchops.priors.exemplar import ExemplarPrior
 from patchops.priors.mixture import GaussianMixturePrior
 
 KINDS: dict[str, Any] = {
-    kind.__name__: kind for kind in (DictionaryPrior, ExemplarPrior, GaussianMixturePrior)
+    kind.__name__: kind for kind in (DictionaryPrior, ExemplarPrior, GaussianMixturePrior, PatchCascade)
 }
 
 

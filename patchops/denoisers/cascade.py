@@ -1,0 +1,283 @@
+"""Rounds of trained patch priors, each averaged over its own grid."""
+
+import functools
+import importlib.resources
+import math
+import os
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from patchops._runtime import threads
+from patchops._runtime.checks import Array, Shape, number, per_axis, whole_number
+from patchops.denoisers.adapters import as_denoiser
+from patchops.denoisers.averaging import PatchAverage
+from patchops.denoisers.base import Denoiser, DenoiserContext, run
+from patchops.denoisers.spreading import spread_over
+from patchops.learning.cascade import Design, enlarged, reduced
+from patchops.learning.cascade_learner import CascadeLearner, initial_steps, named
+from patchops.learning.examples import Examples, checked_images
+from patchops.learning.gated_step import GatedStep
+from patchops.learning.training import Budget, train
+from patchops.priors import _storage
+from patchops.priors.gated import GatedPrior
+
+_DESIGN = ("extent", "channels", "scales", "n_pilots")
+_PATCH_SIDES = {1: 32, 2: 8, 3: 4}
+# The rate at which a trained model goes on, as a share of that from nothing; and on noisy targets.
+_GOING_ON, _ON_NOISE = 0.4, 0.3
+# Earlier stages are run on crops of this side, and on this many pixels for each minute of training.
+_PILOT_SIDE, _PILOT_PIXELS = 160, 700_000
+
+
+class PatchCascade(Denoiser):
+    """A trained denoiser: rounds of ``x ← x + σ Q step(P x, P (y - x))``, from x = y.
+
+    Each round has its own weights and its own half-overlapping grid, and some work on a halved
+    image. A step is a Wiener filter in a learned frame, whose gains a small network judges::
+
+        c = W [P x - its mean, P (y - x)] / σ
+        g = gate(B relu(A energy(c) + a) + b)
+        step = D (g · clip(c))
+
+    The result follows any scaling, offset or sign of the input, so it needs no range. A constant
+    stays constant, and the mean is kept. A grey model meets channels as principal colours, and a
+    2-D one meets a volume in three orientations.
+
+    Get one from `natural`, `fit` or `load`.
+
+    Attributes
+    ----------
+    patch_shape : tuple of int
+        The extent of a patch along each axis but the channels'.
+    channels : int
+        How many channels a patch spans.
+    n_pilots : int
+        For closing rounds, how many earlier results of a `Chain` they take. They start at the last.
+    scores : list of (int, float)
+        From `fit`: training steps, each with the gain in decibels on held-out crops.
+
+    Examples
+    --------
+    >>> noisy = np.random.default_rng(0).standard_normal((32, 32))
+    >>> bool(po.PatchCascade.natural().prox(noisy, 1.0).std() < 0.15)
+    True
+    """
+
+    def __init__(self, *, _design: Design | None = None, _steps: Sequence[GatedStep] = ()) -> None:
+        if _design is None:
+            raise TypeError("Get a PatchCascade from its natural, fit or load.")
+        super().__init__()
+        self._design, self._steps = _design, tuple(_steps)
+        self.patch_shape, self.channels = _design.extent, _design.channels
+        self.n_pilots, self.scores = _design.n_pilots, list[tuple[int, float]]()
+        self.halo = 2 * _design.least_side
+
+    @classmethod
+    def natural(cls, *, colour: bool = False, closing: bool = False) -> Self:
+        """Return a shipped model of photographs and drawn shapes, for sigma 2 to 100 out of 255.
+
+        Parameters
+        ----------
+        colour : bool
+            The model of three channels together, in place of the grey one.
+        closing : bool
+            The rounds that end `default_chain`, after a pilot and the group rounds.
+        """
+        shared = _shipped(("colour" if colour else "grey") + ("-closing" if closing else ""))
+        return cls(_design=shared._design, _steps=shared._steps)
+
+    def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
+        """Run the rounds; closing ones start from the context's last pilot."""
+        if len(context.pilots) < self.n_pilots:
+            raise ValueError(
+                f"These are closing rounds: put them in a Chain, after {self.n_pilots} other stages."
+            )
+        inputs = [image, *context.pilots[len(context.pilots) - self.n_pilots :]]
+        rounds = functools.partial(self._rounds, sigma=sigma)
+        return spread_over(rounds, inputs, len(self.patch_shape), self.channels)
+
+    def _rounds(self, inputs: list[Array], sigma: float) -> Array:
+        """Denoise a stack of images, with channels last."""
+        design, shape = self._design, inputs[0].shape
+        margins = [max(-n % max(design.scales), design.least_side - n) for n in shape[1:-1]]
+        if any(margins):
+            padding = [(0, 0), *((0, margin) for margin in margins), (0, 0)]
+            inputs = [np.pad(stack, padding, "symmetric") for stack in inputs]
+        x, guides = inputs[-1], inputs[: max(design.n_pilots, 1)]
+        for k, (step, scale) in enumerate(zip(self._steps, design.scales, strict=True)):
+            small = reduced(x, scale)
+            P = design.patches(k, small.shape)
+            differences = [reduced(g, scale) - small for g in guides[: design.n_guides(k)]]
+            prior = GatedPrior(step, P, differences)
+            better = PatchAverage(prior, P).prox(small, (sigma / design.gain(k)) ** 2)
+            x = better if scale == 1 else x + enlarged(better - small, scale)
+        return x[tuple(map(slice, shape))]
+
+    @classmethod
+    def fit(
+        cls,
+        images: Iterable[ArrayLike],
+        *,
+        start: "PatchCascade | Literal['natural'] | None" = "natural",
+        sigma: float = 0.0,
+        minutes: float = 5.0,
+        steps: int | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        levels: tuple[float, float] = (2 / 255, 100 / 255),
+        patch_shape: Shape | None = None,
+        rounds: int | None = None,
+        width: int | None = None,
+        after: Any = None,
+        augment: bool = False,
+        drawn: float = 0.0,
+        channel_axis: int | None = None,
+        seed: int = 0,
+        workers: int | None = None,
+        progress: bool = False,
+    ) -> Self:
+        """Train through P and Q, on noisy crops of `images`.
+
+        Parameters
+        ----------
+        images : iterable of array_like
+            Signals, images or volumes, all in the same units. A tenth is held out for `scores`.
+        start : PatchCascade, "natural" or None
+            The model to go on from, or None for new weights. "natural" takes the shipped model if
+            one suits the images, and no `patch_shape`, `rounds`, `width` or `after` is given.
+        sigma : float
+            The deviation of white noise in the images, if they are not clean. Training then needs
+            no truth: it splits each crop into two with independent noise.
+        minutes : float
+            How long to train, after the set-up.
+        steps : int, optional
+            A budget in batches, in place of `minutes`. It makes the result repeatable.
+        checkpoint : path, optional
+            A file that is renewed twice a minute. If it exists, training goes on from it.
+        levels : (float, float)
+            For clean images, the least and greatest noise to learn, as shares of their range.
+        patch_shape, rounds, width : int, optional
+            A new model's patch, its rounds at full size, and its atoms a round.
+        after : Chain, optional
+            Train closing rounds for these stages, which get the images in unit scale.
+        augment : bool
+            Flip the crops, and vary the scale, sharpness and colour of clean ones.
+        drawn : float
+            The share of crops that come from drawn shapes, text, blobs and weaves.
+        channel_axis, seed, workers, progress
+            As for `GaussianMixturePrior.fit`.
+
+        Examples
+        --------
+        >>> stripes = np.sin(np.arange(64.0)) * np.ones((64, 1))
+        >>> cascade = po.PatchCascade.fit([stripes], rounds=1, width=16, steps=20)
+        >>> cascade.scores[-1][1] > cascade.scores[0][1]
+        True
+        """
+        budget, rng = Budget(minutes, steps, checkpoint), np.random.default_rng(seed)
+        arrays, noise = checked_images(images, channel_axis), number(sigma, "sigma", allow_zero=True)
+        stages = () if after is None else getattr(after, "stages", (as_denoiser(after),))
+        if noise and stages:
+            raise ValueError("Closing rounds need clean images; leave out sigma, or after.")
+        first = _starting_model(start, arrays[0].shape, patch_shape, rounds, width, len(stages))
+        design = first._design if first else _new_design(arrays[0].shape, patch_shape, rounds, len(stages))
+        size = math.prod(design.extent) * design.channels
+        width = whole_number(width or min(2 * size, 192), "width")
+        with threads.using(workers, progress):
+            examples = Examples(
+                arrays,
+                design.least_side,
+                max(design.scales),
+                levels,
+                rng,
+                noise=noise,
+                augment=augment,
+                drawn=drawn,
+                crop_side=_PILOT_SIDE if stages and len(design.extent) == 2 else None,
+            )
+            if stages:
+                pixels = _PILOT_PIXELS * (minutes if steps is None else steps / 500)
+                examples.add_pilots(functools.partial(_pilots, stages), round(pixels), rng)
+            weights = first._steps if first else initial_steps(design, width, rng)
+            pace = (_GOING_ON if first else 1.0) * (_ON_NOISE if noise else 1.0)
+            learner = CascadeLearner(design, weights, examples, pace)
+            scores = train(learner, examples.held_out, budget, int(rng.integers(2**63)))
+        model = cls(_design=design, _steps=learner.steps)
+        model.scores = scores
+        return model
+
+    def save(self, path: _storage.PathLike) -> None:
+        """Write the model to exactly `path`, as a versioned ``.npz`` with no pickle."""
+        design = {name: getattr(self._design, name) for name in _DESIGN}
+        scores = np.reshape(self.scores, (-1, 2))
+        _storage.write(path, "PatchCascade", design | named(self._steps) | {"scores": scores})
+
+    @classmethod
+    def load(cls, path: _storage.PathLike, *, max_bytes: int = _storage.MAX_BYTES) -> Self:
+        """Read a model that `save` wrote, unless its arrays declare more than `max_bytes`."""
+        stored = _storage.read(path, "PatchCascade", (*_DESIGN, "scores"), max_bytes)
+        with _storage.blaming(path):
+            design = Design(
+                per_axis(stored["extent"].tolist(), "extent"),
+                whole_number(stored["channels"].item(), "channels"),
+                per_axis(stored["scales"].tolist(), "scales"),
+                whole_number(stored["n_pilots"].item(), "n_pilots", 0),
+            )
+            size = math.prod(design.extent) * design.channels
+            steps = [
+                GatedStep.checked([stored.get(f"{n}{k}") for n in GatedStep._fields], size, design.n_guides(k))
+                for k in range(len(design.scales))
+            ]
+            model = cls(_design=design, _steps=steps)
+            model.scores = [(int(step), float(gain)) for step, gain in stored["scores"]]
+        return model
+
+
+@functools.cache
+def _shipped(name: str) -> PatchCascade:
+    resource = importlib.resources.files("patchops.priors") / "models" / f"cascade-{name}.npz"
+    with importlib.resources.as_file(resource) as path:
+        return PatchCascade.load(path)
+
+
+def _starting_model(
+    start: Any, shape: tuple[int, ...], patch_shape: Any, rounds: Any, width: Any, n_pilots: int
+) -> PatchCascade | None:
+    shaped = any(option is not None for option in (patch_shape, rounds, width))
+    if isinstance(start, str) and start == "natural":
+        suits = len(shape) == 3 and shape[-1] in (1, 3) and not shaped and not n_pilots
+        return PatchCascade.natural(colour=shape[-1] == 3) if suits else None
+    if start is None:
+        return None
+    if not isinstance(start, PatchCascade):
+        raise TypeError(f'start must be a PatchCascade, "natural" or None, not {start!r}.')
+    if shaped:
+        raise ValueError("start fixes the model's shape; leave out patch_shape, rounds and width.")
+    if (len(start.patch_shape), start.channels, start.n_pilots) != (len(shape) - 1, shape[-1], n_pilots):
+        raise ValueError(
+            f"start is for {len(start.patch_shape)}-D data with {start.channels} channel(s), after "
+            f"{start.n_pilots} stage(s); these are {len(shape) - 1}-D with {shape[-1]}, after "
+            f"{n_pilots}. Pass start=None."
+        )
+    return start
+
+
+def _new_design(shape: tuple[int, ...], patch_shape: Any, rounds: Any, n_pilots: int) -> Design:
+    ndim = len(shape) - 1
+    extent = per_axis(patch_shape or _PATCH_SIDES[ndim], "patch_shape", ndim)
+    if min(extent) < 2:
+        raise ValueError(f"A cascade's patches need 2 pixels a side or more, not {extent}.")
+    count = whole_number(3 if rounds is None else rounds, "rounds")
+    # Noise that is wider than a patch is removed on a halved image, once the finest is gone.
+    scales = (1,) * count if n_pilots or count == 1 else (1, 2) + (1,) * (count - 1)
+    return Design(extent, shape[-1], scales, n_pilots)
+
+
+def _pilots(stages: Sequence[Denoiser], noisy: Array, sigma: float) -> list[Array]:
+    results: list[Array] = []
+    for stage in stages:
+        context = DenoiserContext(pilots=tuple(results), units=(0.0, 1.0), channel_axis=-1)
+        results.append(run(stage, noisy, sigma, context))
+    return results

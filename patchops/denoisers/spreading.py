@@ -1,0 +1,64 @@
+"""A denoiser of stacks of grey planes, spread over more channels and more axes than it knows.
+
+Every transform here is orthonormal, so white noise stays white, at the same level.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from patchops._runtime.checks import Array
+from patchops.operators.channels import from_planes, principal_colours, to_planes
+from patchops.operators.transforms import dct_matrix
+
+# Takes a stack of noisy images with channels last, followed by any pilots of it.
+OnStacks: TypeAlias = Callable[[list[Array]], Array]
+
+# Across a volume's slices, runs of this many are decorrelated.
+_RUN = 4
+
+
+def spread_over(denoise: OnStacks, inputs: list[Array], ndim: int, channels: int) -> Array:
+    """Denoise ``inputs[0]``, with channels last, by a model of `ndim` axes and so many `channels`."""
+    *shape, count = inputs[0].shape
+    if len(shape) < ndim or channels not in (1, count):
+        raise ValueError(
+            f"A model of {ndim}-D patches with {channels} channel(s) does not suit data of shape "
+            f"{tuple(shape)} with {count}; fit one that does."
+        )
+    if channels == count:
+        return _over_axes(denoise, [image[None] for image in inputs], ndim)[0]
+    rotation = principal_colours(inputs[-1])
+    stacks = [to_planes(image, rotation)[..., None] for image in inputs]
+    return from_planes(_over_axes(denoise, stacks, ndim)[..., 0], rotation)
+
+
+def _over_axes(denoise: OnStacks, stacks: list[Array], ndim: int) -> Array:
+    """Average over the ways of slicing. A slice much thinner than it is long is not worth its time."""
+    shape = stacks[0].shape[1:-1]
+    if len(shape) == ndim:
+        return denoise([np.ascontiguousarray(stack) for stack in stacks])
+    shortest = int(np.argmin(shape))
+    thin = shape[shortest] < 2 * _RUN
+    ways = [(shortest, 0), (shortest, _RUN // 2)] if thin else [(a, a) for a in range(len(shape))]
+    results = (_across(denoise, stacks, ndim, 1 + axis, shift) for axis, shift in ways)
+    return functools.reduce(np.add, results) / len(ways)
+
+
+def _across(denoise: OnStacks, stacks: list[Array], ndim: int, axis: int, shift: int) -> Array:
+    """Denoise the DCTs of runs of slices along `axis`, where neighbours add up and noise does not."""
+    length = stacks[0].shape[axis]
+    cuts = np.unique([0, *range(shift, length, _RUN), length])
+    runs = [(slice(a, b), dct_matrix((b - a,))) for a, b in zip(cuts, cuts[1:], strict=False)]
+
+    def transformed(slices: Array, inverse: bool) -> Array:
+        out = np.empty(slices.shape, slices.dtype)
+        for rows, matrix in runs:
+            out[rows] = np.tensordot((matrix.T if inverse else matrix).astype(out.dtype), slices[rows], 1)
+        return out
+
+    planes = [transformed(np.moveaxis(stack, axis, 0), False) for stack in stacks]
+    result = _over_axes(denoise, [p.reshape(-1, *p.shape[2:]) for p in planes], ndim)
+    return np.moveaxis(transformed(result.reshape(planes[0].shape), True), 0, axis)

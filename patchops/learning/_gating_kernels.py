@@ -1,0 +1,106 @@
+"""The entrywise parts of a cascade's step, and their derivatives. Arrays hold one patch a row.
+
+They use square roots where logarithms and exponentials are usual, because those vectorise.
+"""
+
+import numpy as np
+
+from patchops._runtime.checks import Array
+from patchops._runtime.jit import kernel
+
+# A coefficient is cut off here before it is gated, so no outlier can move its neighbours far.
+LIMIT = 6
+
+
+@kernel
+def set_inputs(patches: Array, channels: int, centred: bool, scale: float, out: Array, at: int) -> None:
+    """Write scaled patches into the columns of `out` from `at` on; if `centred`, less a pixel."""
+    factor, size = patches.dtype.type(scale), patches.shape[1]
+    middle = size // channels // 2 * channels
+    for m in range(len(patches)):
+        source, target = patches[m], out[m, at : at + size]
+        if not centred:
+            for k in range(size):
+                target[k] = source[k] * factor
+        elif channels == 1:
+            level = source[middle]
+            for k in range(size):
+                target[k] = (source[k] - level) * factor
+        else:
+            for c in range(channels):
+                level = source[middle + c]
+                for k in range(size // channels):
+                    target[k * channels + c] = (source[k * channels + c] - level) * factor
+
+
+@kernel
+def energies(c: Array, out: Array) -> None:
+    """Set ``3 - 4 (1 + c²)^(-1/4)``, which rises like log(1 + c²) and then levels off."""
+    one, three, four = c.dtype.type(1), c.dtype.type(3), c.dtype.type(4)
+    source, target = c.reshape(-1), out.reshape(-1)
+    for i in range(len(source)):
+        target[i] = three - four / np.sqrt(np.sqrt(one + source[i] * source[i]))
+
+
+@kernel
+def add_energy_slopes(c: Array, upstream: Array, total: Array) -> None:
+    """Add `upstream` times the derivative of `energies` to `total`."""
+    one = c.dtype.type(1)
+    source, factor, target = c.reshape(-1), upstream.reshape(-1), total.reshape(-1)
+    for i in range(len(source)):
+        base = one + source[i] * source[i]
+        target[i] += factor[i] * (source[i] + source[i]) / (base * np.sqrt(np.sqrt(base)))
+
+
+@kernel
+def rectify(h: Array, bias: Array) -> None:
+    """Replace h by ``max(h + bias, 0)``."""
+    zero = h.dtype.type(0)
+    for m in range(len(h)):
+        row = h[m]
+        for k in range(len(row)):
+            value = row[k] + bias[k]
+            row[k] = value if value > zero else zero
+
+
+@kernel
+def rectify_back(h: Array, upstream: Array, bias_slope: Array) -> None:
+    """Zero `upstream` where h is zero, and add its rows to `bias_slope`."""
+    zero = h.dtype.type(0)
+    for m in range(len(h)):
+        row, slopes = h[m], upstream[m]
+        for k in range(len(row)):
+            value = slopes[k] if row[k] > zero else zero
+            slopes[k] = value
+            bias_slope[k] += value
+
+
+@kernel
+def gate(t: Array, bias: Array, c: Array, out: Array) -> None:
+    """Set ``g · clip(c)``, where ``2 g = 1 + s / √(1 + s²)`` and ``s = t + bias``."""
+    one, half, limit = c.dtype.type(1), c.dtype.type(0.5), c.dtype.type(LIMIT)
+    for m in range(len(c)):
+        scores, values, target = t[m], c[m], out[m]
+        for k in range(len(values)):
+            s, value = scores[k] + bias[k], values[k]
+            value = value if value < limit else limit
+            value = value if value > -limit else -limit
+            target[k] = (half + half * s / np.sqrt(one + s * s)) * value
+
+
+@kernel
+def gate_back(t: Array, bias: Array, c: Array, upstream: Array, bias_slope: Array) -> None:
+    """Turn `upstream` into the slope in c, and t into the slope in t; add that to `bias_slope`."""
+    zero, one, half = c.dtype.type(0), c.dtype.type(1), c.dtype.type(0.5)
+    limit = c.dtype.type(LIMIT)
+    for m in range(len(c)):
+        scores, values, slopes = t[m], c[m], upstream[m]
+        for k in range(len(values)):
+            s, slope = scores[k] + bias[k], half * slopes[k]
+            root = one / np.sqrt(one + s * s)
+            value = values[k] if values[k] < limit else limit
+            value = value if value > -limit else -limit
+            scores[k] = slope * value * root * root * root
+            slopes[k] = slope * (one + s * root) if value == values[k] else zero
+        for k in range(len(values)):
+            bias_slope[k] += scores[k]

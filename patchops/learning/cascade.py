@@ -1,0 +1,115 @@
+"""The rounds of a cascade: where their patches lie, and the gradient of a loss through them all."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from patchops._runtime.checks import Array
+from patchops.learning.gated_step import GatedStep
+from patchops.operators.extraction import PatchExtraction
+
+# Round k shifts its grid by row k, in quarters of the stride, so that no seam is met twice running.
+_SHIFTS = np.array([[0, 0, 0], [2, 2, 2], [3, 1, 3], [1, 3, 1], [2, 0, 2], [0, 2, 0]])
+# Solvers meet one shape many times, so P is kept, unless the stack holds more values than this.
+_MOST_REMEMBERED = 500_000
+
+
+@dataclass(frozen=True)
+class Design:
+    """A cascade's shape. Round k works on means over blocks of ``scales[k]`` pixels a side.
+
+    The estimate starts at the last of `n_pilots` earlier results, or at the noisy image if there are
+    none. Each round sees it, and its difference from the noisy image and from the other pilots.
+    """
+
+    extent: tuple[int, ...]
+    channels: int
+    scales: tuple[int, ...]
+    n_pilots: int = 0
+
+    @property
+    def least_side(self) -> int:
+        """The shortest side that every round can work on."""
+        return max(self.extent) * max(self.scales)
+
+    def n_guides(self, k: int) -> int:
+        """Return how many differences round k sees. Before any change, there is none."""
+        return self.n_pilots or int(k > 0)
+
+    def gain(self, k: int) -> float:
+        """Return by how much the block means of round k lower the noise."""
+        return self.scales[k] ** (len(self.extent) / 2)
+
+    def patches(self, k: int, shape: tuple[int, ...]) -> PatchExtraction:
+        """Return P of round k, for a stack of (reduced) images with channels last."""
+        build = _remembered if math.prod(shape) <= _MOST_REMEMBERED else _half_overlapping
+        return build(shape, self.extent, k % len(_SHIFTS))
+
+
+def _half_overlapping(shape: tuple[int, ...], extent: tuple[int, ...], k: int) -> PatchExtraction:
+    lines = [np.arange(shape[0])]
+    for n, side, shift in zip(shape[1:-1], extent, _SHIFTS[k, -len(extent) :], strict=True):
+        stride = max(side // 2, 1)
+        first, last = shift * stride // 4 - side // 2, n - 1 - side // 2
+        lines.append(np.arange(first, last + 2, stride).clip(None, last))
+    positions = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(lines))
+    return PatchExtraction(
+        shape, (1, *extent), boundary="reflect", channel_axis=-1, positions=positions
+    )
+
+
+_remembered = functools.lru_cache(maxsize=16)(_half_overlapping)
+
+
+def reduced(stack: Array, scale: int) -> Array:
+    """Return the means over blocks of a stack of images with channels last."""
+    for axis in range(1, stack.ndim - 1) if scale > 1 else ():
+        parts = (stack[(slice(None),) * axis + (slice(i, None, scale),)] for i in range(scale))
+        stack = functools.reduce(np.add, parts) / scale
+    return stack
+
+
+def enlarged(stack: Array, scale: int) -> Array:
+    """Repeat each pixel over its block."""
+    for axis in range(stack.ndim - 2, 0, -1) if scale > 1 else ():
+        stack = np.repeat(stack, scale, axis)
+    return stack
+
+
+def through_rounds(
+    design: Design, steps: Sequence[GatedStep], inputs: Sequence[Array]
+) -> tuple[Array, Callable[[Array], list[GatedStep]]]:
+    """Denoise a stack of crops, whose noise has a deviation of 1; `inputs` are y and any pilots.
+
+    Also return the function that maps a loss's gradient in the result to that in the weights.
+    """
+    x, guides, tape = inputs[-1], inputs[: max(design.n_pilots, 1)], []
+    for k, step in enumerate(steps):
+        small = reduced(x, design.scales[k])
+        P = design.patches(k, small.shape)
+        others = [reduced(g, design.scales[k]) - small for g in guides[: design.n_guides(k)]]
+        patches, *differences = (P.matvec(a.ravel()).reshape(P.dimsd) for a in (small, *others))
+        change, kept = step.forward(patches, differences, design.channels, 1 / design.gain(k))
+        shares = np.divide(1 / design.gain(k), P._overlaps.reshape(P.dims), dtype=x.dtype)
+        x = x + enlarged(shares * P.rmatvec(change.ravel()).reshape(P.dims), design.scales[k])
+        tape.append((P, shares, kept))
+
+    def backward(slope: Array) -> list[GatedStep]:
+        gradients = []
+        for k, (P, shares, kept) in reversed(list(enumerate(tape))):
+            step, block = steps[k], design.scales[k] ** len(design.extent)
+            upstream = P.matvec((block * shares * reduced(slope, design.scales[k])).ravel())
+            gradient, in_c = step.backward(kept, upstream.reshape(P.dimsd))
+            gradients.append(gradient)
+            if k:  # x enters the first part of v, and leaves each of the others.
+                own, *others = np.split(step.W, len(step.W) // math.prod(P.patch_shape))
+                in_patches = in_c @ ((own - sum(others)).T * (design.gain(k) / block))
+                slope = slope + enlarged(
+                    P.rmatvec(in_patches.ravel()).reshape(P.dims), design.scales[k]
+                )
+        return gradients[::-1]
+
+    return x, backward

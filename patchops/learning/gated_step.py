@@ -1,0 +1,123 @@
+"""One step of a cascade, on rows of patches: the forward pass, and its transpose for training.
+
+With v a patch of the estimate and of each guide's difference from it, over σ::
+
+    c = v W                          analysis
+    g = gate(relu(energy(c) A + a) B + b)
+    change = (g · clip(c)) D         synthesis
+
+It is a Wiener filter whose gains are judged from all the coefficients' energies.
+"""
+
+import math
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from patchops._runtime.checks import Array, finite
+from patchops.learning import _gating_kernels as kernels
+from patchops.operators.transforms import dct_matrix
+
+
+class Activations(NamedTuple):
+    """What the forward pass leaves for the backward one."""
+
+    v: Array
+    c: Array
+    energies: Array
+    hidden: Array
+    scores: Array
+    gated: Array
+
+
+class GatedStep(NamedTuple):
+    """The weights of one step."""
+
+    W: Array
+    A: Array
+    a: Array
+    B: Array
+    b: Array
+    D: Array
+
+    @classmethod
+    def initial(
+        cls,
+        patch_shape: tuple[int, ...],
+        n_guides: int,
+        width: int,
+        hidden: int,
+        rng: np.random.Generator,
+    ) -> Self:
+        """Return a step that starts from DCT atoms and does little. Channels come last."""
+        atoms = dct_matrix(patch_shape)
+        frequencies = np.indices(patch_shape).reshape(len(patch_shape), -1)
+        spatial = np.linalg.norm(frequencies[:-1], axis=0)
+        # Colour differences hold less detail, so their fine atoms come last.
+        order = np.argsort(spatial * np.where(frequencies[-1] > 0, 1.5, 1), kind="stable")
+        atoms = atoms[order[spatial[order] > 0]]
+        count = len(atoms)
+        # Further atoms mix those of like frequency, which turns them in the plane.
+        near = np.exp(-(((np.arange(count) - rng.uniform(0, count, (width, 1))) / 4) ** 2))
+        mixed = (near * rng.standard_normal((width, count))) @ atoms
+        mixed /= np.linalg.norm(mixed, axis=1, keepdims=True)
+        own = min(count, width * 3 // 4)
+        bank = np.vstack([atoms[:own], mixed[: width - own]])
+        guides = [bank * rng.uniform(-0.7, 0.7, (width, 1)) for _ in range(n_guides)]
+        parts = (
+            np.hstack([bank, *guides]).T,
+            rng.standard_normal((width, hidden)) / math.sqrt(width),
+            np.zeros(hidden),
+            0.3 * rng.standard_normal((hidden, width)) / math.sqrt(hidden),
+            np.zeros(width),
+            -0.05 * bank,
+        )
+        return cls(*(np.ascontiguousarray(part, np.float32) for part in parts))
+
+    @classmethod
+    def checked(cls, arrays: list[Any], size: int, n_guides: int) -> Self:
+        """Return the step with these weights, if they are finite and fit patches of `size` values."""
+        step = cls(*(finite(a, "Each weight").astype(np.float32, order="C") for a in arrays))
+        width, hidden = step.A.shape
+        shapes = [((1 + n_guides) * size, width), (width, hidden), (hidden,)]
+        if [a.shape for a in step] != [*shapes, (hidden, width), (width,), (width, size)]:
+            raise ValueError("the shapes of a round's weights do not agree.")
+        return step
+
+    def constrained(self, channels: int) -> Self:
+        """Return the step with no channel's mean in its view of the estimate, or in its change.
+
+        This is an orthogonal projection, so it also turns gradients into those of the free weights.
+        """
+        size, W = self.D.shape[1], self.W.copy()
+        own, D = W[:size].reshape(-1, channels, W.shape[1]), self.D.reshape(len(self.D), -1, channels)
+        own -= own.mean(0)
+        return self._replace(W=W, D=(D - D.mean(1, keepdims=True)).reshape(self.D.shape))
+
+    def forward(
+        self, patches: Array, differences: list[Array], channels: int, sigma: float
+    ) -> tuple[Array, Activations]:
+        """Return the change to each patch, over σ."""
+        size = patches.shape[1]
+        v = np.empty((len(patches), len(self.W)), patches.dtype)
+        for index, part in enumerate([patches, *differences]):
+            # W ignores a patch's level, but float32 would not, so that is taken off first.
+            kernels.set_inputs(part, channels, index == 0, 1 / sigma, v, index * size)
+        c = v @ self.W
+        energies = np.empty_like(c)
+        kernels.energies(c, energies)
+        hidden = energies @ self.A
+        kernels.rectify(hidden, self.a)
+        scores, gated = hidden @ self.B, np.empty_like(c)
+        kernels.gate(scores, self.b, c, gated)
+        return gated @ self.D, Activations(v, c, energies, hidden, scores, gated)
+
+    def backward(self, kept: Activations, upstream: Array) -> tuple[Self, Array]:
+        """Return the gradient in the weights, and that in c. It uses up `kept`."""
+        a, b, in_c = np.zeros_like(self.a), np.zeros_like(self.b), upstream @ self.D.T
+        kernels.gate_back(kept.scores, self.b, kept.c, in_c, b)
+        in_hidden = kept.scores @ self.B.T
+        kernels.rectify_back(kept.hidden, in_hidden, a)
+        kernels.add_energy_slopes(kept.c, in_hidden @ self.A.T, in_c)
+        W, A = kept.v.T @ in_c, kept.energies.T @ in_hidden
+        return type(self)(W, A, a, kept.hidden.T @ kept.scores, b, kept.gated.T @ upstream), in_c
