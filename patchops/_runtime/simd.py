@@ -1,13 +1,17 @@
-"""Vectors of 16 floats for Numba kernels.
+"""Vectors of floats for Numba kernels.
 
 LLVM's loop vectoriser does not keep a block of sums in registers, and is slow on loops as short as
 a patch's row. These intrinsics state the vectors outright; LLVM maps them onto whatever registers
 the processor has. Arrays must be C-contiguous. Indices are flat, and are not checked.
+
+A vector has `LANES` floats on every processor, so that tables and results do not depend on it, and
+takes several registers where those are narrower. Kernels that need many different vectors at once
+use those of `patchops._runtime.simd_blocks`, which take one.
 """
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -18,27 +22,33 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from numpy.typing import DTypeLike
 
 from patchops._runtime.checks import Array
+from patchops._runtime.registers import REGISTERS
 
 LANES = 16
-TILE_ROWS = 8
+# A tile takes up to half of the registers. Its rows divide 8, to which callers round their arrays.
+TILE_ROWS = min(8, REGISTERS.number * REGISTERS.width // (2 * LANES))
 
 _INT = ir.IntType(32)
-_INDICES = ir.VectorType(_INT, LANES)
 
 
 class Vector(types.Type):
-    """The Numba type of `LANES` floats."""
+    """The Numba type of `lanes` floats."""
 
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(name=f"Vector({dtype})")
+    def __init__(self, dtype: Any, lanes: int = LANES) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(name=f"Vector({dtype}, {lanes})")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(element, LANES))
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+
+
+def _indices(values: Iterable[int]) -> Any:
+    entries = list(values)
+    return ir.VectorType(_INT, len(entries))(entries)
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
@@ -46,97 +56,78 @@ def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any
     return builder.gep(data, [index], inbounds=True)
 
 
-def _vector_address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _vector_address(context: Any, builder: Any, signature: Any, args: Any, vector: Vector) -> Any:
     """Point at the vector that starts at ``args[0].flat[args[1]]``."""
     index = context.cast(builder, args[1], signature.args[1], types.intp)
     address = _address(context, builder, signature.args[0], args[0], index)
-    vector = context.get_value_type(Vector(signature.args[0].dtype))
-    return builder.bitcast(address, vector.as_pointer())
+    return builder.bitcast(address, context.get_value_type(vector).as_pointer())
 
 
-def _broadcast(builder: Any, scalar: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
+def _broadcast(builder: Any, scalar: Any, lanes: int = LANES) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
     first = builder.insert_element(empty, scalar, _INT(0))
-    return builder.shuffle_vector(first, empty, _INDICES([0] * LANES))
+    return builder.shuffle_vector(first, empty, _indices([0] * lanes))
 
 
 def _as_vector(context: Any, builder: Any, value: Any, value_type: Any, vector: Vector) -> Any:
     if isinstance(value_type, Vector):
         return value
-    return _broadcast(builder, context.cast(builder, value, value_type, vector.dtype))
+    return _broadcast(builder, context.cast(builder, value, value_type, vector.dtype), vector.lanes)
 
 
 def _llvm(builder: Any, name: str, vector: Any, result: Any, args: list[Any]) -> Any:
     """Call the LLVM intrinsic `name`, whose ``{}`` stands for the type `vector`."""
-    suffix = f"v{LANES}f{32 if isinstance(vector.element, ir.FloatType) else 64}"
+    suffix = f"v{vector.count}f{32 if isinstance(vector.element, ir.FloatType) else 64}"
     function_type = ir.FunctionType(result, [arg.type for arg in args])
     function = cgutils.get_or_insert_function(builder.module, function_type, name.format(suffix))
     return builder.call(function, args)
-
-
-def _first_lanes(builder: Any, count: Any) -> Any:
-    limit = _broadcast(builder, builder.trunc(count, _INT))
-    return builder.icmp_signed("<", _INDICES(list(range(LANES))), limit)
 
 
 def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
     return _llvm(builder, "llvm.fmuladd.{}", a.type, a.type, [a, b, c])
 
 
-@intrinsic
-def load(typing: Any, array: Any, index: Any) -> Any:
-    """Return ``array.flat[index : index + LANES]``."""
+def loader(lanes: int) -> Any:
+    """Make the intrinsic that returns ``array.flat[index : index + lanes]``."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_vector_address(context, builder, signature, args), align=4)
+    @intrinsic
+    def load(typing: Any, array: Any, index: Any) -> Any:
+        vector = Vector(array.dtype, lanes)
 
-    return Vector(array.dtype)(array, index), build
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.load(_vector_address(context, builder, signature, args, vector), align=4)
+
+        return vector(array, index), build
+
+    return load
+
+
+def splatter(lanes: int) -> Any:
+    """Make the intrinsic that puts `value` in all `lanes`, with the precision of `like`."""
+
+    @intrinsic
+    def splat(typing: Any, like: Any, value: Any) -> Any:
+        vector = Vector(like.dtype, lanes)
+
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return _as_vector(context, builder, args[1], value, vector)
+
+        return vector(like, value), build
+
+    return splat
+
+
+load, splat = loader(LANES), splatter(LANES)
 
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
-    """Set ``array.flat[index : index + LANES]``."""
+    """Write `vector` to ``array.flat``, from `index` on."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _vector_address(context, builder, signature, args), align=4)
+        builder.store(args[2], _vector_address(context, builder, signature, args, vector), align=4)
 
     return types.void(array, index, vector), build
-
-
-@intrinsic
-def load_first(typing: Any, array: Any, index: Any, count: Any) -> Any:
-    """Load the first `count` lanes, and zero the others."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _vector_address(context, builder, signature, args)
-        vector = context.get_value_type(signature.return_type)
-        operands = [address, _INT(4), _first_lanes(builder, args[2]), vector(None)]
-        return _llvm(builder, "llvm.masked.load.{}.p0", vector, vector, operands)
-
-    return Vector(array.dtype)(array, index, types.int64), build
-
-
-@intrinsic
-def store_first(typing: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
-    """Store the first `count` lanes."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = _vector_address(context, builder, signature, args)
-        operands = [args[3], address, _INT(4), _first_lanes(builder, args[2])]
-        _llvm(builder, "llvm.masked.store.{}.p0", args[3].type, ir.VoidType(), operands)
-
-    return types.void(array, index, types.int64, vector), build
-
-
-@intrinsic
-def splat(typing: Any, like: Any, value: Any) -> Any:
-    """Return `value` in every lane, with the precision of the array or vector `like`."""
-    vector = Vector(like.dtype)
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _as_vector(context, builder, args[1], value, vector)
-
-    return vector(like, value), build
 
 
 @intrinsic
@@ -218,7 +209,7 @@ def store_tile(typing: Any, array: Any, index: Any, step: Any, tile: Any) -> Any
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
         for r in range(TILE_ROWS):
             at = builder.add(args[1], builder.mul(args[2], args[2].type(r)))
-            address = _vector_address(context, builder, signature, (args[0], at))
+            address = _vector_address(context, builder, signature, (args[0], at), tile.dtype)
             builder.store(builder.extract_value(args[3], r), address, align=4)
 
     return types.void(array, types.intp, types.intp, tile), build

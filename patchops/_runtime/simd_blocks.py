@@ -1,37 +1,57 @@
-"""Blocks of the vectors in `patchops._runtime.simd`, for solving one small problem in each lane."""
+"""Vectors of one register each, and blocks of them that fill the registers without spilling."""
 
 from typing import Any
 
 from numba import types
 from numba.extending import intrinsic
 
-from patchops._runtime.simd import _INDICES, LANES, Vector, _address, _broadcast, _multiply_add
+from patchops._runtime.registers import REGISTERS
+from patchops._runtime.simd import (
+    Vector,
+    _address,
+    _broadcast,
+    _indices,
+    _multiply_add,
+    loader,
+    splatter,
+)
 
-BLOCK = 4
+WIDTH = REGISTERS.width
+# A block of sums, BLOCK by BLOCK or by SCALARS, shares the registers with BLOCK + 1 operands.
+BLOCK = 4 if REGISTERS.number >= 32 else 3
+SCALARS = 4
+
+load_register, splat_register = loader(WIDTH), splatter(WIDTH)
 
 
 def _vector_at(context: Any, builder: Any, array_type: Any, place: Any, count: int) -> Any:
     array, start, step = place
     index = builder.add(start, builder.mul(step, step.type(count)))
-    vector = context.get_value_type(Vector(array_type.dtype))
+    vector = context.get_value_type(Vector(array_type.dtype, WIDTH))
     return builder.bitcast(
         _address(context, builder, array_type, array, index), vector.as_pointer()
     )
 
 
-@intrinsic
-def zero_block(typing: Any, like: Any) -> Any:
-    """Return `BLOCK` x `BLOCK` vectors of zeros, as a flat tuple."""
-    block = types.UniTuple(Vector(like.dtype), BLOCK * BLOCK)
-    return block(like), lambda context, builder, signature, args: context.get_value_type(block)(
-        None
-    )
+def _zeros(rows: int) -> Any:
+    @intrinsic
+    def zeros(typing: Any, like: Any) -> Any:
+        block = types.UniTuple(Vector(like.dtype, WIDTH), rows * BLOCK)
+        return block(like), lambda context, *_: context.get_value_type(block)(None)
+
+    return zeros
+
+
+# Rows of BLOCK vectors, as a flat tuple, for `add_products` and for `add_multiples`.
+zero_block, zero_multiples = _zeros(BLOCK), _zeros(SCALARS)
 
 
 def _scalar_at(context: Any, builder: Any, array_type: Any, place: Any, count: int) -> Any:
     array, start, step = place
     index = builder.add(start, builder.mul(step, step.type(count)))
-    return _broadcast(builder, builder.load(_address(context, builder, array_type, array, index)))
+    return _broadcast(
+        builder, builder.load(_address(context, builder, array_type, array, index)), WIDTH
+    )
 
 
 def _loaded(context: Any, builder: Any, array_type: Any, place: Any, count: int) -> Any:
@@ -45,12 +65,12 @@ def _accumulation(read_left: Any) -> Any:
     ) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             result = args[0]
-            left = [read_left(context, builder, a, args[1:4], i) for i in range(BLOCK)]
-            for j in range(BLOCK):
-                right = _loaded(context, builder, b, args[4:7], j)
-                for i in range(BLOCK):
+            right = [_loaded(context, builder, b, args[4:7], j) for j in range(BLOCK)]
+            for i in range(block.count // BLOCK):
+                left = read_left(context, builder, a, args[1:4], i)
+                for j in range(BLOCK):
                     before = builder.extract_value(result, i * BLOCK + j)
-                    total = _multiply_add(builder, left[i], right, before)
+                    total = _multiply_add(builder, left, right[j], before)
                     result = builder.insert_value(result, total, i * BLOCK + j)
             return result
 
@@ -78,25 +98,39 @@ def store_block(typing: Any, array: Any, at: Any, down: Any, along: Any, block: 
     return types.void(array, types.intp, types.intp, types.intp, block), build
 
 
+def _interleave(builder: Any, rows: list[Any], unit: int) -> list[Any]:
+    """Transpose each square that `rows` hold side by side, whose entries are `unit` lanes wide."""
+    half, span = len(rows) // 2, len(rows) * unit
+    weaves = [
+        _indices(
+            square + (first + entry) * unit + lane + other
+            for square in range(0, WIDTH, span)
+            for entry in range(half)
+            for other in (0, WIDTH)
+            for lane in range(unit)
+        )
+        for first in ((0, half) if half else ())
+    ]
+    for _ in range(half.bit_length()):  # Perfect shuffles, repeated, transpose.
+        rows = [
+            builder.shuffle_vector(rows[i], rows[i + half], w) for i in range(half) for w in weaves
+        ]
+    return rows
+
+
 @intrinsic
 def transpose(
     typing: Any, source: Any, s_at: Any, s_step: Any, target: Any, t_at: Any, t_step: Any
 ) -> Any:
-    """Copy `LANES` vectors, `s_step` apart, to as many `t_step` apart, swapping rows and lanes."""
+    """Copy `WIDTH` vectors, `s_step` apart, to as many `t_step` apart, swapping rows and lanes."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        rows = [_loaded(context, builder, source, args[:3], i) for i in range(LANES)]
-        half = LANES // 2
-        weaves = [
-            _INDICES([start + lane // 2 + LANES * (lane % 2) for lane in range(LANES)])
-            for start in (0, half)
-        ]
-        for _ in range(LANES.bit_length() - 1):  # Perfect shuffles, repeated, transpose.
-            rows = [
-                builder.shuffle_vector(rows[i], rows[i + half], w)
-                for i in range(half)
-                for w in weaves
-            ]
+        rows = [_loaded(context, builder, source, args[:3], i) for i in range(WIDTH)]
+        # Shuffles are single instructions within four lanes, and between whole fours.
+        for i in range(0, WIDTH, 4):
+            rows[i : i + 4] = _interleave(builder, rows[i : i + 4], 1)
+        for i in range(4):
+            rows[i::4] = _interleave(builder, rows[i::4], 4)
         for i, row in enumerate(rows):
             builder.store(row, _vector_at(context, builder, target, args[3:], i), align=4)
 

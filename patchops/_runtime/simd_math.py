@@ -8,10 +8,10 @@ from numba import types
 from numba.extending import intrinsic
 
 from patchops._runtime.simd import (
-    _INDICES,
     LANES,
     _as_vector,
     _broadcast,
+    _indices,
     _lanewise,
     _llvm,
     _multiply_add,
@@ -27,7 +27,7 @@ def _reduction(combine: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             value = args[0]
             for step in (8, 4, 2, 1):
-                partners = _INDICES([lane ^ step for lane in range(LANES)])
+                partners = _indices([lane ^ step for lane in range(LANES)])
                 value = combine(builder, value, builder.shuffle_vector(value, value, partners))
             return builder.extract_element(value, ir.IntType(32)(0))
 
@@ -47,10 +47,10 @@ def running_sum(typing: Any, vector: Any, before: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         value, previous = args
         for step in (1, 2, 4, 8):
-            shift = _INDICES([LANES - step + lane for lane in range(LANES)])
+            shift = _indices([LANES - step + lane for lane in range(LANES)])
             value = builder.fadd(value, builder.shuffle_vector(value.type(None), value, shift))
         return builder.fadd(
-            value, builder.shuffle_vector(previous, previous, _INDICES([LANES - 1] * LANES))
+            value, builder.shuffle_vector(previous, previous, _indices([LANES - 1] * LANES))
         )
 
     return vector(vector, before), build
@@ -80,8 +80,9 @@ def exp_minus(typing: Any, vector: Any) -> Any:
         for order in range(4, -1, -1):
             term = constant(math.log(2) ** order / math.factorial(order))
             series = _multiply_add(builder, series, fraction, term)
-        exponent = builder.shl(builder.bitcast(rounded, _INDICES), _INDICES([23] * LANES))
-        return builder.bitcast(builder.add(builder.bitcast(series, _INDICES), exponent), x.type)
+        shift = _indices([23] * LANES)
+        exponent = builder.shl(builder.bitcast(rounded, shift.type), shift)
+        return builder.bitcast(builder.add(builder.bitcast(series, shift.type), exponent), x.type)
 
     return vector(vector), build
 
@@ -103,7 +104,7 @@ def _comparison(count: bool) -> Any:
             below = builder.fcmp_ordered(
                 "<", args[0], _as_vector(context, builder, args[1], limit, vector)
             )
-            bits = builder.zext(builder.bitcast(below, ir.IntType(LANES)), ir.IntType(64))
+            bits = builder.zext(builder.bitcast(below, ir.IntType(vector.lanes)), ir.IntType(64))
             return builder.ctpop(bits) if count else bits
 
         return types.int64(vector, limit), build

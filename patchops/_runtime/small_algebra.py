@@ -3,7 +3,7 @@
 from patchops._runtime.checks import Array
 from patchops._runtime.jit import inner, kernel
 from patchops._runtime.simd import LANES, TILE_ROWS, add_outer, load, store_tile, zero_tile
-from patchops._runtime.simd_blocks import transpose
+from patchops._runtime.simd_blocks import WIDTH, transpose
 
 
 @kernel
@@ -25,11 +25,13 @@ def multiply(
 
 @inner
 def exchange_lanes(rows: Array, first: int, lanes: Array, inward: bool) -> None:
-    """Copy LANES rows, from `first` on, into the lanes of a stack; or back."""
-    width = rows.shape[1]
-    for start in range(0, width, LANES):
-        at = min(start, width - LANES)
-        if inward:
-            transpose(rows, first * width + at, width, lanes, at * LANES, LANES)
-        else:
-            transpose(lanes, at * LANES, LANES, rows, first * width + at, width)
+    """Copy a row for each lane, from `first` on, into the lanes of a stack; or back."""
+    length, count = rows.shape[1], lanes.shape[-1]
+    for lane in range(0, count, WIDTH):
+        for start in range(0, length, WIDTH):
+            at = min(start, length - WIDTH)
+            in_rows, in_lanes = (first + lane) * length + at, at * count + lane
+            if inward:
+                transpose(rows, in_rows, length, lanes, in_lanes, count)
+            else:
+                transpose(lanes, in_lanes, count, rows, in_rows, length)

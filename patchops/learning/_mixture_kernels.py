@@ -10,12 +10,12 @@ from patchops._runtime.simd import (
     add_outer,
     fma,
     load,
-    load_first,
     splat,
-    store_first,
+    store,
     store_tile,
     zero_tile,
 )
+from patchops._runtime.simd_runs import add_run
 
 
 @kernel
@@ -113,7 +113,7 @@ def wiener_corrections(
 
     Point m considers the components ``lists[labels[m]]``. `freedom` gets their mean `degrees`.
     """
-    members = np.empty(len(points), np.int64)
+    members, spare = np.empty(len(points), np.int64), np.empty(LANES, out.dtype)
     for label in range(len(lists)):
         count = 0
         for m in range(len(points)):
@@ -124,13 +124,15 @@ def wiener_corrections(
         rows, columns, weights = likely_pairs(energies, lists.shape[1], margin)
         for pair in range(len(rows)):
             m, k = members[rows[pair]], lists[label, columns[pair]]
-            _add_affine_map(points, m, gradients, k, -variance * weights[pair], out)
+            _add_affine_map(points, m, gradients, k, -variance * weights[pair], spare, out)
             freedom[m] += weights[pair] * degrees[k]
 
 
 @inline
-def _add_affine_map(points: Array, m: int, maps: Array, k: int, factor: float, out: Array) -> None:
-    """Add ``factor * [points[m], 1] @ maps[k]`` to ``out[m]``."""
+def _add_affine_map(
+    points: Array, m: int, maps: Array, k: int, factor: float, spare: Array, out: Array
+) -> None:
+    """Add ``factor * [points[m], 1] @ maps[k]`` to ``out[m]``; `spare` has room for a vector."""
     size, width = points.shape[1], maps.shape[2]
     for column in range(0, width, 4 * LANES):
         at = k * (size + 1) * width + column
@@ -144,9 +146,12 @@ def _add_affine_map(points: Array, m: int, maps: Array, k: int, factor: float, o
             at += width
         start = column
         for part in (a, b, c, d):
-            count, target = size - start, m * size + start
-            if count > 0:
-                store_first(out, target, count, fma(factor, part, load_first(out, target, count)))
+            target = m * size + start
+            if start + LANES <= size:
+                store(out, target, fma(factor, part, load(out, target)))
+            elif start < size:
+                store(spare, 0, part * factor)
+                add_run(size - start, out, target, spare, 0)
             start += LANES
 
 

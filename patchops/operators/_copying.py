@@ -6,7 +6,7 @@
 
 from patchops._runtime.checks import Array
 from patchops._runtime.jit import kernel
-from patchops._runtime.simd import fma, load_first, store_first
+from patchops._runtime.simd_runs import add_run, add_weighted_run, copy_run
 
 
 @kernel
@@ -16,7 +16,7 @@ def gather(image: Array, starts: Array, runs: Array, patches: Array) -> None:
     for start in starts.flat:
         for r in range(len(runs)):
             length = runs[r, 1]
-            store_first(patches, at, length, load_first(image, start + runs[r, 0], length))
+            copy_run(length, patches, at, image, start + runs[r, 0])
             at += length
 
 
@@ -26,9 +26,8 @@ def scatter(image: Array, starts: Array, runs: Array, patches: Array) -> None:
     at = 0
     for start in starts.flat:
         for r in range(len(runs)):
-            pixel, length = start + runs[r, 0], runs[r, 1]
-            total = load_first(image, pixel, length) + load_first(patches, at, length)
-            store_first(image, pixel, length, total)
+            length = runs[r, 1]
+            add_run(length, image, start + runs[r, 0], patches, at)
             at += length
 
 
@@ -49,9 +48,7 @@ def scatter_weighted(
             start, weight, first = starts[m, k], weights[m, k], at
             for r in range(len(runs)):
                 pixel, length = start + runs[r, 0], runs[r, 1]
-                factor = load_first(window, at - first, length) * weight
-                values = load_first(patches, at, length)
-                total = fma(factor, values, load_first(image, pixel, length))
-                store_first(image, pixel, length, total)
-                store_first(mass, pixel, length, load_first(mass, pixel, length) + factor)
+                add_weighted_run(
+                    length, image, pixel, mass, pixel, patches, at, window, at - first, weight
+                )
                 at += length

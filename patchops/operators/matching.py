@@ -7,9 +7,9 @@ import scipy.ndimage
 
 from patchops._runtime import threads
 from patchops._runtime.checks import Array
-from patchops._runtime.simd import LANES, aligned_empty
-from patchops._runtime.simd_blocks import BLOCK
-from patchops.operators._matching_kernels import match_blocks
+from patchops._runtime.simd import aligned_empty
+from patchops._runtime.simd_blocks import BLOCK, SCALARS, WIDTH
+from patchops.operators._matching_kernels import SPAN, match_blocks
 
 # Far too small to change a match, but it orders the exact ties of a flat region by nearness.
 _TIE_BREAK = 1e-12
@@ -37,14 +37,14 @@ def match(
     shape, extent = (1,) * lead + grey.shape, (1,) * lead + extent
     last = np.subtract(shape, extent)
     reach = np.minimum((0,) * lead + radii, last)
-    guide = np.pad(grey.reshape(shape), ((0, 0), (0, BLOCK), (0, LANES)))
+    guide = np.pad(grey.reshape(shape), ((0, 0), (0, BLOCK), (0, WIDTH)))
     taps = np.ravel_multi_index(tuple(np.indices(extent).reshape(3, -1)), guide.shape)
 
     members = _blocks(grid)
     corners = members[..., 1:].transpose(1, 0, 2).copy()
     first = np.maximum(corners.min(0) - reach, 0)
     sides = np.minimum(corners.max(0) + reach, last) - first + 1
-    sides += -sides % (1, BLOCK, LANES)
+    sides += -sides % (1, BLOCK, WIDTH)
     windows, area = np.hstack([first, sides]), int(sides.prod(1).max())
     margins = np.maximum(corners - first, first + sides - corners).max(0).max(0)
     bias = _bias(reach, margins, _TIE_BREAK + slope * math.prod(extent))
@@ -52,7 +52,7 @@ def match(
     out = np.empty((grid[..., 0].size, count), np.int64)
 
     def work(part: slice) -> None:
-        distances = aligned_empty((BLOCK, area), np.float32)
+        distances = aligned_empty((SCALARS, area + -area % SPAN), np.float32)
         match_blocks(guide, norms, taps, bias, members[part], windows[part], distances, out)
 
     threads.for_each(work, threads.chunks(len(members), 1, 256), "matching")
@@ -65,11 +65,11 @@ def _blocks(grid: Array) -> Array:
     table[:, 0], table[:, -grid.shape[-1] :] = np.arange(len(table)), grid.reshape(len(table), -1)
     numbers = table[:, 0].reshape((1,) * (4 - grid.ndim) + grid.shape[:-1])
     tall = min(2, numbers.shape[1])
-    wide = BLOCK // tall
+    wide = SCALARS // tall
     spare = (0, 0), (0, -numbers.shape[1] % tall), (0, -numbers.shape[2] % wide)
     numbers = np.pad(numbers, spare, "edge")
     squares = numbers.reshape(-1, tall, numbers.shape[2] // wide, wide).swapaxes(1, 2)
-    return table.take(squares.reshape(-1, BLOCK), axis=0)
+    return table.take(squares.reshape(-1, SCALARS), axis=0)
 
 
 def _norms(guide: Array, extent: tuple[int, ...], last: Array) -> Array:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from patchops._runtime.checks import Array
-from patchops._runtime.simd import LANES, aligned_empty
-from patchops._runtime.simd_blocks import BLOCK
+from patchops._runtime.simd import aligned_empty
+from patchops._runtime.simd_blocks import BLOCK, WIDTH
 from patchops.priors._ridge_kernels import ridge_filter
 
 
@@ -15,7 +15,7 @@ def ridge(
     n_groups, count, size = groups.shape
     dtype, width, order = groups.dtype, count * size, count if across_patches else size
     noisy, clean = (np.ascontiguousarray(g, dtype).reshape(-1, width) for g in (groups, pilots))
-    spare = (0, -n_groups % LANES), (0, max(0, LANES - width))
+    spare = (0, -n_groups % WIDTH), (0, max(0, WIDTH - width))
     if spare != ((0, 0), (0, 0)):
         noisy, clean = np.pad(noisy, spare), np.pad(clean, spare)
     ridges = np.ones(len(noisy), dtype)
@@ -23,8 +23,8 @@ def ridge(
 
     side = order + -order % BLOCK
     # An odd pitch keeps the rows of a block out of each other's cache sets.
-    squares = aligned_empty((2, side, side + 1, LANES), dtype)
-    stacks = aligned_empty((2, count + BLOCK + LANES // size + 1, size, LANES), dtype)
-    out, leaks = np.empty_like(noisy), np.empty((len(noisy) // LANES, order, LANES), dtype)
+    squares = aligned_empty((2, side, side | 1, WIDTH), dtype)
+    stacks = aligned_empty((2, count + BLOCK + WIDTH // size + 1, size, WIDTH), dtype)
+    out, leaks = np.empty_like(noisy), np.empty((len(noisy) // WIDTH, order, WIDTH), dtype)
     ridge_filter(noisy, clean, count, across_patches, ridges, *stacks, *squares, out, leaks)
     return out[:n_groups, :width].reshape(groups.shape), leaks.mT.reshape(-1, order)[:n_groups]

@@ -1,7 +1,7 @@
 """Ridge filters for many groups, with one group in each lane of a vector.
 
 Batched LAPACK spends most of its time on calls and on matrix edges. With a group a lane, the plain
-triangular algorithms run on full vectors. Matrices here are (rows, columns, LANES), with room
+triangular algorithms run on full vectors. Matrices here are (rows, columns, WIDTH), with room
 for whole blocks.
 """
 
@@ -11,8 +11,10 @@ import numpy as np
 
 from patchops._runtime.checks import Array
 from patchops._runtime.jit import inline, inner, kernel
-from patchops._runtime.simd import LANES, fma, load, splat, store
-from patchops._runtime.simd_blocks import BLOCK, add_products, store_block, zero_block
+from patchops._runtime.simd import fma, store
+from patchops._runtime.simd_blocks import BLOCK, WIDTH, add_products, store_block, zero_block
+from patchops._runtime.simd_blocks import load_register as load
+from patchops._runtime.simd_blocks import splat_register as splat
 from patchops._runtime.simd_math import maximum, sqrt
 from patchops._runtime.small_algebra import exchange_lanes
 
@@ -31,21 +33,21 @@ def ridge_filter(
     out: Array,
     leaks: Array,
 ) -> None:
-    """Filter groups of `count` patches, a multiple of LANES of them, about their mean patch.
+    """Filter groups of `count` patches, a multiple of WIDTH of them, about their mean patch.
 
     With X the centred pilot, ``T = I - ridge · (X Xᵀ + ridge · I)⁻¹`` acts across the patches, or
     the same of Xᵀ acts across the pixels. `leaks` gets the squared norm of each row of T.
     """
     size = x.shape[1]
-    pitch, side, means = size * LANES, factor.shape[1] * LANES, (len(y) - 1) * size * LANES
+    pitch, side, means = size * WIDTH, factor.shape[1] * WIDTH, (len(y) - 1) * size * WIDTH
     if across_patches:
-        order, length, down, along = count, size, pitch, LANES
-        left, left_step, right, right_step, right_inner = factor, side, y, LANES, pitch
+        order, length, down, along = count, size, pitch, WIDTH
+        left, left_step, right, right_step, right_inner = factor, side, y, WIDTH, pitch
     else:
-        order, length, down, along = size, count, LANES, pitch
-        left, left_step, right, right_step, right_inner = y, pitch, factor, side, LANES
+        order, length, down, along = size, count, WIDTH, pitch
+        left, left_step, right, right_step, right_inner = y, pitch, factor, side, WIDTH
 
-    for first in range(0, len(groups), LANES):
+    for first in range(0, len(groups), WIDTH):
         exchange_lanes(pilots, first, x, True)
         exchange_lanes(groups, first, y, True)
         _centre(y, count, y if across_patches else x, means)
@@ -56,21 +58,21 @@ def ridge_filter(
         for i in range(order):
             total = splat(x, 0)
             for j in range(order):
-                entry = splat(x, i == j) - shift * load(factor, i * side + j * LANES)
-                store(factor, i * side + j * LANES, entry)
+                entry = splat(x, i == j) - shift * load(factor, i * side + j * WIDTH)
+                store(factor, i * side + j * WIDTH, entry)
                 total = fma(entry, entry, total)
-            store(leaks, first * order + i * LANES, total)
+            store(leaks, first * order + i * WIDTH, total)
 
         # The last block of pixels spills into the next patch, so it goes first and is written over.
         for j in range((size - 1) // BLOCK * BLOCK, -1, -BLOCK):
             for i in range(0, count, BLOCK):
                 block = zero_block(x)
                 for k in range(order):
-                    a, b = i * left_step + k * LANES, j * right_step + k * right_inner
+                    a, b = i * left_step + k * WIDTH, j * right_step + k * right_inner
                     block = add_products(block, left, a, left_step, right, b, right_step)
-                store_block(x, i * pitch + j * LANES, pitch, LANES, block)
+                store_block(x, i * pitch + j * WIDTH, pitch, WIDTH, block)
         for row in range(0, count * pitch, pitch):
-            for at in range(0, pitch, LANES):
+            for at in range(0, pitch, WIDTH):
                 store(x, row + at, load(x, row + at) + load(y, means + at))
         exchange_lanes(out, first, x, False)
 
@@ -78,14 +80,14 @@ def ridge_filter(
 @inner
 def _centre(stack: Array, count: int, source: Array, last: int) -> None:
     """Subtract the mean patch of `source` from a stack, which keeps that mean from `last` on."""
-    pitch, share = stack.shape[1] * LANES, splat(stack, 1 / count)
-    for at in range(0, pitch, LANES):
+    pitch, share = stack.shape[1] * WIDTH, splat(stack, 1 / count)
+    for at in range(0, pitch, WIDTH):
         store(stack, last + at, splat(stack, 0))
     for row in range(0, count * pitch, pitch):
-        for at in range(0, pitch, LANES):
+        for at in range(0, pitch, WIDTH):
             store(stack, last + at, fma(share, load(source, row + at), load(stack, last + at)))
     for row in range(0, count * pitch, pitch):
-        for at in range(0, pitch, LANES):
+        for at in range(0, pitch, WIDTH):
             store(stack, row + at, load(stack, row + at) - load(stack, last + at))
 
 
@@ -95,19 +97,19 @@ def _gram(x: Array, order: int, length: int, down: int, along: int, ridge: Any, 
 
     It is `ridge`, unless that is too small for the factorisation to survive rounding.
     """
-    side, trace = out.shape[1] * LANES, splat(x, 0)
+    side, trace = out.shape[1] * WIDTH, splat(x, 0)
     for i in range(0, order, BLOCK):
         for j in range(0, i + 1, BLOCK):
             block = zero_block(x)
             for at in range(0, length * along, along):
                 block = add_products(block, x, i * down + at, down, x, j * down + at, down)
-            store_block(out, i * side + j * LANES, side, LANES, block)
-    for at in range(order * side, len(out) * side, LANES):
+            store_block(out, i * side + j * WIDTH, side, WIDTH, block)
+    for at in range(order * side, len(out) * side, WIDTH):
         store(out, at, trace)
-    for at in range(0, len(out) * side, side + LANES):
+    for at in range(0, len(out) * side, side + WIDTH):
         trace += load(out, at)
     shift = maximum(trace * (8 * np.finfo(x.dtype).eps), ridge)
-    for at in range(0, len(out) * side, side + LANES):
+    for at in range(0, len(out) * side, side + WIDTH):
         store(out, at, load(out, at) + shift)
     return shift
 
@@ -118,8 +120,8 @@ def _invert(matrix: Array, upper: Array) -> None:
 
     Row i of `upper` solves ``u Lᵀ = e_i``, just as row i of L solves ``l Lᵀ = a_i``.
     """
-    order, side = len(matrix), matrix.shape[1] * LANES
-    done = np.empty((BLOCK, BLOCK, LANES), matrix.dtype)
+    order, side = len(matrix), matrix.shape[1] * WIDTH
+    done = np.empty((BLOCK, BLOCK, WIDTH), matrix.dtype)
     for j in range(0, order, BLOCK):
         # The blocks of L from the diagonal down, and then those of L⁻ᵀ from the top to the diagonal.
         for step in range(j, order + j + 1, BLOCK):
@@ -128,34 +130,34 @@ def _invert(matrix: Array, upper: Array) -> None:
                 (matrix, step, 0) if factoring else (upper, step - order, step - order)
             )
             block = zero_block(matrix)
-            for at in range(start * LANES, j * LANES, LANES):
+            for at in range(start * WIDTH, j * WIDTH, WIDTH):
                 block = add_products(
                     block, target, i * side + at, side, matrix, j * side + at, side
                 )
-            store_block(done, 0, BLOCK * LANES, LANES, block)
+            store_block(done, 0, BLOCK * WIDTH, WIDTH, block)
             _substitute(target, i, j, done, matrix, factoring)
     for i in range(0, order, BLOCK):
         for j in range(0, i + 1, BLOCK):
             block = zero_block(matrix)
-            for at in range(i * LANES, order * LANES, LANES):
+            for at in range(i * WIDTH, order * WIDTH, WIDTH):
                 block = add_products(block, upper, i * side + at, side, upper, j * side + at, side)
-            store_block(matrix, i * side + j * LANES, side, LANES, block)
-            store_block(matrix, j * side + i * LANES, LANES, side, block)
+            store_block(matrix, i * side + j * WIDTH, side, WIDTH, block)
+            store_block(matrix, j * side + i * WIDTH, WIDTH, side, block)
 
 
 @inline
 def _substitute(target: Array, i: int, j: int, done: Array, factor: Array, factoring: bool) -> None:
     """Finish block (i, j) of L or of L⁻ᵀ. The diagonal of L is stored inverted."""
-    side = factor.shape[1] * LANES
+    side = factor.shape[1] * WIDTH
     for c in range(BLOCK):
-        pivot_row = (j + c) * side + j * LANES
+        pivot_row = (j + c) * side + j * WIDTH
         for r in range(c if factoring and i == j else 0, BLOCK):
-            row = (i + r) * side + j * LANES
-            value = load(target, row + c * LANES) if factoring else splat(target, i + r == j + c)
-            value -= load(done, (r * BLOCK + c) * LANES)
-            for k in range(0, c * LANES, LANES):
+            row = (i + r) * side + j * WIDTH
+            value = load(target, row + c * WIDTH) if factoring else splat(target, i + r == j + c)
+            value -= load(done, (r * BLOCK + c) * WIDTH)
+            for k in range(0, c * WIDTH, WIDTH):
                 value -= load(target, row + k) * load(factor, pivot_row + k)
             if factoring and i + r == j + c:
-                store(target, row + c * LANES, 1 / sqrt(maximum(value, 1e-30)))
+                store(target, row + c * WIDTH, 1 / sqrt(maximum(value, 1e-30)))
             else:
-                store(target, row + c * LANES, value * load(factor, pivot_row + c * LANES))
+                store(target, row + c * WIDTH, value * load(factor, pivot_row + c * WIDTH))
