@@ -4,22 +4,31 @@ Serial kernels on a thread pool survive forks and concurrent callers, which Numb
 layers do not, and they let Ctrl-C through between chunks.
 """
 
+import ast
+import contextlib
+import functools
+import hashlib
+import importlib.util
 import sys
 from collections.abc import Callable
 from typing import Any
 
 import numba
-from numba.core import event
+from numba.core import caching, event
+
+from patchops._runtime.registers import REGISTERS
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` on its first call."""
-    try:
-        return numba.njit(function, cache=True, **_OPTIONS)
-    except RuntimeError:  # No cache folder is writable.
-        return numba.njit(function, **_OPTIONS)
+    if numba.config.DISABLE_JIT:
+        return _refuse
+    compiled = numba.njit(function, **_OPTIONS)
+    with contextlib.suppress(RuntimeError):  # No cache folder is writable.
+        compiled._cache = _Cache(function)
+    return compiled
 
 
 def inner(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -30,6 +39,53 @@ def inner(function: Callable[..., Any]) -> Callable[..., Any]:
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` into each kernel that calls it."""
     return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def _refuse(*args: Any) -> None:
+    raise RuntimeError(
+        "NUMBA_DISABLE_JIT is set, but the kernels of patchops use vector instructions and cannot "
+        "run as plain Python; unset it, or set it to 0."
+    )
+
+
+class _Cache(caching.FunctionCache):
+    """Numba's cache, keyed also on the registers and on the modules that a kernel's file imports.
+
+    Numba watches only the kernel's own file, and pip leaves the cache behind on an upgrade.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._inputs = _digest(function.__module__), tuple(REGISTERS)
+
+    def _index_key(self, *args: Any) -> tuple[Any, ...]:
+        return *super()._index_key(*args), self._inputs
+
+
+def _digest(module: str) -> str:
+    """Hash the source of `module`, and of all that it imports from its package, however indirectly."""
+    modules = [module]
+    for name in modules:
+        modules += sorted(_read(name)[1].difference(modules))
+    return hashlib.sha256(b"".join(_read(name)[0] for name in modules)).hexdigest()
+
+
+@functools.cache
+def _read(name: str) -> tuple[bytes, set[str]]:
+    """Return the hash of a loaded module's source, and which of its package it imports at the top."""
+    spec = getattr(sys.modules.get(name), "__spec__", None)
+    if spec is None or not hasattr(spec.loader, "get_source"):
+        return b"", set()
+    source, names = spec.loader.get_source(spec.name) or "", set()
+    for node in ast.parse(source).body:
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            base = importlib.util.resolve_name("." * node.level + (node.module or ""), spec.parent)
+            names |= {base, *(f"{base}.{alias.name}" for alias in node.names)}
+    package = name.partition(".")[0] + "."
+    ours = {other for other in names if other.startswith(package) and other in sys.modules}
+    return hashlib.sha256(source.encode()).digest(), ours
 
 
 class _CompilationNotice(event.Listener):
