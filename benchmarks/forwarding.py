@@ -7,7 +7,15 @@ class Forwarded(po.PatchPrior):
     def __init__(self, prior):
         super().__init__(prior.patch_shape)
         self.inner = prior
-        for name in ("exact_prox", "convex", "channels", "intensity_range", "uneven_noise"):
+        for name in (
+            "exact_prox",
+            "convex",
+            "channels",
+            "intensity_range",
+            "uneven_noise",
+            "summed",
+            "hasgrad",
+        ):
             setattr(self, name, getattr(prior, name))
         self.n_rows, self.image_shape = prior.n_rows, prior.image_shape
         self.chunk_values = prior.chunk_values
@@ -17,6 +25,9 @@ class Forwarded(po.PatchPrior):
 
     def cost_patches(self, patches):
         return self.inner.cost_patches(patches)
+
+    def grad_patches(self, patches):
+        return self.inner.grad_patches(patches)
 
     def rated_prox(self, patches, tau):
         return self.inner.rated_prox(patches, tau)

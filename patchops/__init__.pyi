@@ -1,6 +1,7 @@
 from ._runtime.solver_names import (
     ADMM,
     HQS,
+    AcceleratedGradient,
     ConjugateGradientStep,
     DiagonalStep,
     FourierStep,
@@ -18,6 +19,7 @@ from ._runtime.solver_names import (
 )
 from .denoisers.averaging import PatchAverage
 from .denoisers.base import Denoiser, DenoiserContext
+from .denoisers.cascade import PatchCascade
 from .denoisers.chain import Chain
 from .denoisers.from_prior import PriorDenoiser
 from .denoisers.functions import ImageDenoiserPrior
@@ -66,13 +68,15 @@ from .priors.low_rank import WeightedNuclearNormPrior
 from .priors.mixture import GaussianMixturePrior
 from .priors.per_patch import PerPatch
 from .priors.pog import PoGPrior
+from .priors.ridge import RidgePrior
 from .priors.smooth import SmoothPrior
 from .priors.transform import TransformPrior
-from .denoisers.cascade import PatchCascade
 
 __version__: str
 __all__ = [
     "ADMM",
+    "HQS",
+    "AcceleratedGradient",
     "AffinityKernel",
     "AnalysisPrior",
     "BilateralKernel",
@@ -94,7 +98,6 @@ __all__ = [
     "GroupExtraction",
     "GroupPrior",
     "GroupRounds",
-    "HQS",
     "History",
     "ImageDenoiserPrior",
     "Iterate",
@@ -117,6 +120,7 @@ __all__ = [
     "PriorDenoiser",
     "QuadraticStep",
     "Result",
+    "RidgePrior",
     "Round",
     "SmoothPrior",
     "SmoothingFilter",

@@ -1,6 +1,7 @@
 """Splitting solvers for ``f(x) + Σ g_i(C_i x)``, over linear and proximal operators."""
 
 from solvers.admm import ADMM
+from solvers.gradient import AcceleratedGradient
 from solvers.hqs import HQS
 from solvers.least_squares import weighted_least_squares
 from solvers.normal_equations import NormalEquations
@@ -17,6 +18,7 @@ from solvers.terms import LeastSquares, Term
 __all__ = [
     "ADMM",
     "HQS",
+    "AcceleratedGradient",
     "ConjugateGradientStep",
     "DiagonalStep",
     "FourierStep",

@@ -1,4 +1,4 @@
-"""The loop that all splitting solvers share: start, schedule, stopping, history and progress."""
+"""The loop that all solvers share: start, schedule, stopping, history and progress."""
 
 import abc
 import math
@@ -32,25 +32,20 @@ class Progress(NamedTuple):
     converged: bool
 
 
-@dataclass(frozen=True, kw_only=True)
-class SplittingSolver(abc.ABC):
-    """The options and the loop; a subclass supplies the steps."""
+class Solver(abc.ABC):
+    """The loop; a subclass is a dataclass with these options, and supplies the steps."""
 
-    rho: float | Sequence[float] | Array | Callable[[int], float] | None = None
-    tol: float = 1e-4
-    max_iter: int | None = None
-    step: QuadraticStep | None = None
-    callback: Callable[[Iterate], object] | None = None
-    track_objective: bool = True
-    progress: bool = False
+    tol: float
+    max_iter: int | None
+    callback: Callable[[Iterate], object] | None
+    track_objective: bool
+    progress: bool
 
     def __post_init__(self) -> None:
         if not self.tol >= 0:
             raise ValueError(f"tol must be zero or more, not {self.tol}.")
         if self.max_iter is not None and (self.max_iter < 0 or self.max_iter % 1):
             raise ValueError(f"max_iter must be a whole number, zero or more, not {self.max_iter}.")
-        if self.rho is not None and not callable(self.rho):
-            _check_penalties(self.rho)
 
     def solve(
         self, f: LeastSquares | None, terms: Sequence[Term], *, x0: ArrayLike | None = None
@@ -106,16 +101,35 @@ class SplittingSolver(abc.ABC):
     def _steps(self, f: LeastSquares, terms: Sequence[Term], x: Array) -> Iterator[Progress]:
         """Iterate for as long as the loop asks."""
 
+    def _budget(self) -> tuple[int, Status]:
+        return _DEFAULT_MAX_ITER if self.max_iter is None else int(self.max_iter), Status.MAX_ITER
+
+
+@dataclass(frozen=True, kw_only=True)
+class SplittingSolver(Solver):
+    """A solver that splits its terms off, with a penalty and a quadratic step."""
+
+    rho: float | Sequence[float] | Array | Callable[[int], float] | None = None
+    tol: float = 1e-4
+    max_iter: int | None = None
+    step: QuadraticStep | None = None
+    callback: Callable[[Iterate], object] | None = None
+    track_objective: bool = True
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.rho is not None and not callable(self.rho):
+            _check_penalties(self.rho)
+
     @property
     def _scheduled(self) -> bool:
         return callable(self.rho) or np.ndim(self.rho) > 0  # type: ignore[arg-type]
 
     def _budget(self) -> tuple[int, Status]:
-        if self.max_iter is not None:
-            return int(self.max_iter), Status.MAX_ITER
-        if self._scheduled and not callable(self.rho):
+        if self.max_iter is None and self._scheduled and not callable(self.rho):
             return np.size(self.rho), Status.SCHEDULE_ENDED  # type: ignore[arg-type]
-        return _DEFAULT_MAX_ITER, Status.MAX_ITER
+        return super()._budget()
 
     def _scheduled_rho(self, index: int) -> float:
         if callable(self.rho):

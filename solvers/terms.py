@@ -53,6 +53,10 @@ class LeastSquares:
         residual = self._linear.forward(x) - self.data
         return 0.5 * float(np.sum(self.weight * np.abs(residual) ** 2, dtype=np.float64))
 
+    def _gradient(self, x: Array) -> Array:
+        residual = self._linear.forward(x) - self.data
+        return self._linear.adjoint(self.weight * residual, not np.iscomplexobj(x))
+
     def _back_projection(self) -> Array:
         """Return Aᴴ W y, the data's share of the normal equations."""
         return self._linear.adjoint(self.weight * self.data, self.real)
@@ -78,7 +82,8 @@ class Term:
     ----------
     function : pyproximal.ProxOperator
         g: any object with ``prox(v, tau)`` that minimises ``g(z) + |z - v|² / (2 tau)`` for flat v.
-        Calling it gives its value. If it cannot be called, or answers NaN, it has no value.
+        Calling it gives its value. If it cannot be called, or answers NaN, it has no value. If its
+        ``hasgrad`` is true, ``grad(v)`` gives its gradient.
     operator : matrix or linear operator, optional
         C. The default is the identity.
     weight : float
@@ -117,6 +122,18 @@ class Term:
         if self._stream is not None:
             return self.weight * self._stream.value(x)
         return self.weight * feasible_value(self.function, self._linear.forward(x))
+
+    @property
+    def _is_smooth(self) -> bool:
+        # Without this flag, PyProximal's grad is that of the Moreau envelope.
+        return bool(getattr(self.function, "hasgrad", False))
+
+    def _gradient(self, x: Array) -> Array:
+        if self._stream is not None:
+            return self.weight * self._stream.gradient(x)
+        values = self._linear.forward(x)
+        slopes = with_precision(self.function.grad(values.copy()), values).reshape(values.shape)
+        return self.weight * self._linear.adjoint(slopes, real=not np.iscomplexobj(x))
 
     def _prox(self, values: Array, tau: float) -> Array:
         # A copy, since some operators work in place; tau by position, since its name varies.

@@ -7,9 +7,11 @@ from patchops.priors import _storage
 from patchops.priors.dictionary import DictionaryPrior
 from patchops.priors.exemplar import ExemplarPrior
 from patchops.priors.mixture import GaussianMixturePrior
+from patchops.priors.ridge import RidgePrior
 
 KINDS: dict[str, Any] = {
-    kind.__name__: kind for kind in (DictionaryPrior, ExemplarPrior, GaussianMixturePrior, PatchCascade)
+    kind.__name__: kind
+    for kind in (DictionaryPrior, ExemplarPrior, GaussianMixturePrior, PatchCascade, RidgePrior)
 }
 
 

@@ -51,14 +51,18 @@ _OPTIONS = {
     "--minutes", type=click.FloatRange(0, min_open=True), help="How long to train.  [default: 5]"
 )
 @click.option("--steps", type=_COUNT, help="Batches to train on, in place of --minutes.")
-@click.option("--checkpoint", type=common.OUTPUT, help="A file to save progress in, and resume from.")
+@click.option(
+    "--checkpoint", type=common.OUTPUT, help="A file to save progress in, and resume from."
+)
 @click.option(
     "--start",
     metavar="natural|nothing|FILE",
     help="The model to go on from.  [default: the shipped one, if it suits]",
 )
 @click.option("--width", type=_COUNT, help="Atoms a round, or a ridge prior's filters.")
-@click.option("--drawn", type=click.FloatRange(0, 1), help="The share of drawn scenes.  [default: 0]")
+@click.option(
+    "--drawn", type=click.FloatRange(0, 1), help="The share of drawn scenes.  [default: 0]"
+)
 @click.option("--rounds", type=_COUNT, help="Cascade: rounds at full size.  [default: 3]")
 @click.option("--closing", is_flag=True, help="Cascade: train the last stage of denoise.")
 @click.option("--synthesis", is_flag=True, help="Ridge: train for the synthesis criterion.")
@@ -120,7 +124,9 @@ def train(
     else:
         if sigma:  # Files of different depths: bring them all to one noise level.
             images = [x * (levels[0] / level) for x, level in zip(images, levels, strict=True)]
-        prior = _trained(model, images, given | shared | {"sigma": levels[0], "patch_shape": patch_size})
+        prior = _trained(
+            model, images, given | shared | {"sigma": levels[0], "patch_shape": patch_size}
+        )
         (_, first), (steps, last) = prior.scores[0], prior.scores[-1]
         summary = f"In {steps} steps the held-out gain went from {first:.2f} to {last:.2f} dB"
     prior.save(target)

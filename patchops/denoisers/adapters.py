@@ -62,13 +62,18 @@ class _InCallersUnits(Denoiser):
         given, options, wanted = outward(image), dict[str, Any](), _parameters(self._function)
         if "pilot" in wanted and context.pilots:
             options["pilot"] = outward(context.pilots[-1])
-        if "channel_axis" in wanted and axis is not None:
+        elif _is_required(wanted, "pilot"):
+            raise ValueError("This function needs a pilot; put it after another stage of a Chain.")
+        if ("channel_axis" in wanted and axis is not None) or _is_required(wanted, "channel_axis"):
             options["channel_axis"] = axis
         if self.shape and math.prod(self.shape) != given.size:
             raise ValueError(
                 f"The prior is built for shape {self.shape}, but the image has shape {given.shape}."
             )
-        result = np.asarray(self._function(given, sigma * span, **options))
+        if _names_sigma(wanted):
+            result = np.asarray(self._function(given, sigma=sigma * span, **options))
+        else:
+            result = np.asarray(self._function(given, sigma * span, **options))
         if result.shape != given.shape:
             raise ValueError(
                 f"The prior returned shape {result.shape} for an image of shape {given.shape}; "
@@ -88,7 +93,9 @@ class _FlatProx:
 
 def _shaped_prox(denoiser: Denoiser) -> Callable[..., Array]:
     def function(image: Array, sigma: float, channel_axis: int | None = None) -> Array:
-        options = {"channel_axis": channel_axis} if channel_axis is not None else {}
+        wanted = _parameters(denoiser.prox)
+        takes = "channel_axis" in wanted or any(p.kind == p.VAR_KEYWORD for p in wanted.values())
+        options = {"channel_axis": channel_axis} if takes else {}
         return denoiser.prox(image, sigma**2, **options)
 
     return function
@@ -121,11 +128,20 @@ def _parameters(function: Callable[..., Any]) -> Any:
         return {}
 
 
+def _is_required(parameters: Any, name: str) -> bool:
+    return name in parameters and parameters[name].default is inspect.Parameter.empty
+
+
+def _names_sigma(parameters: Any) -> bool:
+    return "sigma" in parameters and parameters["sigma"].kind != inspect.Parameter.POSITIONAL_ONLY
+
+
 def _takes_image_and_sigma(function: Callable[..., Any]) -> bool:
     if wanted := _parameters(function):
         extras = {name: None for name in ("pilot", "channel_axis") if name in wanted}
+        level = ((), {"sigma": None}) if _names_sigma(wanted) else ((None,), {})
         try:
-            inspect.signature(function).bind(None, None, **extras)
+            inspect.signature(function).bind(None, *level[0], **level[1], **extras)
         except TypeError:
             return False
     return True

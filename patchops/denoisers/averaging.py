@@ -81,7 +81,7 @@ class PatchAverage(pyproximal.ProxOperator):
             prior.prepare_prox(tau, image.dtype)
 
         def estimate(rows: slice) -> tuple[slice, Array, Any]:
-            patches, part = layout.gather(padded, rows), calling.restricted(prior, rows)
+            patches, part = layout.gather(padded, rows), prior.for_rows(rows)
             variance = tau if factors is None else tau * factors[rows]
             if self.weighted:
                 return rows, *calling.rated_estimates(part, patches, variance)

@@ -80,7 +80,7 @@ class Denoiser(pyproximal.ProxOperator):
         Parameters
         ----------
         image : ndarray, shape (..., channels)
-            With a last axis of 1 for grey. It must not be changed. From `denoise` and the inverse
+            With a last axis of 1 for grey. From `denoise` and the inverse
             problems it is float32 in unit scale: mid-grey is 0, and the range is 1.
         sigma : float
             In the same units.
@@ -97,14 +97,16 @@ class Denoiser(pyproximal.ProxOperator):
 
     def prox(self, x: Array, tau: float, *, channel_axis: int | None = None) -> Array:
         """Denoise an image, which must have its shape. Its values are taken as they are."""
-        return self.for_shape(np.shape(x), channel_axis=channel_axis).prox(x, tau)
+        return _OnVectors(self, np.shape(x), DenoiserContext(channel_axis=channel_axis)).prox(
+            x, tau
+        )
 
     def for_shape(
         self, shape: Shape, *, channel_axis: int | None = None
     ) -> pyproximal.ProxOperator:
         """Return this prox for a solver's flat vectors. Each call of it draws new jitter."""
         return _OnVectors(
-            self, per_axis(shape, "shape"), DenoiserContext(channel_axis=channel_axis)
+            self._as_written(), per_axis(shape, "shape"), DenoiserContext(channel_axis=channel_axis)
         )
 
     def __call__(self, x: Array) -> float:
@@ -114,15 +116,24 @@ class Denoiser(pyproximal.ProxOperator):
     def __rmul__(self, factor: Any) -> Any:
         if not isinstance(factor, numbers.Real):
             return super().__rmul__(factor)
-        return _Weighted(self, number(factor, "A denoiser's factor"))
+        return _Weighted(self._as_written(), number(factor, "A denoiser's factor"))
 
     def __mul__(self, factor: Any) -> Any:
         return self.__rmul__(factor) if isinstance(factor, numbers.Real) else NotImplemented
 
+    def __truediv__(self, divisor: float) -> Any:
+        return self * (1 / number(divisor, "A denoiser's divisor"))
+
+    def _as_written(self) -> "Denoiser":
+        """Return the denoiser, made to run its `prox` if a subclass has overridden that."""
+        from patchops.denoisers.adapters import as_denoiser
+
+        return as_denoiser(self)
+
 
 def run(denoiser: Denoiser, image: Array, sigma: float, context: DenoiserContext) -> Array:
     """Return ``denoiser.denoise(...)``, unless it is no finite image of the same shape."""
-    result = np.asarray(denoiser.denoise(image, sigma, context))
+    result = np.asarray(denoiser.denoise(image.copy(), sigma, context))
     if result.shape != image.shape:
         raise ValueError(
             f"{type(denoiser).__name__}.denoise returned shape {result.shape} for an image of "

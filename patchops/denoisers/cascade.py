@@ -1,7 +1,6 @@
 """Rounds of trained patch priors, each averaged over its own grid."""
 
 import functools
-import importlib.resources
 import math
 import os
 from collections.abc import Iterable, Sequence
@@ -73,7 +72,7 @@ class PatchCascade(Denoiser):
         self._design, self._steps = _design, tuple(_steps)
         self.patch_shape, self.channels = _design.extent, _design.channels
         self.n_pilots, self.scores = _design.n_pilots, list[tuple[int, float]]()
-        self.halo = 2 * _design.least_side
+        self.halo = 3 * _design.least_side // 2
 
     @classmethod
     def natural(cls, *, colour: bool = False, closing: bool = False) -> Self:
@@ -177,12 +176,19 @@ class PatchCascade(Denoiser):
         True
         """
         budget, rng = Budget(minutes, steps, checkpoint), np.random.default_rng(seed)
-        arrays, noise = checked_images(images, channel_axis), number(sigma, "sigma", allow_zero=True)
+        arrays, noise = (
+            checked_images(images, channel_axis),
+            number(sigma, "sigma", allow_zero=True),
+        )
         stages = () if after is None else getattr(after, "stages", (as_denoiser(after),))
         if noise and stages:
             raise ValueError("Closing rounds need clean images; leave out sigma, or after.")
         first = _starting_model(start, arrays[0].shape, patch_shape, rounds, width, len(stages))
-        design = first._design if first else _new_design(arrays[0].shape, patch_shape, rounds, len(stages))
+        design = (
+            first._design
+            if first
+            else _new_design(arrays[0].shape, patch_shape, rounds, len(stages))
+        )
         size = math.prod(design.extent) * design.channels
         width = whole_number(width or min(2 * size, 192), "width")
         with threads.using(workers, progress):
@@ -227,7 +233,9 @@ class PatchCascade(Denoiser):
             )
             size = math.prod(design.extent) * design.channels
             steps = [
-                GatedStep.checked([stored.get(f"{n}{k}") for n in GatedStep._fields], size, design.n_guides(k))
+                GatedStep.checked(
+                    [stored.get(f"{n}{k}") for n in GatedStep._fields], size, design.n_guides(k)
+                )
                 for k in range(len(design.scales))
             ]
             model = cls(_design=design, _steps=steps)
@@ -237,9 +245,7 @@ class PatchCascade(Denoiser):
 
 @functools.cache
 def _shipped(name: str) -> PatchCascade:
-    resource = importlib.resources.files("patchops.priors") / "models" / f"cascade-{name}.npz"
-    with importlib.resources.as_file(resource) as path:
-        return PatchCascade.load(path)
+    return _storage.shipped(PatchCascade, f"cascade-{name}")
 
 
 def _starting_model(
@@ -255,7 +261,11 @@ def _starting_model(
         raise TypeError(f'start must be a PatchCascade, "natural" or None, not {start!r}.')
     if shaped:
         raise ValueError("start fixes the model's shape; leave out patch_shape, rounds and width.")
-    if (len(start.patch_shape), start.channels, start.n_pilots) != (len(shape) - 1, shape[-1], n_pilots):
+    if (len(start.patch_shape), start.channels, start.n_pilots) != (
+        len(shape) - 1,
+        shape[-1],
+        n_pilots,
+    ):
         raise ValueError(
             f"start is for {len(start.patch_shape)}-D data with {start.channels} channel(s), after "
             f"{start.n_pilots} stage(s); these are {len(shape) - 1}-D with {shape[-1]}, after "

@@ -20,6 +20,7 @@ from patchops.operators.extraction import PatchExtraction
 from patchops.operators.padding import mirrored_out, orientations
 from patchops.priors import calling
 from patchops.priors.base import PatchPrior, check_is_prior
+from solvers import AcceleratedGradient, LeastSquares, Term
 
 # Patches along each axis that cover a pixel, for patches of 1, 2 and 3 axes. More gain under 0.1 dB.
 _OVERLAP = {1: 8, 2: 3, 3: 2}
@@ -34,6 +35,7 @@ class PriorDenoiser(Denoiser):
       its three ways of slicing.
     - A grey prior meets channels after a rotation onto the image's principal colours. A prior
       that cares about a patch's level, such as a bound, meets each channel as it is.
+    - A `summed` prior is not averaged: its analysis criterion is minimised.
     - An image smaller than a patch is mirrored out.
 
     Parameters
@@ -66,7 +68,7 @@ class PriorDenoiser(Denoiser):
     ) -> None:
         super().__init__()
         check_is_prior(prior)
-        self.prior, self.textbook = prior if textbook else prior.approximation(), textbook
+        self.prior, self.textbook = prior if textbook else calling.approximation(prior), textbook
         self.stride = None if stride is None else whole_number(stride, "stride")
         self.taper = number(taper, "taper", allow_zero=True)
         self.shape = prior.image_shape
@@ -98,13 +100,12 @@ class PriorDenoiser(Denoiser):
                 if not whole:  # Then patches slide along the channels too.
                     shape.insert(axis % values.ndim, depth)
                     strides.insert(axis % values.ndim, 1)
-                P = PatchExtraction(
-                    values.shape,
-                    shape,
-                    stride=strides,
-                    jitter=None if self.textbook else context.rng,
-                    channel_axis=axis if whole else None,
+                place = functools.partial(
+                    PatchExtraction, values.shape, shape, channel_axis=axis if whole else None
                 )
+                if prior.summed:
+                    return _minimiser(prior, place(boundary="reflect"), values, sigma)
+                P = place(stride=strides, jitter=None if self.textbook else context.rng)
                 return self._average(prior, P, values, sigma)
 
             mean = functools.reduce(np.add, map(oriented, patches)) / len(patches)
@@ -132,6 +133,12 @@ class PriorDenoiser(Denoiser):
         return PatchAverage(prior, P, weighted=not self.textbook, taper=taper).prox(image, sigma**2)
 
 
+def _minimiser(prior: PatchPrior, P: PatchExtraction, image: Array, sigma: float) -> Array:
+    solver = AcceleratedGradient(tol=3e-3, max_iter=80, track_objective=False)
+    f = LeastSquares(image, weight=sigma**-2)
+    return solver.solve(f, [Term(prior, P)]).x.reshape(image.shape)
+
+
 def _split_channels(
     prior: PatchPrior, shape: tuple[int, ...], channel_axis: int | None
 ) -> tuple[tuple[int, ...], int, int]:
@@ -145,7 +152,7 @@ def _split_channels(
         # A fitted prior holds its channels last, wherever its images had them.
         axis = called if patch[called] in (1, channels) or patch[-1] != channels else -1
         depth = patch.pop(axis)
-    if len(patch) > ndim or depth > channels or prior.channels not in (1, channels):
+    if len(patch) > ndim or depth > channels or (prior.channels == depth > 1 and depth != channels):
         flat = " For a solver's flat vectors, use for_shape." if ndim == 1 else ""
         raise ValueError(
             f"A prior for patches of shape {prior.patch_shape} does not suit data of shape "

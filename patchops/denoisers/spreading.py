@@ -56,7 +56,9 @@ def _across(denoise: OnStacks, stacks: list[Array], ndim: int, axis: int, shift:
     def transformed(slices: Array, inverse: bool) -> Array:
         out = np.empty(slices.shape, slices.dtype)
         for rows, matrix in runs:
-            out[rows] = np.tensordot((matrix.T if inverse else matrix).astype(out.dtype), slices[rows], 1)
+            out[rows] = np.tensordot(
+                (matrix.T if inverse else matrix).astype(out.dtype), slices[rows], 1
+            )
         return out
 
     planes = [transformed(np.moveaxis(stack, axis, 0), False) for stack in stacks]

@@ -17,9 +17,10 @@ from patchops.formulations.problem import (
     further_terms,
     image_shape,
 )
+from patchops.formulations.scales import Scales
 from patchops.operators.extraction import PatchExtraction
 from patchops.priors.base import PatchPrior
-from solvers import ADMM, HQS, Term
+from solvers import ADMM, HQS, AcceleratedGradient, Term
 
 
 def analysis_map(
@@ -29,7 +30,7 @@ def analysis_map(
     P: Any,
     operator: Any = None,
     weight: float = 1.0,
-    solver: ADMM | HQS | None = None,
+    solver: ADMM | HQS | AcceleratedGradient | None = None,
     *,
     terms: Sequence[Term] = (),
     x0: ArrayLike | None = None,
@@ -57,7 +58,7 @@ def analysis_map(
         A. The default is the identity.
     weight : float
         The prior's weight.
-    solver : ADMM or HQS, optional
+    solver : ADMM, HQS or AcceleratedGradient, optional
         The default is ``ADMM()`` if every penalty is convex, and else ADMM on a rising schedule,
         which ends with `Status.SETTLED`. A prior tells which it is by its attribute ``convex``; if
         that is missing or None, its prox is tried near the data.
@@ -95,6 +96,10 @@ def analysis_map(
     f, shape = data.quadratic, image_shape(y, operator, P, prior)
     penalties = [Term(prior, P, weight=weight), *further_terms(terms)]
     check_penalties(penalties, shape)
+    if solver is None and data.misfit is None and _suits_gradients(penalties):
+        solver = AcceleratedGradient(tol=1e-3, max_iter=1000)
+        if x0 is None and operator is not None:  # Under an operator, the start may matter.
+            x0 = Scales.of(f).start
     if solver is None or isinstance(solver, ADMM):
         values = sum(
             t.operator.shape[0] for t in penalties if isinstance(t.operator, PatchExtraction)
@@ -110,6 +115,12 @@ def analysis_map(
         return penalties[0]._split_variable(image.ravel())
 
     return Estimate(image, result.status, result.history, patches)
+
+
+def _suits_gradients(penalties: list[Term]) -> bool:
+    rough = [term.operator for term in penalties if not term._is_smooth]
+    asked = getattr(penalties[0].function, "summed", False)
+    return asked and len(rough) <= 1 and all(operator is None for operator in rough)
 
 
 def average_patches(

@@ -12,7 +12,7 @@ from patchops._runtime.checks import Array
 from patchops.formulations.convexity import is_convex
 from patchops.formulations.data_terms import DataTerm
 from patchops.formulations.scales import Scales
-from solvers import ADMM, HQS, Iterate, LeastSquares, Result, Status, Term
+from solvers import ADMM, AcceleratedGradient, Iterate, LeastSquares, Result, Status, Term
 from solvers.linear import squared_norm
 from solvers.loop import add_up, typical_eigenvalue
 from solvers.normal_equations import gram
@@ -35,12 +35,12 @@ class Plan:
 
     f: LeastSquares
     terms: list[Term]
-    solver: ADMM | HQS
+    solver: Any
     x0: ArrayLike | None
     lowest: float | None = None
     still: float | None = None
 
-    def run(self, solver: ADMM | HQS, f: LeastSquares, terms: list[Term], x0: Any) -> Result:
+    def run(self, solver: Any, f: LeastSquares, terms: list[Term], x0: Any) -> Result:
         """Solve, and tell a default schedule that came to rest from one that only ended."""
         if self.still is None:
             return solver.solve(f, terms, x0=x0)
@@ -63,7 +63,7 @@ class Plan:
 def make_plan(
     data: DataTerm,
     penalties: Sequence[Term],
-    solver: ADMM | HQS | None,
+    solver: Any | None,
     x0: ArrayLike | None,
     *,
     frame_synthesis: bool = False,
@@ -73,8 +73,10 @@ def make_plan(
     With `frame_synthesis`, the unknown is the coefficients of the first penalty's operator.
     """
     if solver is not None and (isinstance(solver, type) or not hasattr(solver, "solve")):
-        raise TypeError(f"solver must be ADMM(...), HQS(...) or None, not {solver!r}.")
+        raise TypeError(f"solver must be ADMM(...), another solver or None, not {solver!r}.")
     f, still = data.quadratic, None
+    if isinstance(solver, AcceleratedGradient) and data.misfit is not None:
+        raise ValueError('AcceleratedGradient needs noise="gaussian"; use ADMM for the others.')
     if data.misfit is None and (
         solver is not None or all(getattr(term.function, "convex", None) for term in penalties)
     ):

@@ -22,7 +22,15 @@ from patchops.formulations.problem import (
 from patchops.operators.extraction import PatchExtraction
 from patchops.operators.synthesis import PatchSynthesis
 from patchops.priors.base import check_fit
-from solvers import ADMM, HQS, LeastSquares, NormalEquations, QuadraticStep, Term
+from solvers import (
+    ADMM,
+    HQS,
+    AcceleratedGradient,
+    LeastSquares,
+    NormalEquations,
+    QuadraticStep,
+    Term,
+)
 from solvers.linear import Linear
 from solvers.steps import automatic_step
 
@@ -37,7 +45,7 @@ def synthesis_map(
     P: Any,
     operator: Any = None,
     weight: float = 1.0,
-    solver: ADMM | HQS | None = None,
+    solver: ADMM | HQS | AcceleratedGradient | None = None,
     *,
     terms: Sequence[Term] = (),
     x0: ArrayLike | None = None,
@@ -98,7 +106,8 @@ def synthesis_map(
     f, terms, solver, x0 = plan.f, [*on_image[1:], *plan.terms], plan.solver, plan.x0
     if isinstance(P, PatchExtraction):
         Q, penalty = PatchSynthesis(P), Term(prior, weight=weight)
-        if operator is not None or terms or solver.step is not None:
+        splits = not isinstance(solver, AcceleratedGradient)
+        if splits and (operator is not None or terms or solver.step is not None):
             step = _ImageStep(f, [Term(prior, P), *terms], Q, solver.step or automatic_step)
             solver = dataclasses.replace(solver, step=step)
     else:

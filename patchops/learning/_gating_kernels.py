@@ -13,7 +13,9 @@ LIMIT = 6
 
 
 @kernel
-def set_inputs(patches: Array, channels: int, centred: bool, scale: float, out: Array, at: int) -> None:
+def set_inputs(
+    patches: Array, channels: int, centred: bool, scale: float, out: Array, at: int
+) -> None:
     """Write scaled patches into the columns of `out` from `at` on; if `centred`, less a pixel."""
     factor, size = patches.dtype.type(scale), patches.shape[1]
     middle = size // channels // 2 * channels

@@ -90,7 +90,10 @@ class GatedStep(NamedTuple):
         This is an orthogonal projection, so it also turns gradients into those of the free weights.
         """
         size, W = self.D.shape[1], self.W.copy()
-        own, D = W[:size].reshape(-1, channels, W.shape[1]), self.D.reshape(len(self.D), -1, channels)
+        own, D = (
+            W[:size].reshape(-1, channels, W.shape[1]),
+            self.D.reshape(len(self.D), -1, channels),
+        )
         own -= own.mean(0)
         return self._replace(W=W, D=(D - D.mean(1, keepdims=True)).reshape(self.D.shape))
 

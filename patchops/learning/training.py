@@ -76,7 +76,9 @@ def train(learner: Learner, held_out: Batch, budget: Budget, seed: int) -> list[
     with tqdm(total=1.0, bar_format=layout, disable=not threads.shows_progress()) as bar:
         while (spent := budget.spent(step, seconds)) < 1:
             step += 1
-            gradients = _gradients(learner, learner.draw(np.random.default_rng([seed, step]), spent))
+            gradients = _gradients(
+                learner, learner.draw(np.random.default_rng([seed, step]), spent)
+            )
             if all(np.isfinite(gradient).all() for gradient in gradients.values()):
                 rate = min(step / _WARM_UP, 1) * min((1 - spent) / _DECAY, 1)
                 learner.update(gradients, memory, step, rate)

@@ -25,6 +25,13 @@ def penalty(coefficients: Array, weights: Array, exponent: float) -> Array:
     return (sizes > 0 if exponent == 0 else sizes**exponent) @ weights
 
 
+def slopes(coefficients: Array, weights: Array, exponent: float) -> Array:
+    """Return the derivative of ``w |c|^r``, which is smooth only for r above 1."""
+    if exponent <= 1:
+        raise NotImplementedError(f"|c|^{exponent:g} has no gradient: it is not smooth.")
+    return exponent * weights * np.sign(coefficients) * np.abs(coefficients) ** (exponent - 1)
+
+
 def shrink(coefficients: Array, strengths: Array, exponent: float) -> Array:
     """Return ``argmin_z s |z|^r + ½ |z - c|²`` for each entry, with one s a column."""
     if coefficients.dtype.kind == "c":

@@ -1,6 +1,7 @@
 """The file format of saved priors: a versioned ``.npz`` of plain arrays."""
 
 import contextlib
+import importlib.resources
 import os
 import zipfile
 import zlib
@@ -9,6 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from patchops._runtime import threads
 from patchops._runtime.checks import Array
 from patchops._runtime.files import replacing
 
@@ -51,6 +53,13 @@ def read(
     if missing := [name for name in names if name not in arrays]:
         raise ValueError(f"{path} is damaged: it lacks {', '.join(missing)}.")
     return arrays
+
+
+def shipped(kind: Any, name: str) -> Any:
+    """Return a model of this class from inside the package."""
+    resource = importlib.resources.files("patchops.priors") / "models" / f"{name}.npz"
+    with importlib.resources.as_file(resource) as path, threads.using():
+        return kind.load(path)
 
 
 @contextlib.contextmanager

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from patchops._runtime.checks import Array, Shape, finite, floating, number, whole_number
-from patchops.priors._shrinkage import coefficient_weights, penalty, shrink
+from patchops.priors._shrinkage import coefficient_weights, penalty, shrink, slopes
 from patchops.priors.base import PatchPrior
 
 
@@ -52,6 +52,7 @@ class AnalysisPrior(PatchPrior):
         self.weight = coefficient_weights(weight, len(self.matrix))
         self.exponent = number(exponent, "exponent", allow_zero=True)
         self.max_iter = whole_number(max_iter, "max_iter")
+        self.hasgrad = self.exponent > 1
         self.exact_prox = self.convex = self.exponent >= 1
         self._left, self._gains, self._right = np.linalg.svd(self.matrix, full_matrices=False)
 
@@ -97,3 +98,7 @@ class AnalysisPrior(PatchPrior):
             )
             responses[np.abs(responses) < floor[:, None]] = 0
         return penalty(responses, self.weight, self.exponent)
+
+    def grad_patches(self, patches: Array) -> Array:
+        """Return each row's gradient, for an exponent above 1."""
+        return slopes(patches @ self.matrix.T, self.weight, self.exponent) @ self.matrix

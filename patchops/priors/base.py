@@ -2,6 +2,8 @@
 
 import math
 import numbers
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -37,6 +39,12 @@ class PatchPrior(pyproximal.ProxOperator):
         approximation sets it to False, and `check_prior` then skips that comparison.
     convex : bool or None
         Whether φ is convex, if that is known. It decides the default solver's schedule.
+    summed : bool
+        Whether φ is smooth, and scaled for the analysis criterion with a patch at every pixel.
+        Denoisers then minimise that criterion, where they would average proxes, and so does
+        `analysis_map` by default, with `AcceleratedGradient`.
+    hasgrad : bool
+        Whether `grad` is the gradient of the value. Defining `grad_patches` sets it.
     channels : int
         If above 1, the last axis of `patch_shape` holds this many channels.
     intensity_range : (float, float) or None
@@ -65,6 +73,7 @@ class PatchPrior(pyproximal.ProxOperator):
 
     exact_prox = True
     convex: bool | None = None
+    summed = False
     channels = 1
     intensity_range: tuple[float, float] | None = None
     uneven_noise = False
@@ -74,7 +83,7 @@ class PatchPrior(pyproximal.ProxOperator):
     __array_ufunc__ = None  # So that a NumPy number times a prior comes to __rmul__.
 
     def __init__(self, patch_shape: Shape) -> None:
-        super().__init__()
+        super().__init__(hasgrad=not calling.is_default(self, "grad_patches"))
         self.patch_shape = per_axis(patch_shape, "patch_shape")
         self.patch_size = math.prod(self.patch_shape)
 
@@ -92,6 +101,8 @@ class PatchPrior(pyproximal.ProxOperator):
         -------
         ndarray, shape (m, patch_size)
         """
+        if not calling.is_default(self, "rated_prox"):
+            return self.rated_prox(patches, tau)[0]
         raise NotImplementedError(f"{type(self).__name__} must define prox_patches(patches, tau).")
 
     def cost_patches(self, patches: Array) -> Array:
@@ -99,6 +110,10 @@ class PatchPrior(pyproximal.ProxOperator):
         raise NotImplementedError(
             f"{type(self).__name__} has no value: it defines no cost_patches."
         )
+
+    def grad_patches(self, patches: Array) -> Array:
+        """Return ∇φ for each row, shape (m, patch_size). Optional: gradient solvers need it."""
+        raise NotImplementedError(f"{type(self).__name__} has no gradient: it is not smooth.")
 
     def rated_prox(self, patches: Array, tau: float) -> tuple[Array, Array]:
         """Return the prox, and a positive weight for each estimate: higher if it is less noisy.
@@ -137,13 +152,30 @@ class PatchPrior(pyproximal.ProxOperator):
     def prox(self, x: Array, tau: float) -> Array:
         """Apply `prox_patches` to stacked patches, flat or not, and keep their shape."""
         tau = number(np.squeeze(tau), "tau")
+        return self._by_chunk(x, "prox_patches", lambda part, chunk: part.prox_patches(chunk, tau))
+
+    def grad(self, x: Array) -> Array:
+        """Apply `grad_patches` to stacked patches, flat or not, and keep their shape.
+
+        A prior that has none warns, and returns PyProximal's gradient of the Moreau envelope.
+        """
+        if self.hasgrad and not calling.is_default(self, "grad_patches"):
+            return self._by_chunk(x, "grad_patches", lambda part, chunk: part.grad_patches(chunk))
+        warnings.warn(
+            f"{type(self).__name__} has no gradient, so this is that of its Moreau envelope.",
+            stacklevel=2,
+        )
+        return super().grad(x)
+
+    def _by_chunk(
+        self, x: Array, name: str, method: Callable[["PatchPrior", Array], Array]
+    ) -> Array:
         patches = self._rows(x)
         out = np.empty_like(patches)
 
         def work(rows: slice) -> None:
             chunk = patches[rows].copy()
-            result = calling.restricted(self, rows).prox_patches(chunk, tau)
-            out[rows] = calling.checked(self, result, chunk)
+            out[rows] = calling.checked(self, method(self.for_rows(rows), chunk), chunk, name)
 
         threads.for_each(work, calling.chunks(self, len(patches)), "patches")
         return out.reshape(np.shape(x))
@@ -153,7 +185,7 @@ class PatchPrior(pyproximal.ProxOperator):
         patches = self._rows(x)
 
         def work(rows: slice) -> float:
-            costs = calling.restricted(self, rows).cost_patches(patches[rows])
+            costs = self.for_rows(rows).cost_patches(patches[rows])
             return float(np.sum(costs, dtype=np.float64))
 
         try:
@@ -167,6 +199,10 @@ class PatchPrior(pyproximal.ProxOperator):
         if isinstance(factor, pyproximal.ProxOperator):
             return super().__rmul__(factor)
         return Multiple(self, factor)
+
+    def postcomposition(self, sigma: float) -> "PatchPrior":
+        """Return ``sigma * prior``, under PyProximal's name for it."""
+        return sigma * self
 
     def __mul__(self, factor: Any) -> Any:
         return self.__rmul__(factor) if isinstance(factor, numbers.Real) else NotImplemented
@@ -186,6 +222,8 @@ class PatchPrior(pyproximal.ProxOperator):
 
     def _in_blocks(self, operator: Any) -> streaming.Stream | None:
         """Tell a solver's `Term` how to visit this prior's patches a chunk at a time."""
+        if not calling.may_be_chunked(self):
+            return None
         if operator is None:
             return streaming.StackStream(self)
         if isinstance(operator, PatchExtraction) and operator.patch_size == self.patch_size:

@@ -42,13 +42,21 @@ def is_default(prior: "PatchPrior", name: str) -> bool:
 
 
 def differs_by_row(prior: "PatchPrior") -> bool:
-    """Tell whether a prior is about particular rows."""
+    """Tell whether a prior is about a known number of particular rows."""
     return prior.n_rows is not None and not is_default(prior, "for_rows")
 
 
-def restricted(prior: "PatchPrior", rows: Rows) -> "PatchPrior":
-    """Return the prior of some rows."""
-    return prior.for_rows(rows) if differs_by_row(prior) else prior
+def approximation(prior: "PatchPrior") -> "PatchPrior":
+    """Return a prior's approximation, unless its author uses that name for an option."""
+    return prior.approximation() if callable(prior.approximation) else prior
+
+
+def may_be_chunked(prior: "PatchPrior") -> bool:
+    """Tell whether a solver may cut up the stack: an overridden `prox` may count on all of it."""
+    knows_of_chunks = is_current(prior, "for_rows", "prox") or is_current(
+        prior, "rated_prox", "prox"
+    )
+    return is_default(prior, "prox") or knows_of_chunks
 
 
 def chunks(prior: "PatchPrior", n_rows: int) -> list[slice]:
@@ -60,7 +68,7 @@ def estimates(prior: "PatchPrior", patches: Array, tau: Any) -> Array:
     """Return the prox of a chunk, at one variance or at one a row."""
     if np.ndim(tau) and not _takes_uneven_noise(prior):
         return _level_by_level(prior, patches, tau, rated=False)[0]
-    if is_default(prior, "prox") or depth(prior, "prox") == depth(prior, "prox_patches"):
+    if is_default(prior, "prox"):
         return checked(prior, prior.prox_patches(patches, tau), patches)
     flat = prior.prox(patches.ravel(), tau)
     fits = np.size(flat) == patches.size
@@ -87,11 +95,20 @@ def rated_estimates(prior: "PatchPrior", patches: Array, tau: Any) -> tuple[Arra
     return checked(prior, result, patches), weights
 
 
-def checked(prior: "PatchPrior", result: Array, patches: Array) -> Array:
-    """Return a prox's result in the patches' type, if it has their shape."""
+def gradients(prior: "PatchPrior", patches: Array) -> Array:
+    """Return the gradient of each row's cost."""
+    if is_default(prior, "grad"):
+        return checked(prior, prior.grad_patches(patches), patches, "grad_patches")
+    return checked(prior, np.reshape(prior.grad(patches.ravel()), patches.shape), patches, "grad")
+
+
+def checked(
+    prior: "PatchPrior", result: Array, patches: Array, method: str = "prox_patches"
+) -> Array:
+    """Return a method's result in the patches' type, if it has their shape."""
     if np.shape(result) != patches.shape:
         raise ValueError(
-            f"{type(prior).__name__}.prox_patches returned shape {np.shape(result)} for patches "
+            f"{type(prior).__name__}.{method} returned shape {np.shape(result)} for patches "
             f"of shape {patches.shape}; it must keep the shape."
         )
     return np.asarray(result).astype(patches.dtype, copy=False, casting="same_kind")
@@ -109,7 +126,7 @@ def _level_by_level(
     out, weights = np.empty_like(patches), np.ones(len(patches), np.float32)
     for index, rung in enumerate(np.unique(rungs)):
         rows = np.flatnonzero(rungs == rung)
-        arguments = restricted(prior, rows), patches[rows], _LEVEL_RATIO ** float(rung)
+        arguments = prior.for_rows(rows), patches[rows], _LEVEL_RATIO ** float(rung)
         if rated:
             out[rows], found = rated_estimates(*arguments)
             if index == 0:

@@ -25,6 +25,8 @@ class _Composite(PatchPrior):
         super().__init__(parts[0].patch_shape)
         self.parts, self.uneven_noise = parts, True
         self.exact_prox = all(part.exact_prox for part in parts)
+        self.hasgrad = all(part.hasgrad for part in parts)
+        self.summed = self.hasgrad and any(part.summed for part in parts)
         convex = {part.convex for part in parts}
         self.convex = False if False in convex else None if None in convex else True
         self.channels = max(part.channels for part in parts)
@@ -42,10 +44,10 @@ class _Composite(PatchPrior):
         return other
 
     def for_rows(self, rows: Rows) -> Self:
-        return self._with_each(lambda part: calling.restricted(part, rows))
+        return self._with_each(lambda part: part.for_rows(rows))
 
     def approximation(self) -> Self:
-        return self._with_each(lambda part: part.approximation())
+        return self._with_each(calling.approximation)
 
     def in_units(self, centre: float, span: float) -> PatchPrior:
         return self._with_each(lambda part: part.in_units(centre, span))
@@ -78,6 +80,14 @@ class Multiple(_Composite):
         """Return ``factor · φ``."""
         return self.factor * self.parts[0].cost_patches(patches)
 
+    def grad_patches(self, patches: Array) -> Array:
+        """Return ``factor · ∇φ``."""
+        return self.factor * calling.gradients(self.parts[0], patches)
+
+    def grad(self, x: Array) -> Array:
+        """Return the multiple of φ's `grad`."""
+        return self.factor * self.parts[0].grad(x)
+
     def __call__(self, x: Array) -> float:
         """Return the value on stacked patches."""
         return self.factor * self.parts[0](x)
@@ -104,7 +114,7 @@ class Sum(_Composite):
         enough = np.finfo(v.dtype).eps ** 0.7 * np.abs(v).max(1)
         rounds = {True: _CONVEX_ROUNDS, False: _OTHER_ROUNDS, None: _UNKNOWN_ROUNDS}[self.convex]
         for _ in range(rounds):
-            first, second = (calling.restricted(part, active) for part in self.parts)
+            first, second = (part.for_rows(active) for part in self.parts)
             step = tau[active] if np.ndim(tau) else tau
             y = calling.estimates(first, v[active] - second_pull, step)
             out[active] = x = calling.estimates(second, y + second_pull, step)
@@ -117,6 +127,11 @@ class Sum(_Composite):
     def cost_patches(self, patches: Array) -> Array:
         """Return ``φ + ψ``."""
         return self.parts[0].cost_patches(patches) + self.parts[1].cost_patches(patches)
+
+    def grad_patches(self, patches: Array) -> Array:
+        """Return ``∇φ + ∇ψ``."""
+        first, second = (calling.gradients(part, patches) for part in self.parts)
+        return first + second
 
 
 class _Rescaled(_Composite):
@@ -157,6 +172,9 @@ class _Rescaled(_Composite):
 
     def cost_patches(self, patches: Array) -> Array:
         return self.parts[0].cost_patches(self._outward(patches))
+
+    def grad_patches(self, patches: Array) -> Array:
+        return self._scale * calling.gradients(self.parts[0], self._outward(patches))
 
     def place_patches(self, image: Array) -> PatchExtraction | None:
         if calling.is_default(self.parts[0], "place_patches"):

@@ -56,6 +56,10 @@ class GaussianPrior(PatchPrior):
         """Return half the squared Mahalanobis distance of each row."""
         return 0.5 * ((patches - self.mean) @ self._axes) ** 2 @ (1 / self._variances)
 
+    def grad_patches(self, patches: Array) -> Array:
+        """Return ``C⁻¹ (z - μ)`` for each row."""
+        return ((patches - self.mean) @ self._axes / self._variances) @ self._axes.T
+
     def sample(self, count: int, *, seed: Seed | None = None) -> Array:
         """Draw patches, shape (count, patch_size). A mean that the model leaves free is zero."""
         return self._law.sample(whole_number(count, "count"), np.random.default_rng(seed))

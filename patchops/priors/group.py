@@ -68,7 +68,7 @@ class GroupPrior(PatchPrior):
     def prox_patches(self, patches: Array, tau: float) -> Array:
         """Apply `prox_groups` to flat groups. With a pilot, it needs all its rows, in order."""
         groups, *pilots = self._stacks(patches)
-        return np.reshape(self.prox_groups(groups, tau, *pilots), (len(groups), -1))
+        return self._flat(self.prox_groups(groups, tau, *pilots), groups)
 
     def cost_patches(self, patches: Array) -> Array:
         """Apply `cost_groups` to flat groups."""
@@ -81,7 +81,7 @@ class GroupPrior(PatchPrior):
         inherited = type(self).rated_groups is not GroupPrior.rated_groups
         if inherited and not calling.is_current(self, "rated_groups", "prox_groups"):
             estimates = self.prox_groups(groups, tau, *pilots)
-        return np.reshape(estimates, (len(groups), -1)), weights
+        return self._flat(estimates, groups), weights
 
     def for_rows(self, rows: Rows) -> Self:
         """Return the prior of these groups, with their part of the pilot."""
@@ -95,6 +95,11 @@ class GroupPrior(PatchPrior):
     def place_patches(self, image: Array) -> GroupExtraction:
         """Return G if there is a pilot, and else the same search on `image`."""
         return self._groups.rematched(image) if self._pilot is None else self._groups
+
+    def _flat(self, estimates: Array, groups: Array) -> Array:
+        if np.ndim(estimates) == 3:  # Swapped axes would survive a reshape.
+            calling.checked(self, estimates, groups, "prox_groups")
+        return np.reshape(estimates, (len(groups), -1))
 
     def _stacks(self, patches: Array) -> list[Array]:
         """Return these rows as groups, followed by the pilot's if there is one."""

@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import functools
-import importlib.resources
 import math
 from collections.abc import Iterable
 from typing import Literal, Self
@@ -270,6 +269,17 @@ class GaussianMixturePrior(PatchPrior):
         """Return the negative log-likelihood of each row."""
         return -self.log_likelihood(patches)
 
+    def grad_patches(self, patches: Array) -> Array:
+        """Return ``Σ_k h_k C_k⁻¹ (z - μ_k)``, where h is each row's posterior over the components."""
+        points = self._points(self._rows(patches))
+        posterior = scipy.special.softmax(-self._noisy(0.0, points.dtype)[0].energies(points), 1)
+        total, (variances, axes) = np.zeros_like(points), self._mixture.spectra
+        for k, shares in enumerate(posterior.T):
+            rows = np.flatnonzero(shares > np.finfo(points.dtype).eps ** 1.5)
+            whitened = (points[rows] - self._mixture.means[k]) @ axes[k] / variances[k]
+            total[rows] += shares[rows, None] * whitened @ axes[k].T
+        return total / self._unit
+
     def prox_patches(self, patches: Array, tau: float) -> Array:
         """Return the estimate of each row, given white noise of variance `tau`."""
         return self._estimate(self._rows(patches), tau)[0]
@@ -365,6 +375,4 @@ def _symmetric(triangles: Array) -> Array:
 @functools.cache
 def shipped(name: str) -> GaussianMixturePrior:
     """Return a model from inside the package. It is shared: hand out only copies."""
-    resource = importlib.resources.files("patchops.priors") / "models" / f"{name}.npz"
-    with importlib.resources.as_file(resource) as path, threads.using():
-        return GaussianMixturePrior.load(path)
+    return _storage.shipped(GaussianMixturePrior, name)

@@ -45,7 +45,7 @@ class PerPatch(PatchPrior):
             raise TypeError(
                 f"operator must have prox(x, tau), as PyProximal's do; not {operator!r}."
             )
-        self.operator = operator
+        self.operator, self.hasgrad = operator, bool(getattr(operator, "hasgrad", False))
         self._entrywise = type(operator) in _ENTRYWISE and all(
             map(_is_plain, vars(operator).items())
         )
@@ -61,6 +61,13 @@ class PerPatch(PatchPrior):
     def cost_patches(self, patches: Array) -> Array:
         """Return the operator's value on each row; an indicator gives 0 or infinity."""
         return np.array([self._value(patch) for patch in floating(patches)])
+
+    def grad_patches(self, patches: Array) -> Array:
+        """Return the operator's gradient on each row, if it has one."""
+        if not self.hasgrad:
+            return super().grad_patches(patches)
+        parts = [patches.ravel()] if self._entrywise else patches
+        return np.reshape([self.operator.grad(part.copy()) for part in parts], patches.shape)
 
     def _value(self, patch: Array) -> float:
         value = value_of(self.operator, patch)

@@ -126,6 +126,10 @@ class PoGPrior(PatchPrior):
         """Return ``|z_j - w_j|²``. It needs all its rows, in order."""
         return ((self._rows(patches) - self._targets) ** 2).sum(1)
 
+    def grad_patches(self, patches: Array) -> Array:
+        """Return ``2 (z_j - w_j)``. It needs all its rows, in order."""
+        return 2 * (self._rows(patches) - self._targets)
+
     def for_rows(self, rows: Rows) -> Self:
         """Return the prior of these patches, with their targets."""
         part = copy.copy(self)

@@ -48,6 +48,10 @@ class SmoothPrior(PatchPrior):
         """Return `cost` for each row."""
         return self.cost(patches)
 
+    def grad_patches(self, patches: Array) -> Array:
+        """Return `gradient` for each row."""
+        return self.gradient(patches)
+
     def prox_patches(self, patches: Array, tau: float) -> Array:
         """Descend from each row until its gradient is negligible."""
         patches = floating(patches)

@@ -25,6 +25,10 @@ class StackStream:
         """Return the sum, or NaN if the prior has no value."""
         return feasible_value(self._prior, x)
 
+    def gradient(self, x: Array) -> Array:
+        """Return the sum's gradient."""
+        return self._prior.grad(x)
+
     def split_variable(self, x: Array) -> Array:
         """Return the stack in new memory."""
         return self._prior._rows(x).copy()
@@ -53,10 +57,22 @@ class PatchStream:
         read = self._reader(x)
 
         def work(rows: slice) -> float:
-            return feasible_value(calling.restricted(self._prior, rows), read(rows).ravel())
+            return feasible_value(self._prior.for_rows(rows), read(rows).ravel())
 
         parts = calling.chunks(self._prior, self._layout.n_rows)
         return sum(threads.ordered_map(work, parts, "objective"))
+
+    def gradient(self, x: Array) -> Array:
+        """Return ``Pᵀ ∇φ(P x)``."""
+        layout, read = self._layout, self._reader(x)
+
+        def work(rows: slice) -> tuple[slice, Array]:
+            return rows, calling.gradients(self._prior.for_rows(rows), read(rows))
+
+        total = layout.zeros(x.dtype)
+        for rows, slopes in threads.ordered_map(work, calling.chunks(self._prior, layout.n_rows)):
+            layout.scatter(total, slopes, rows)
+        return layout.fold(total)
 
     def split_variable(self, x: Array) -> Array:
         """Return P x."""
@@ -87,7 +103,7 @@ def _updates(
 
     def work(rows: slice) -> tuple[slice, Array, Array]:
         def prox(patches: Array, tau: float) -> Array:
-            return calling.estimates(calling.restricted(prior, rows), patches.copy(), weight * tau)
+            return calling.estimates(prior.for_rows(rows), patches.copy(), weight * tau)
 
         with np.errstate(over="ignore", invalid="ignore"):  # The solver reports divergence.
             return rows, *update(Block(rows, read(rows), prox))

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from patchops._runtime.checks import Array, Shape, finite, floating, number
 from patchops.operators._separable import apply_separable
 from patchops.operators.transforms import dct_matrix
-from patchops.priors._shrinkage import coefficient_weights, penalty, shrink
+from patchops.priors._shrinkage import coefficient_weights, penalty, shrink, slopes
 from patchops.priors.base import PatchPrior
 
 
@@ -44,6 +44,7 @@ class TransformPrior(PatchPrior):
         super().__init__(patch_shape)
         self.exponent = number(exponent, "exponent", allow_zero=True)
         self.weight = coefficient_weights(weight, self.patch_size)
+        self.hasgrad = self.exponent > 1
         self.convex, self._factors = self.exponent >= 1, None
         if transform is None:
             sides = [n for n in self.patch_shape if n > 1]
@@ -70,6 +71,10 @@ class TransformPrior(PatchPrior):
     def cost_patches(self, patches: Array) -> Array:
         """Return the penalty on each row's coefficients."""
         return penalty(self._apply(patches), self.weight, self.exponent)
+
+    def grad_patches(self, patches: Array) -> Array:
+        """Return each row's gradient, for an exponent above 1."""
+        return slopes(self._apply(patches), self.weight, self.exponent) @ self.transform
 
     def _apply(self, rows: Array, inverse: bool = False) -> Array:
         rows = floating(rows)

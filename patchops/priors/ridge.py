@@ -1,0 +1,245 @@
+"""A trained penalty on filter responses, whose denoising criterion is convex."""
+
+import copy
+import functools
+import os
+from collections.abc import Iterable
+from typing import Any, Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from patchops._runtime import threads
+from patchops._runtime.checks import Array, Shape, finite, floating, number, per_axis, whole_number
+from patchops.learning import _potential_kernels as kernels
+from patchops.learning.examples import Examples, checked_images
+from patchops.learning.ridge import AnalysisLearner, SynthesisLearner
+from patchops.learning.training import Budget, train
+from patchops.priors import _storage
+from patchops.priors.base import PatchPrior
+from patchops.priors.smooth import SmoothPrior
+
+_ARRAYS = ("patch_shape", "filters", "potentials", "sigma", "synthesis", "scores")
+# What training changes, kept so that it can go on.
+_FREE = ("filters", "shape")
+_CROP = 44
+
+
+class RidgePrior(PatchPrior):
+    """``φ(z) = Σ_k ψ_k(w_kᵀ z / σ)``, with ``ψ'(t) = q t + p clip(t, ±r) - n clip(t, ±b)``.
+
+    It is trained through the converged minimiser, for a patch at every pixel and a weight of 1.
+
+    For analysis, ψ levels off, so edges are not shrunk. The filters have zero mean and a
+    convolution of norm 1, so ``|x - y|² / 2σ² + Σ_m φ(P_m x)`` is convex although φ is not (Goujon,
+    Neumayer and Unser, 2024, *Learning weakly convex regularizers for convergent image-reconstruction
+    algorithms*). Its prox is found by descent.
+
+    For synthesis, the filters are an orthonormal basis and ψ is convex, with an exact prox. It
+    describes the detail ``y - gaussian_filter(y, 4)``.
+
+    Get one from `natural`, `fit` or `load`.
+
+    Attributes
+    ----------
+    filters : ndarray, shape (patch_size, n_filters)
+        The w_k, as columns.
+    potentials : ndarray, shape (5, n_filters)
+        q, p, r, n and b.
+    sigma : float
+        σ, the noise for which the prior is scaled.
+    synthesis : bool
+        Whether it was trained for the synthesis criterion.
+    scores : list of (int, float)
+        As for `PatchCascade`.
+
+    Examples
+    --------
+    >>> y = 0.1 * np.random.default_rng(0).standard_normal((32, 32))
+    >>> prior = po.RidgePrior.natural(0.1)
+    >>> P = po.PatchExtraction(y.shape, prior.patch_shape, boundary="reflect")
+    >>> result = po.analysis_map(y, 0.1, prior, P)
+    >>> result.status, bool(result.image.std() < 0.03)
+    (<Status.CONVERGED: 'converged'>, True)
+    """
+
+    chunk_values = 1 << 16
+
+    def __init__(self, *, _arrays: dict[str, Any] | None = None) -> None:
+        if _arrays is None:
+            raise TypeError("Get a RidgePrior from its natural, fit or load.")
+        super().__init__(np.asarray(_arrays["patch_shape"]).tolist())
+        self.filters, self.potentials = (
+            finite(_arrays[name], name).astype(np.float64) for name in ("filters", "potentials")
+        )
+        if (self.filters.shape[0], self.potentials.shape) != (
+            self.patch_size,
+            (5, self.filters.shape[1]),
+        ):
+            raise ValueError("the shapes of its filters and potentials do not agree.")
+        self.sigma, self.synthesis = number(_arrays["sigma"], "sigma"), bool(_arrays["synthesis"])
+        self.scores = [(int(step), float(gain)) for step, gain in _arrays["scores"]]
+        self._free = {name: _arrays[f"free_{name}"] for name in _FREE}
+        self.convex, self.summed = self.synthesis, not self.synthesis
+        self.exact_prox = self.synthesis
+
+    @classmethod
+    def natural(cls, sigma: float, *, synthesis: bool = False) -> Self:
+        """Return the shipped prior of grey photographs, for noise of `sigma` in the image's units."""
+        return _shipped("synthesis" if synthesis else "analysis").for_sigma(sigma)
+
+    def for_sigma(self, sigma: float) -> Self:
+        """Return a cheap copy for another noise level."""
+        other = copy.copy(self)
+        other.sigma = number(sigma, "sigma")
+        return other
+
+    def _responses(self, patches: Array) -> tuple[Array, Array, Array]:
+        """Return ``wᵀ z / σ``, with the scaled filters and the potentials in the patches' precision."""
+        if (rows := self._rows(patches)).dtype.kind == "c":
+            raise TypeError(
+                "A ridge prior models real patches; treat real and imaginary parts apart."
+            )
+        filters = (self.filters / self.sigma).astype(rows.dtype)
+        return rows @ filters, filters, self.potentials.astype(rows.dtype, order="C")
+
+    def cost_patches(self, patches: Array) -> Array:
+        """Return φ for each row."""
+        responses, _, potentials = self._responses(patches)
+        kernels.to_values(responses, potentials)
+        return responses @ np.ones(responses.shape[1], responses.dtype)
+
+    def grad_patches(self, patches: Array) -> Array:
+        """Return ``Σ_k w_k ψ_k'(w_kᵀ z / σ) / σ`` for each row."""
+        responses, filters, potentials = self._responses(patches)
+        kernels.slopes(responses, potentials, forces := np.empty_like(responses))
+        return forces @ filters.T
+
+    def prox_patches(self, patches: Array, tau: float) -> Array:
+        """Return the prox of each row: a local one, if φ is not convex and tau is large."""
+        if not self.synthesis:
+            descent = SmoothPrior(
+                self.cost_patches, self.grad_patches, self.patch_shape, max_iter=40
+            )
+            return descent.prox_patches(floating(patches), tau)
+        responses, filters, (q, p, r, _, _) = self._responses(patches)
+        step = tau / self.sigma**2
+        near = (responses / (1 + step * (q + p))).clip(-r, r)
+        return (responses - step * p * near) / (1 + step * q) @ (self.sigma**2 * filters.T)
+
+    @classmethod
+    def fit(
+        cls,
+        images: Iterable[ArrayLike],
+        *,
+        start: "RidgePrior | Literal['natural'] | None" = "natural",
+        sigma: float = 0.0,
+        synthesis: bool = False,
+        minutes: float = 5.0,
+        steps: int | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        levels: tuple[float, float] = (10 / 255, 50 / 255),
+        patch_shape: Shape | None = None,
+        width: int | None = None,
+        augment: bool = False,
+        drawn: float = 0.0,
+        channel_axis: int | None = None,
+        seed: int = 0,
+        workers: int | None = None,
+        progress: bool = False,
+    ) -> Self:
+        """Train through the converged minimiser, on noisy crops of grey 2-D images.
+
+        The result is scaled for the noise in `images`, or else for the geometric mean of `levels`;
+        `for_sigma` changes that.
+
+        Parameters
+        ----------
+        synthesis : bool
+            Train for the synthesis criterion.
+        patch_shape : int, optional
+            A new prior's side, which must be odd: 7 by default.
+        width : int, optional
+            A new analysis prior's filters, in fours: 64 by default.
+        images, start, sigma, minutes, steps, checkpoint, levels, augment, drawn
+            As for `PatchCascade.fit`.
+        channel_axis, seed, workers, progress
+            As for `GaussianMixturePrior.fit`.
+
+        Examples
+        --------
+        >>> stripes = np.sin(np.arange(48.0)) * np.ones((48, 1))
+        >>> po.RidgePrior.fit([stripes], patch_shape=3, width=8, steps=2).filters.shape
+        (9, 8)
+        """
+        budget, rng = Budget(minutes, steps, checkpoint), np.random.default_rng(seed)
+        arrays, noise = (
+            checked_images(images, channel_axis),
+            number(sigma, "sigma", allow_zero=True),
+        )
+        if arrays[0].shape[2:] != (1,):
+            raise ValueError("A ridge prior learns from grey 2-D images; pass slices or channels.")
+        first = _starting_prior(start, synthesis, patch_shape is not None or width is not None)
+        side, other = first.patch_shape if first else per_axis(patch_shape or 7, "patch_shape", 2)
+        count = first.filters.shape[1] if first else whole_number(width or 64, "width")
+        if side != other or side % 2 == 0 or side < 3 or (synthesis and width is not None):
+            raise ValueError(
+                "A ridge prior's patches are square, with an odd side of 3 or more; and for "
+                "synthesis its filters are a basis, so leave width out."
+            )
+        with threads.using(workers, progress):
+            examples = Examples(
+                arrays,
+                2 * side,
+                1,
+                levels,
+                rng,
+                noise=noise,
+                augment=augment,
+                drawn=drawn,
+                crop_side=_CROP,
+            )
+            learner = (
+                SynthesisLearner(examples, side)
+                if synthesis
+                else AnalysisLearner(examples, side, count, rng)
+            )
+            if first:
+                learner.weights = {name: first._free[name].astype(np.float32) for name in _FREE}
+            scores = train(learner, examples.held_out, budget, int(rng.integers(2**63)))
+        level = noise or examples.span * float(np.sqrt(np.prod(levels)))
+        values = (side, side), *learner.penalty(), level, synthesis, scores
+        free = {f"free_{name}": learner.weights[name] for name in _FREE}
+        return cls(_arrays=dict(zip(_ARRAYS, values, strict=True)) | free)
+
+    def save(self, path: _storage.PathLike) -> None:
+        """Write the prior to exactly `path`, as a versioned ``.npz`` with no pickle."""
+        arrays = {name: getattr(self, name) for name in _ARRAYS}
+        free = {f"free_{name}": array for name, array in self._free.items()}
+        _storage.write(path, "RidgePrior", arrays | free)
+
+    @classmethod
+    def load(cls, path: _storage.PathLike, *, max_bytes: int = _storage.MAX_BYTES) -> Self:
+        """Read a prior that `save` wrote, unless its arrays declare more than `max_bytes`."""
+        names = (*_ARRAYS, *(f"free_{name}" for name in _FREE))
+        stored = _storage.read(path, "RidgePrior", names, max_bytes)
+        with _storage.blaming(path):
+            return cls(_arrays=stored)
+
+
+@functools.cache
+def _shipped(name: str) -> Any:
+    return _storage.shipped(RidgePrior, f"ridge-{name}")
+
+
+def _starting_prior(start: Any, synthesis: bool, shaped: bool) -> RidgePrior | None:
+    if isinstance(start, str) and start == "natural":
+        return None if shaped else RidgePrior.natural(1.0, synthesis=synthesis)
+    if start is not None and not isinstance(start, RidgePrior):
+        raise TypeError(f'start must be a RidgePrior, "natural" or None, not {start!r}.')
+    if start is not None and (shaped or start.synthesis != synthesis):
+        raise ValueError(
+            "start fixes the prior's shape and criterion; match its synthesis, and leave out "
+            "patch_shape and width."
+        )
+    return start
