@@ -21,6 +21,7 @@ from .denoisers.averaging import PatchAverage
 from .denoisers.base import Denoiser, DenoiserContext
 from .denoisers.cascade import PatchCascade
 from .denoisers.chain import Chain
+from .denoisers.ensemble import SelfEnsemble
 from .denoisers.from_prior import PriorDenoiser
 from .denoisers.functions import ImageDenoiserPrior
 from .denoisers.rounds import GroupRounds, Round
@@ -122,6 +123,7 @@ __all__ = [
     "Result",
     "RidgePrior",
     "Round",
+    "SelfEnsemble",
     "SmoothPrior",
     "SmoothingFilter",
     "SolverError",

@@ -108,7 +108,7 @@ def train(
     images, levels = training_images(
         files, sigma or 0.0, colour, channel_axis, slicewise, max_pixels
     )
-    shared = {
+    shared: dict[str, Any] = {
         "augment": augment,
         "channel_axis": -1 if colour else None,
         "seed": seed,

@@ -4,6 +4,7 @@ Every transform here is orthonormal, so white noise stays white, at the same lev
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -51,7 +52,7 @@ def _across(denoise: OnStacks, stacks: list[Array], ndim: int, axis: int, shift:
     """Denoise the DCTs of runs of slices along `axis`, where neighbours add up and noise does not."""
     length = stacks[0].shape[axis]
     cuts = np.unique([0, *range(shift, length, _RUN), length])
-    runs = [(slice(a, b), dct_matrix((b - a,))) for a, b in zip(cuts, cuts[1:], strict=False)]
+    runs = [(slice(a, b), dct_matrix((b - a,))) for a, b in itertools.pairwise(cuts)]
 
     def transformed(slices: Array, inverse: bool) -> Array:
         out = np.empty(slices.shape, slices.dtype)

@@ -37,6 +37,8 @@ class Examples:
         span: float | None = None,
     ) -> None:
         self.span, self._levels, ndim = span or typical_span(images), levels, images[0].ndim - 1
+        if np.shape(levels) != (2,) or not 0 < levels[0] <= levels[1] < math.inf:
+            raise ValueError(f"levels must be (least, greatest), both above zero; not {levels!r}.")
         if not 0 <= number(drawn, "drawn", allow_zero=True) < 1:
             raise ValueError(f"drawn is a share of the crops, below 1; not {drawn}.")
         if drawn and (noise or ndim != 2 or images[0].shape[-1] not in (1, 3)):

@@ -29,6 +29,8 @@ _CONCAVITY = 0.98
 _STEEPEST = 24.0
 _SOLVER_STEPS, _HESSIAN_STEPS = 26, 11
 _FILTER_RATE, _SHAPE_RATE = 0.012, 0.02
+# The norm is a maximum over frequencies; its gradient is shared among those near it, by this power.
+_SHARPNESS = 40
 # Synthesis describes the detail that a Gaussian of this width leaves.
 LOW_PASS = 4.0
 
@@ -111,7 +113,7 @@ class AnalysisLearner(Learner):
         """Return the convolution's norm, and a smoothed gradient of its logarithm."""
         spectra = scipy.fft.fft2(W.reshape(self._side, self._side, -1), (64, 64), (0, 1))
         power = (np.abs(spectra) ** 2).sum(-1)
-        shares = (power / power.max()) ** 40
+        shares = (power / power.max()) ** _SHARPNESS
         back = scipy.fft.ifft2(spectra * (shares / power.clip(1e-20))[..., None], axes=(0, 1)).real
         gradient = back[: self._side, : self._side].reshape(W.shape) * (power.size / shares.sum())
         return math.sqrt(power.max()), gradient
@@ -125,7 +127,7 @@ class AnalysisLearner(Learner):
         p, b = 1 + _STEEPEST / (1 + np.exp(-steepness)), np.exp(log_reach)
         # The slope returns to zero at b, so strong edges are left alone.
         shape = np.stack([0 * p, p, _CONCAVITY * b / p, 0 * p + _CONCAVITY, b])
-        return self._bank() / self._norm(self._bank())[0], shape.astype(np.float32)
+        return self._bank() / self._norm(self._bank())[0], shape.astype(p.dtype)
 
     def draw(self, rng: np.random.Generator, spent: float) -> Batch:
         """Return 4 crops at first, and later 8."""
@@ -182,7 +184,7 @@ class SynthesisLearner(Learner):
         steepness, flatness, log_reach = self.weights["shape"]
         q = _STEEPEST / (1 + np.exp(-steepness))
         n = q / (1 + np.exp(-flatness))
-        return np.stack([q, 0 * q, 0 * q, n, np.exp(log_reach)]).astype(np.float32)
+        return np.stack([q, 0 * q, 0 * q, n, np.exp(log_reach)])
 
     def penalty(self) -> tuple[Array, Array]:
         """Return the basis and the potentials of the criterion itself."""

@@ -17,7 +17,6 @@ EPLL_TAPER = 1.8
 # The group rounds of denoise. Patches and groups grow with each doubling of the noise past LOUD.
 ROUNDS_LOUD = 0.11
 ROUNDS_NOISE_KEPT = 0.85
-ROUNDS_PILOT_SHARE = 0.08
 ROUNDS_LOCALITY = 1e-4
 
 # nl_bayes and bm3d: each step's variance over σ², and the window on its patches.

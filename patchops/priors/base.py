@@ -202,7 +202,7 @@ class PatchPrior(pyproximal.ProxOperator):
 
     def postcomposition(self, sigma: float) -> "PatchPrior":
         """Return ``sigma * prior``, under PyProximal's name for it."""
-        return sigma * self
+        return self.__rmul__(sigma)
 
     def __mul__(self, factor: Any) -> Any:
         return self.__rmul__(factor) if isinstance(factor, numbers.Real) else NotImplemented

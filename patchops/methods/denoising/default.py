@@ -1,6 +1,7 @@
-"""The method behind `denoise`: EPLL as a pilot, then rounds of group filters.
+"""The method behind `denoise`: a trained pilot, rounds of group filters, and trained closing rounds.
 
-The mixture knows natural images, and the groups know this image's repetitions.
+The cascade knows natural images, and the groups know this image's repetitions. The closing rounds
+judge, patch by patch, which of the two to believe.
 """
 
 import functools
@@ -9,17 +10,18 @@ from dataclasses import replace
 
 from patchops._runtime.checks import Array, one_of
 from patchops.denoisers.base import Denoiser, DenoiserContext
+from patchops.denoisers.cascade import PatchCascade
 from patchops.denoisers.chain import Chain
+from patchops.denoisers.ensemble import SelfEnsemble
 from patchops.denoisers.rounds import GroupRounds, Round
 from patchops.methods import tuned
-from patchops.methods.denoising.epll import tuned_epll
 from patchops.methods.denoising.nlm import NlmOptions, unit_nlm
 from patchops.methods.tuned import QUALITIES, Quality
 from patchops.priors.combination import LinearCombinationPrior as Combination
 from patchops.priors.local_gaussian import LocalGaussianPrior as Gaussian
 
 # Wider than any patch plus the distance from which matches still count for much.
-_HALOS = {"fast": 16, "balanced": 32, "best": 48}
+_HALOS = {"fast": 24, "balanced": 32, "best": 48}
 
 
 def default_chain(quality: Quality = "balanced") -> Chain:
@@ -37,34 +39,40 @@ def default_chain(quality: Quality = "balanced") -> Chain:
 
     Examples
     --------
-    >>> [type(stage).__name__ for stage in po.default_chain().stages[1:]]
-    ['GroupRounds']
+    >>> pilot, groups, closing = po.default_chain().stages
+    >>> type(groups).__name__
+    'GroupRounds'
     """
     one_of(quality, "quality", QUALITIES)
-    stages: list[Denoiser] = [_Pilot(2 if quality == "best" else 4)]
+    stages: list[Denoiser] = [Trained()]
     if quality != "fast":
         schedules = [_short] if quality == "balanced" else [_patient, _broad, _plain]
         rounds = GroupRounds(
             *schedules,
             noise_kept=tuned.ROUNDS_NOISE_KEPT,
-            pilot_share=tuned.ROUNDS_PILOT_SHARE,
             locality=tuned.ROUNDS_LOCALITY,
         )
-        stages.append(rounds)
+        stages += [rounds, Trained(closing=True)]
+    if quality == "best":
+        stages[::2] = [SelfEnsemble(stage, 4) for stage in stages[::2]]
     chain = Chain(stages)
     chain.halo = _HALOS[quality]
     return chain
 
 
-class _Pilot(Denoiser):
-    def __init__(self, stride: int) -> None:
+class Trained(Denoiser):
+    """The shipped cascade that suits an image's channels. None knows of signals, which get NLM."""
+
+    def __init__(self, closing: bool = False) -> None:
         super().__init__()
-        self._epll = tuned_epll(None, stride)
+        self._closing = closing
 
     def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
-        if image.ndim == 2:  # The shipped mixture knows nothing of signals.
-            return unit_nlm(image, sigma, NlmOptions())
-        return self._epll.denoise(image, sigma, context)
+        """Run the joint model on three channels, and the grey one on any other number."""
+        if image.ndim == 2:
+            return context.pilots[-1] if self._closing else unit_nlm(image, sigma, NlmOptions())
+        cascade = PatchCascade.natural(colour=image.shape[-1] == 3, closing=self._closing)
+        return cascade.denoise(image, sigma, context)
 
 
 def _sizes(sigma: float, channels: int) -> tuple[int, int]:

@@ -73,11 +73,11 @@ def epll(
         step = covering_stride(stride, max(prior.patch_shape))
     if betas is not None:
         betas = [number(beta, "Each of betas") for beta in betas]
-    if textbook:
-        patches = PriorDenoiser(prior, stride=step, textbook=True)
-        denoiser: Denoiser = _Epll(patches, _TEXTBOOK_BETAS if betas is None else betas, 1.0)
-    else:
-        denoiser = tuned_epll(prior, step, betas)
+    strength = tuned.EPLL_STRENGTH if betas is None and not textbook else 1.0
+    if betas is None:
+        betas = _TEXTBOOK_BETAS if textbook else tuned.EPLL_BETAS
+    patches = PriorDenoiser(prior, stride=step, taper=tuned.EPLL_TAPER, textbook=textbook)
+    denoiser = _Epll(patches, betas, strength)
     return Frame(channel_axis, data_range, workers, progress).run(Denoising(denoiser), image, sigma)
 
 
@@ -95,14 +95,3 @@ class _Epll(Denoiser):
         solver = HQS(rho=self._betas / sigma**2, track_objective=False)
         f = LeastSquares(image, weight=sigma**-2)
         return solver.solve(f, [Term(prior, weight=self._strength)]).x.reshape(image.shape)
-
-
-def tuned_epll(
-    prior: PatchPrior | None, stride: int, betas: Sequence[float] | None = None
-) -> Denoiser:
-    """Return EPLL on a jittered grid, with the tuned schedule unless `betas` is given."""
-    prior = GaussianMixturePrior.natural() if prior is None else prior
-    patches = PriorDenoiser(prior, stride=stride, taper=tuned.EPLL_TAPER)
-    if betas is None:
-        return _Epll(patches, tuned.EPLL_BETAS, tuned.EPLL_STRENGTH)
-    return _Epll(patches, betas, 1.0)

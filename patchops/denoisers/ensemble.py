@@ -1,0 +1,58 @@
+"""A denoiser, averaged over flips and turns of the image."""
+
+import functools
+import itertools
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from patchops._runtime.checks import Array, whole_number
+from patchops.denoisers.adapters import as_denoiser
+from patchops.denoisers.base import Denoiser, DenoiserContext, run
+
+
+class SelfEnsemble(Denoiser):
+    """``x ↦ mean_T T⁻¹ D(T x)``, over some of the eight symmetries T of a square.
+
+    A trained denoiser errs a little differently in each orientation, and each moves its grids. They
+    are drawn anew at each call, so even one at a time evens out a solver's steps.
+
+    Parameters
+    ----------
+    denoiser : Denoiser, patch prior or callable
+        D. It must take an image of any shape.
+    count : int
+        How many symmetries, up to 8. A volume is turned within its slices; a signal has two.
+
+    Examples
+    --------
+    >>> shift = lambda image, sigma: np.roll(image, 1)
+    >>> po.SelfEnsemble(shift, 2).prox(np.array([0.0, 0.0, 2.0, 0.0, 0.0]), 1.0)
+    array([0., 1., 0., 1., 0.])
+    """
+
+    def __init__(self, denoiser: Any, count: int = 8) -> None:
+        super().__init__()
+        self.denoiser, self.count = as_denoiser(denoiser), whole_number(count, "count")
+        if self.denoiser.halo is None or self.count > 8:
+            raise ValueError("SelfEnsemble needs a denoiser for any shape, and a count up to 8.")
+        self.halo = self.denoiser.halo
+
+    def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
+        """Turn the image and its pilots, denoise, and turn back."""
+        axes = list(range(image.ndim - 1))[-2:]
+        flips = [f for n in range(len(axes) + 1) for f in itertools.combinations(axes, n)]
+        turns = list(itertools.product(flips, [False, True][: len(axes)]))
+
+        def turned(flip: tuple[int, ...], swap: bool) -> Array:
+            def there(values: Array) -> Array:
+                flipped = np.flip(values, flip)
+                return np.ascontiguousarray(flipped.swapaxes(-2, -3) if swap else flipped)
+
+            inner = replace(context, pilots=tuple(map(there, context.pilots)))
+            result = run(self.denoiser, there(image), sigma, inner)
+            return np.flip(result.swapaxes(-2, -3) if swap else result, flip)
+
+        picks = context.rng.permutation(len(turns))[: self.count]
+        return functools.reduce(np.add, (turned(*turns[pick]) for pick in picks)) / len(picks)

@@ -1,0 +1,81 @@
+"""The hand-written backward passes, against finite differences in double precision."""
+
+import numpy as np
+import pytest
+
+from patchops.learning import ridge
+from patchops.learning.cascade import Design, through_rounds
+from patchops.learning.cascade_learner import initial_steps
+from patchops.learning.crops import Batch
+from patchops.learning.gated_step import GatedStep
+from tests.helpers import camera, normal
+
+
+def assert_is_slope(loss, array, gradient, direction, step=1e-6, rel=1e-4):
+    values = []
+    for sign in 1, -1:
+        array += sign * step * direction
+        values.append(loss())
+        array -= sign * step * direction
+    expected = (values[0] - values[1]) / (2 * step)
+    assert abs(expected) > 1e-6
+    assert np.vdot(gradient, direction) == pytest.approx(expected, rel=rel)
+
+
+@pytest.mark.parametrize(
+    ("design", "shape"),
+    [
+        (Design((4, 4), 1, (1, 2, 1)), (2, 10, 12, 1)),
+        (Design((4, 3), 3, (1, 1), n_pilots=2), (1, 7, 9, 3)),
+        (Design((2, 2, 2), 2, (1, 2)), (1, 4, 6, 4, 2)),
+        (Design((8,), 1, (1, 1)), (2, 21, 1)),
+    ],
+)
+def test_a_cascades_gradient(design, shape):
+    steps = [
+        GatedStep(*(a + 0.1 * normal(*a.shape, seed=k) for a in step)).constrained(design.channels)
+        for k, step in enumerate(initial_steps(design, 10, np.random.default_rng(0)))
+    ]
+    inputs = [3 * normal(*shape, seed=seed) for seed in range(1 + design.n_pilots)]
+    upstream = normal(*shape, seed=9)
+    gradients = through_rounds(design, steps, inputs)[1](upstream)
+
+    def loss():
+        return np.vdot(through_rounds(design, steps, inputs)[0], upstream)
+
+    for step, gradient in zip(steps, gradients, strict=True):
+        for array, slope in zip(step, gradient, strict=True):
+            assert_is_slope(loss, array, slope, normal(*array.shape, seed=5))
+
+
+Y, UPSTREAM = (camera(10) / 30 + normal(10, 10))[None, ..., None], normal(1, 10, 10, 1, seed=1)
+
+
+def test_the_gradient_through_a_minimiser():
+    W = normal(9, 6, seed=2) / 12
+    shape = np.array([0.1, 4, 0.11, 0.5, 0.6])[:, None] * np.linspace(1, 1.3, 6)
+
+    def solved():
+        return ridge.through_minimiser(Y, W, shape, (150, 60))
+
+    for array, slope in zip((W, shape), solved()[1](UPSTREAM), strict=True):
+        direction = normal(*array.shape, seed=3)
+        assert_is_slope(lambda: np.vdot(solved()[0], UPSTREAM), array, slope, direction, 1e-7, 1e-3)
+
+
+@pytest.mark.parametrize("synthesis", [False, True])
+def test_a_ridge_learners_gradient_in_its_free_weights(synthesis, monkeypatch):
+    solve = ridge.through_minimiser
+    monkeypatch.setattr(ridge, "through_minimiser", lambda *args: solve(*args, (500, 80)))
+    monkeypatch.setattr(ridge, "_SHARPNESS", 1e6)  # The norm's gradient is then exact.
+    rng = np.random.default_rng(0)
+    learner = ridge.SynthesisLearner(None, 3) if synthesis else ridge.AnalysisLearner(None, 3, 8, rng)
+    learner.weights = {name: array.astype(float) for name, array in learner.weights.items()}
+    batch = Batch([Y], Y, np.zeros(1), np.ones(1))
+    for name, slope in learner.denoise(batch)[1](UPSTREAM).items():
+
+        def loss():
+            return np.vdot(learner.denoise(batch)[0], UPSTREAM)
+
+        direction = slope / np.linalg.norm(slope)
+        assert_is_slope(loss, learner.weights[name], slope, direction, 1e-5, 0.02)
