@@ -12,6 +12,7 @@ from benchmarks import (
     resources,
     solving,
     stages,
+    trained,
     tuning,
 )
 from benchmarks.protocol import Run
@@ -23,6 +24,9 @@ SECTIONS = {
         denoising.set12,
         denoising.bsd68,
         denoising.cbsd68,
+        trained.kinds,
+        trained.fitting,
+        trained.convergence,
         denoising.variants,
         denoising.cost_ratios,
         stages.stages,

@@ -33,7 +33,7 @@ def _quality_table(run, name, sigmas, methods, mode="L"):
 
 
 def set12(run):
-    _quality_table(run, "Set12", (25,) if run.quick else (15, 25, 50), QUALITIES)
+    _quality_table(run, "Set12", (25,) if run.quick else (5, 15, 25, 50), QUALITIES)
 
 
 def bsd68(run):

@@ -13,6 +13,7 @@ import zarr
 
 import patchops as po
 from benchmarks.protocol import add_noise, in_new_process, psnr, race, read, score, table
+from benchmarks.trained import blobs
 
 
 def blind(run):
@@ -65,11 +66,7 @@ def blind(run):
 
 def volumes(run):
     side = 32 if run.quick else 64
-    field = scipy.ndimage.gaussian_filter(
-        np.random.default_rng(0).standard_normal((2, side, side, side)), (0, 4, 4, 4)
-    )
-    field /= field.std()
-    clean = 0.5 + 0.3 * np.tanh(4 * field[0]) + 0.05 * field[1]  # Shaded blobs with sharp walls.
+    clean = blobs(side)
     noisy, sigma = add_noise(clean, 25, 0), 25 / 255
     calls = {
         "denoise": lambda: po.denoise(noisy, sigma),
