@@ -1,3 +1,4 @@
+from ._runtime.checks import RestorationWarning
 from ._runtime.solver_names import (
     ADMM,
     HQS,
@@ -120,6 +121,7 @@ __all__ = [
     "PoGPrior",
     "PriorDenoiser",
     "QuadraticStep",
+    "RestorationWarning",
     "Result",
     "RidgePrior",
     "Round",

@@ -13,6 +13,16 @@ Shape: TypeAlias = int | Sequence[int]
 Seed: TypeAlias = int | np.random.Generator
 
 
+class RestorationWarning(UserWarning):
+    """A result may be poor. The message names the likely cause, and the argument to change.
+
+    Examples
+    --------
+    >>> issubclass(po.RestorationWarning, UserWarning)
+    True
+    """
+
+
 def whole_number(value: Any, name: str, minimum: int = 1) -> int:
     """Return `value` as an int of at least `minimum`."""
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < minimum:

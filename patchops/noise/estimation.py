@@ -5,10 +5,10 @@ import scipy.fft
 from numpy.typing import ArrayLike
 
 from patchops._runtime import threads
-from patchops._runtime.checks import Array, channels_last
-from patchops._runtime.lazy import sampled
-from patchops.noise.level import sample_patches, white_level
-from patchops.noise.model import NoiseModel
+from patchops._runtime.checks import Array, number, one_of
+from patchops.noise.level import white_level
+from patchops.noise.model import KINDS, Kind, NoiseModel
+from patchops.noise.samples import observed, sample_patches
 from patchops.noise.spectrum import (
     BLOCK,
     floor_spread,
@@ -28,7 +28,13 @@ _MOST_SPREAD = 3.0
 _VARIANCE_RATIO, _CHANNEL_RATIO = 2.0, 1.15
 
 
-def estimate_noise(image: ArrayLike, *, channel_axis: int | None = None) -> NoiseModel:
+def estimate_noise(
+    image: ArrayLike,
+    *,
+    channel_axis: int | None = None,
+    kind: Kind | None = None,
+    scale: float = 1.0,
+) -> NoiseModel:
     """Estimate the noise's level in each channel, growth with intensity, spectrum and clipping.
 
     Each part is kept only if the image clearly shows it. A signal, or an image under 48 pixels a
@@ -51,7 +57,13 @@ def estimate_noise(image: ArrayLike, *, channel_axis: int | None = None) -> Nois
     >>> po.estimate_noise(3 * counts).gain.round()
     array([3.])
     """
-    pixels = channels_last(sampled(image, channel_axis), channel_axis)
+    one_of(kind, "kind", (None, *KINDS))
+    pixels, scale = observed(image, channel_axis), number(scale, "scale", allow_zero=True)
+    plain = kind == "white" or np.isnan(pixels).any()
+    return (_white(pixels) if plain else _estimate(pixels)).scaled(scale)
+
+
+def _estimate(pixels: Array) -> NoiseModel:
     channels, (low, high) = pixels.shape[-1], intensity_bounds(pixels)
     with threads.using():
         if pixels.ndim < 3 or min(pixels.shape[-3:-1]) < _SMALLEST_SIDE or low == high:

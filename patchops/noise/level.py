@@ -5,12 +5,13 @@ import math
 
 import numpy as np
 import scipy.fft
+import scipy.spatial
 import scipy.stats
 from numpy.typing import ArrayLike
 
 from patchops._runtime import threads
-from patchops._runtime.checks import Array, channels_last
-from patchops._runtime.lazy import sampled
+from patchops._runtime.checks import Array
+from patchops.noise.samples import observed, sample_patches
 
 _EXTENTS = {1: 32, 2: 7, 3: 4}
 _MAX_PATCHES = 40_000
@@ -28,7 +29,7 @@ def estimate_sigma(image: ArrayLike, *, channel_axis: int | None = None) -> floa
     Parameters
     ----------
     image : array_like
-        A signal, image or volume.
+        A signal, image or volume. NaN and masked entries are missing, and are not read.
     channel_axis : int, optional
         The axis of channels, if any. The result is the root mean square over them.
 
@@ -42,7 +43,7 @@ def estimate_sigma(image: ArrayLike, *, channel_axis: int | None = None) -> floa
     >>> round(po.estimate_sigma(ramp + 5 * np.random.default_rng(0).standard_normal((128, 128))))
     5
     """
-    pixels = channels_last(sampled(image, channel_axis), channel_axis)
+    pixels = observed(image, channel_axis)
     with threads.using():
         levels = [white_level(pixels[..., c]) for c in range(pixels.shape[-1])]
     return math.hypot(*levels) / math.sqrt(len(levels))
@@ -54,7 +55,14 @@ def white_level(plane: Array, clip: tuple[float, float] = (-math.inf, math.inf))
     extent = tuple(min(_EXTENTS[plane.ndim], max(2, n // 3), n) for n in plane.shape)
     if math.prod(extent) < 2:
         return 0.0
-    patches = _unclipped(sample_patches(plane, extent), clip)
+    patches = sample_patches(plane, extent, _MAX_PATCHES)
+    # Scattered holes leave no large patch whole.
+    while len(patches) < 20 * math.prod(extent) and np.isnan(plane).any():
+        if max(extent) == 2:
+            return _level_between_neighbours(plane)
+        extent = tuple(max(min(n, 2), 3 * n // 4) for n in extent)
+        patches = sample_patches(plane, extent, _MAX_PATCHES)
+    patches = _unclipped(patches, clip)
     low, high = _frequency_split(extent)
     texture = ((patches @ low) ** 2).sum(1)
     order = np.argsort(texture)
@@ -68,13 +76,15 @@ def white_level(plane: Array, clip: tuple[float, float] = (-math.inf, math.inf))
     return math.sqrt(variance)
 
 
-def sample_patches(plane: Array, extent: tuple[int, ...], limit: int = _MAX_PATCHES) -> Array:
-    """Return up to `limit` patches from all over `plane`, in float64, without copying it."""
-    windows = np.lib.stride_tricks.sliding_window_view(plane, extent)
-    grid = windows.shape[: plane.ndim]
-    total = math.prod(grid)
-    chosen = np.sort(np.random.default_rng(0).choice(total, min(total, limit), replace=False))
-    return windows[np.unravel_index(chosen, grid)].reshape(len(chosen), -1).astype(np.float64)
+def _level_between_neighbours(plane: Array) -> float:
+    """Read the level from the differences between the known pixels that lie closest together."""
+    places = np.argwhere(~np.isnan(plane))[:_MAX_PATCHES]
+    if len(places) < 2:
+        return 0.0
+    distances, nearest = (found[:, 1] for found in scipy.spatial.KDTree(places).query(places, 2))
+    values = plane[tuple(places.T)].astype(np.float64)
+    steps = (values - values[nearest])[distances <= np.median(distances)]
+    return float(np.median(np.abs(steps)) / scipy.stats.norm.ppf(0.75) / math.sqrt(2))
 
 
 def _unclipped(patches: Array, clip: tuple[float, float]) -> Array:
