@@ -7,7 +7,6 @@ from pathlib import Path
 import bm3d
 import bm4d
 import numpy as np
-import scipy.ndimage
 import skimage.data
 import zarr
 

@@ -39,7 +39,10 @@ def kinds(run):
         "text": page(0),
         "fluorescence": fluorescence,
         "volume, 48³": blobs(48),
-        "Barbara's cloth": np.asarray(Image.open(sorted((run.data / "Set12").iterdir())[8]))[256:, 256:] / 255,
+        "Barbara's cloth": np.asarray(Image.open(sorted((run.data / "Set12").iterdir())[8]))[
+            256:, 256:
+        ]
+        / 255,
     }
     qualities = ("fast", "balanced") + (() if run.quick else ("best",))
     rows = (
@@ -87,6 +90,9 @@ def convergence(run):
     header = ["formulation", "set", "PSNR", "steps", "seconds a megapixel"]
     table("RidgePrior at convergence, sigma 25", header, (row(*case) for case in cases))
     y = run.timing_image()
-    calls = {"ours": lambda: _solved(po.analysis_map, [], y, SIGMA), "bm3d": lambda: pypi_bm3d(y, SIGMA)}
+    calls = {
+        "ours": lambda: _solved(po.analysis_map, [], y, SIGMA),
+        "bm3d": lambda: pypi_bm3d(y, SIGMA),
+    }
     times = race(calls, run)
     table(f"Analysis on {len(y)}²", ["speed over bm3d (PyPI)"], [[times["bm3d"] / times["ours"]]])

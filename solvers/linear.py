@@ -1,6 +1,7 @@
 """One interface to matrices and to PyLops and SciPy operators."""
 
 import functools
+import warnings
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,6 +10,9 @@ import scipy.sparse.linalg
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+
+# An adjoint nearly matches if it errs by less than these shares: on noise, and in |A x|².
+_PROBES, _MOST_MISMATCH, _MOST_BIAS = 8, 0.45, 0.15
 
 
 class Linear:
@@ -60,13 +64,38 @@ class Linear:
         return float(diagonal.flat[0]) if diagonal.min() == diagonal.max() else diagonal
 
     def check_adjoint(self, like: Array) -> None:
-        """Compare ⟨A x, y⟩ with ⟨x, Aᴴ y⟩ on seeded vectors of the unknown's type."""
+        """Compare ⟨A x, y⟩ with ⟨x, Aᴴ y⟩ on seeded vectors of the unknown's type.
+
+        A pair that nearly matches, as the projectors of CT packages do, passes with a warning.
+        """
         if self.is_identity or self.offers("gram_diagonal") or self.offers("cogram_diagonal"):
             return
         rng = np.random.default_rng(0)
-        x = _random(rng, like)
-        image = self.forward(x)
-        y = _random(rng, image)
+        image = self.forward(x := _random(rng, like))
+        left, right, typical = self._products(x, image, _random(rng, image))
+        if abs(left - right) <= 1e-3 * typical:
+            return
+        errors = []
+        for _ in range(_PROBES):
+            image = self.forward(x := _random(rng, like))
+            one, other, size = self._products(x, image, _random(rng, image))
+            errors.append(2 * (one - other) / size)
+        # At y = A x both products are sums of squares, so a flip or a wrong scale shows in full.
+        square, rival, _ = self._products(x, image, image)
+        mismatch = float(np.sqrt(np.mean(np.square(errors))))
+        if mismatch > _MOST_MISMATCH or abs(square - rival) > _MOST_BIAS * square:
+            raise ValueError(
+                f"The operator's adjoint is wrong: ⟨A x, y⟩ = {left:.6g} but ⟨x, Aᴴ y⟩ = "
+                f"{right:.6g}. Make rmatvec the exact conjugate transpose of matvec, not an inverse."
+            )
+        warnings.warn(
+            f"The operator's adjoint is off by about {mismatch:.0%}. That is usual for a CT "
+            "projector, but the result is then no exact minimum; an exact rmatvec is safer.",
+            stacklevel=2,
+        )
+
+    def _products(self, x: Array, image: Array, y: Array) -> tuple[float, float, float]:
+        """Return ⟨A x, y⟩, ⟨x, Aᴴ y⟩, and about how large their sum is for random vectors."""
         try:
             back = self.adjoint(y, real=not np.iscomplexobj(x))
         except NotImplementedError:
@@ -76,13 +105,7 @@ class Linear:
             raise ValueError(
                 "The operator or its adjoint returns NaN or infinity; check its entries."
             )
-        # With random vectors, each product is about as large as this.
-        typical = np.sqrt(squared_norm(image)) + np.sqrt(squared_norm(back))
-        if abs(left - right) > 1e-3 * typical:
-            raise ValueError(
-                f"The operator's adjoint is wrong: ⟨A x, y⟩ = {left:.6g} but ⟨x, Aᴴ y⟩ = "
-                f"{right:.6g}. Make rmatvec the exact conjugate transpose of matvec, not an inverse."
-            )
+        return left, right, np.sqrt(squared_norm(image)) + np.sqrt(squared_norm(back))
 
 
 def _random(rng: np.random.Generator, like: Array) -> Array:

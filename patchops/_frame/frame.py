@@ -9,19 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from patchops._frame import chunks
-from patchops._frame.holes import full_mask, nearest_known
+from patchops._frame import chunks, holes
+from patchops._frame.around_holes import restored_around_holes
 from patchops._frame.levels import noise_map
-from patchops._frame.scale import Scale, result_dtype
+from patchops._frame.scale import result_dtype
 from patchops._frame.task import Piece, Task
 from patchops._frame.windows import typical_windows
 from patchops._runtime import threads
 from patchops._runtime.checks import (
     Array,
     caller_axes,
-    finite,
     method_axes,
-    numeric,
     spatial_ndim,
 )
 from patchops._runtime.lazy import is_lazy
@@ -33,7 +31,8 @@ class _Plan(NamedTuple):
     """What all pieces share. A map of noise is not here: it is cut up with the image."""
 
     noise: Any
-    scale: Scale
+    scale: Any
+    padding: float | None
     weight: float
     choice: WeightChoice | None
 
@@ -51,16 +50,14 @@ class Frame:
 
     def run(self, task: Task, image: Any, sigma: Any, weight: Any = 1.0, mask: Any = None) -> Any:
         """Return the restored array, in the caller's units and axes; lazily if it may stay lazy."""
-        weight, lazy = checked_weight(weight), self.stays_lazy and is_lazy(image)
-        if lazy:
-            numeric(np.empty(min(image.size, 1), image.dtype), "image")
-        else:
-            image = numeric(image, "image")
+        weight, (image, masked) = checked_weight(weight), holes.unmasked(image, self.stays_lazy)
         if spatial_ndim(image.shape, self.channel_axis) != 3 and self.slicewise:
             raise ValueError(f"slicewise is for volumes, but the image has shape {image.shape}.")
         arrays = {"pixels": image}
         if mask is not None:
-            arrays["missing"] = full_mask(mask, image.shape, self.channel_axis)
+            arrays["missing"] = holes.full_mask(mask, image.shape, self.channel_axis)
+        if masked is not None:
+            arrays["missing"] = masked | arrays.get("missing", False)
         if not isinstance(sigma, NoiseModel) and sigma is not None:
             sigma = noise_map(sigma, image.shape, self.channel_axis)
             if np.ndim(sigma):
@@ -69,65 +66,81 @@ class Frame:
         if "levels" in arrays and not any(arrays["levels"].strides[:-1]):  # One a channel.
             sigma = arrays.pop("levels")[(0,) * (arrays["pixels"].ndim - 1)]
 
-        if lazy:
-            plan = chunks.planned(
-                functools.partial(self._sampled_plan, task, sigma, weight), arrays
-            )
-            if weight is CURVE:
-                return plan.compute().choice
-            # Dask runs the chunks in parallel.
-            each = functools.partial(
-                replace(self, workers=self.workers or 1)._chunk, task.on_part()
-            )
-            return caller_axes(
-                chunks.mapped(each, arrays, plan, task, self.slicewise), self.channel_axis
-            )
+        solve = self._lazily if is_lazy(image) else self._in_memory
+        result = solve(task, sigma, weight, arrays)
+        if weight is CURVE:
+            return result
+        result = caller_axes(result, self.channel_axis)
+        return result if masked is None or task.fills_holes else holes.remasked(result, masked)
 
-        arrays = {name: np.asarray(array) for name, array in arrays.items()}
-        self._check_something_is_known(arrays.get("missing"))
+    def _lazily(self, task: Task, sigma: Any, weight: Any, arrays: dict[str, Any]) -> Any:
+        plan = chunks.planned(functools.partial(self._sampled_plan, task, sigma, weight), arrays)
+        if weight is CURVE:
+            return plan.compute().choice
+        alone = replace(self, workers=self.workers or 1)  # Dask runs the chunks in parallel.
+        each = functools.partial(alone._chunk, task.on_part())
+        return chunks.mapped(each, arrays, plan, task, self.slicewise)
+
+    def _in_memory(self, task: Task, sigma: Any, weight: Any, arrays: dict[str, Any]) -> Any:
         with threads.using(self.workers, self.progress):
-            arrays = _filled(arrays)
-            plan = self._plan(task, sigma, weight, arrays, whole=True)
-            if weight is CURVE:
-                return plan.choice
-            return caller_axes(self._restore(task, plan, arrays), self.channel_axis)
+            arrays = _marked({name: np.asarray(array) for name, array in arrays.items()}, None)
+            self._check_something_is_known(task, arrays.get("missing"))
+            plan, arrays = self._plan(task, sigma, weight, arrays, whole=True)
+            return plan.choice if weight is CURVE else self._restore(task, plan, arrays)
 
-    def _check_something_is_known(self, missing: Array | None) -> None:
+    def _check_something_is_known(self, task: Task, missing: Array | None) -> None:
         if missing is None:
             return
-        if missing.all(tuple(range(missing.ndim - 1))).any():
+        blank = missing.all(tuple(range(missing.ndim - 1)))
+        if blank.all() or (task.fills_holes and blank.any()):
             raise ValueError(
-                "mask leaves nothing known, in one channel at least; True marks what is missing."
+                "The mask and any NaN values leave nothing known, in one channel at least; True "
+                "marks what is missing."
             )
-        if self.slicewise and missing.all((1, 2)).any():
+        if task.fills_holes and self.slicewise and missing.all((1, 2)).any():
             raise ValueError("mask leaves nothing known in one of the slices; leave slicewise out.")
 
     def _sampled_plan(self, task: Task, sigma: Any, weight: Any, sample: dict[str, Array]) -> _Plan:
         with threads.using(self.workers):
-            return self._plan(task, sigma, weight, _filled(sample), whole=False)
+            return self._plan(task, sigma, weight, _marked(sample, None), whole=False)[0]
 
     def _plan(
         self, task: Task, sigma: Any, weight: Any, arrays: dict[str, Array], whole: bool
-    ) -> _Plan:
-        pixels = arrays["pixels"]
+    ) -> tuple[_Plan, dict[str, Array]]:
+        """Return the plan, and the arrays with their holes filled."""
+        padding = None
+        if task.meets_padding:
+            padding = holes.padding_value(arrays["pixels"], arrays.get("missing"))
+        arrays = _filled(arrays if padding is None else _marked(arrays, padding))
+        pixels, missing = arrays["pixels"], arrays.get("missing")
         if sigma is None and "levels" not in arrays:
-            sigma = task.estimate(pixels)
-        scale = Scale.of(pixels, arrays.get("levels", sigma), self.data_range)
-        plan = _Plan(sigma, scale, 1.0, None)
+            sigma = task.estimate(pixels if missing is None else np.where(missing, np.nan, pixels))
+        elif missing is None:
+            task.check_stated(pixels, sigma)
+        scale = task.measure(pixels, arrays.get("levels", sigma), self.data_range)
+        plan = _Plan(sigma, scale, padding, 1.0, None)
         if not is_sought(weight):
-            return plan._replace(weight=weight)
+            return plan._replace(weight=weight), arrays
+        choice = self._choose(task, plan, arrays, whole)
+        return plan._replace(weight=choice.weight, choice=choice), arrays
+
+    def _choose(
+        self, task: Task, plan: _Plan, arrays: dict[str, Array], whole: bool
+    ) -> WeightChoice:
         if self.slicewise:
-            depths = np.unique(np.linspace(0, len(pixels) - 1, 5).round().astype(int)[1:-1])
-            pieces = [self._piece(plan, _slice(arrays, depth)) for depth in depths]
+            depths = np.linspace(0, len(arrays["pixels"]) - 1, 5).round().astype(int)[1:-1]
+            pieces = [self._piece(plan, _slice(arrays, depth)) for depth in np.unique(depths)]
         else:
             pieces = [self._piece(plan, arrays)]
         risks = []
         for piece in pieces:
             stays_whole = task.shape is not None or (whole and task.halo is None)
             windows = [] if stays_whole else typical_windows(piece.pixels)
-            risks += [task.on_part().risk(piece[w]) for w in windows] or [task.risk(piece)]
-        choice = least_risk(lambda w: float(np.mean([risk(w) for risk in risks])))
-        return plan._replace(weight=choice.weight, choice=choice)
+            parts = [
+                piece[w] for w in windows if piece.missing is None or piece.missing[w].mean() < 0.95
+            ]
+            risks += [task.on_part().risk(part) for part in parts] or [task.risk(piece)]
+        return least_risk(lambda w: float(np.mean([risk(w) for risk in risks])))
 
     def _piece(self, plan: _Plan, arrays: dict[str, Array]) -> Piece:
         pixels, noise, axis = arrays["pixels"], arrays.get("levels", plan.noise), self.channel_axis
@@ -139,16 +152,26 @@ class Frame:
 
     def _chunk(self, task: Task, plan: _Plan, arrays: dict[str, Array]) -> Array:
         with threads.using(self.workers):
-            return self._restore(task, plan, _filled(arrays))
+            return self._restore(task, plan, _filled(_marked(arrays, plan.padding)))
 
     def _restore(self, task: Task, plan: _Plan, arrays: dict[str, Array]) -> Array:
         def one(arrays: dict[str, Array]) -> Array:
             piece = self._piece(plan, arrays)
-            space = tuple(range(piece.pixels.ndim - 1))
-            if piece.missing is not None and piece.missing.all(space).any():  # A chunk in a hole.
-                grey = np.where(piece.missing, plan.scale.centre, piece.pixels)
-                return grey.astype(result_dtype(piece.pixels))
-            return task.restore(piece, plan.weight)
+            if piece.missing is None:
+                return task.restore(piece, plan.weight)
+            if piece.missing.all():  # A chunk or a slice inside a hole.
+                result = np.full(piece.pixels.shape, piece.context().units[0])  # type: ignore[index]
+            elif task.knows_holes:
+                result = task.restore(piece, plan.weight)
+            else:
+                result = restored_around_holes(task, piece, plan.weight)
+            result = result.astype(result_dtype(piece.pixels), copy=False)
+            if not task.fills_holes:
+                missing, given = (
+                    holes.enlarged_to(a, result.shape) for a in (piece.missing, arrays["given"])
+                )
+                result[missing] = given[missing]
+            return result
 
         if not self.slicewise:
             return one(arrays)
@@ -157,14 +180,28 @@ class Frame:
 
 
 def _slice(arrays: dict[str, Array], depth: int) -> dict[str, Array]:
-    return _filled({name: array[depth] for name, array in arrays.items()})
+    part = {name: array[depth] for name, array in arrays.items()}
+    return _filled(part | {"pixels": part.get("given", part["pixels"])})
+
+
+def _marked(arrays: dict[str, Array], padding: float | None) -> dict[str, Array]:
+    """Add NaN and any `padding` to what is missing, and refuse infinity elsewhere."""
+    pixels, missing = arrays["pixels"], arrays.get("missing")
+    if pixels.dtype.kind == "f" and not np.isfinite(pixels).all():
+        missing = np.isnan(pixels) | (False if missing is None else missing)
+        if count := np.count_nonzero(np.isinf(pixels) & ~missing):
+            raise ValueError(f"image holds {count} infinite values; make them NaN, to be left out.")
+    if padding is not None:
+        missing = (pixels == padding) | (False if missing is None else missing)
+    return arrays if missing is None else arrays | {"missing": missing}
 
 
 def _filled(arrays: dict[str, Array]) -> dict[str, Array]:
-    """Check the pixels, and give each missing one its nearest known value."""
-    pixels, missing = arrays["pixels"], arrays.get("missing")
-    if missing is None:
-        finite(pixels, "image")
+    """Give each missing pixel its nearest known value, and keep what was `given`."""
+    if "missing" not in arrays:
         return arrays
-    known = finite(np.where(missing, 0, pixels), "image, outside the mask,")
-    return arrays | {"pixels": nearest_known(known, missing)}
+    given, missing = arrays["pixels"], arrays["missing"]
+    if not missing.any():
+        return {name: array for name, array in arrays.items() if name != "missing"}
+    filled = holes.nearest_known(np.where(missing, given.dtype.type(0), given), missing)
+    return arrays | {"pixels": filled, "given": given}

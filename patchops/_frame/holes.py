@@ -1,4 +1,4 @@
-"""Missing pixels: their mask, and stand-ins for their values."""
+"""Missing pixels: how they are marked, and stand-ins for their values."""
 
 from typing import Any
 
@@ -6,8 +6,11 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import ArrayLike
 
-from patchops._runtime.checks import Array, axis_index, finite
+from patchops._runtime.checks import Array, axis_index, finite, numeric
 from patchops._runtime.lazy import is_lazy
+
+# Padding covers at least this share of an image, and lies this share of its range from all else.
+_LEAST_PADDING, _PADDING_GAP = 0.005, 0.1
 
 
 def full_mask(mask: ArrayLike, shape: tuple[int, ...], channel_axis: int | None) -> Array:
@@ -19,6 +22,58 @@ def full_mask(mask: ArrayLike, shape: tuple[int, ...], channel_axis: int | None)
     if missing.shape != shape:
         raise ValueError(f"mask has shape {np.shape(mask)}, but the image has shape {shape}.")
     return missing
+
+
+def unmasked(image: Any, stays_lazy: bool) -> tuple[Any, Any]:
+    """Return a plain array of numbers, lazy if it may be; and its mask, if it was a masked array."""
+    if is_lazy(image) and stays_lazy:
+        numeric(np.empty(min(image.size, 1), image.dtype), "image")
+        if not isinstance(image._meta, np.ma.MaskedArray):
+            return image, None
+        import dask.array
+
+        return dask.array.ma.getdata(image), dask.array.ma.getmaskarray(image)
+    image = image.compute() if is_lazy(image) else image
+    if isinstance(image, np.ma.MaskedArray):
+        return numeric(image.data, "image"), np.ma.getmaskarray(image)
+    return numeric(image, "image"), None
+
+
+def remasked(result: Any, mask: Any) -> Any:
+    """Return a masked array, whose mask is enlarged if the result was."""
+    if is_lazy(result):
+        import dask.array
+
+        return dask.array.ma.masked_array(result, mask)
+    return np.ma.MaskedArray(result, enlarged_to(mask, result.shape).copy())
+
+
+def enlarged_to(values: Array, shape: tuple[int, ...]) -> Array:
+    """Repeat each entry along each axis, by a whole factor."""
+    for axis, (n, wanted) in enumerate(zip(values.shape, shape, strict=True)):
+        values = values if n == wanted else np.repeat(values, wanted // n, axis)
+    return values
+
+
+def padding_value(pixels: Array, missing: Array | None) -> float | None:
+    """Return the constant that fills solid margins far outside the data, as around a CT slice."""
+    step = 1 + pixels.size // 2**21
+    sample = pixels[::step, ::step] if pixels.ndim > 2 else pixels
+    values = sample if missing is None else pixels[~missing]
+    if values.size == 0:
+        return None
+    for end in values.min(), values.max():
+        at_end = sample == end
+        if not _LEAST_PADDING < at_end.mean() < 0.95:
+            continue
+        rest = values[values != end].astype(np.float64)
+        if not rest.size or np.abs(rest - end).min() <= _PADDING_GAP * np.ptp(rest):
+            continue
+        # Few photons, or a drawing, also leave a gap; but they have few values.
+        solid = scipy.ndimage.minimum_filter(at_end, 3, axes=range(sample.ndim - 1))
+        if solid.sum() > 0.6 * at_end.sum() and len(np.unique(rest[:: 1 + rest.size // 4000])) > 32:
+            return end.item()
+    return None
 
 
 def nearest_known(pixels: Array, missing: Array) -> Array:

@@ -23,7 +23,7 @@ class Piece:
     pixels: Array
     noise: Any
     missing: Array | None
-    scale: Scale
+    scale: Any
     channel_axis: int | None
 
     def __getitem__(self, window: tuple[slice, ...]) -> Self:
@@ -33,8 +33,8 @@ class Piece:
 
     def context(self) -> DenoiserContext:
         """Return a new context, for one run of a denoiser on this piece in unit scale."""
-        units = self.scale.centre, self.scale.span
-        return DenoiserContext(units=units, channel_axis=self.channel_axis)
+        scale = getattr(self.scale, "shared", self.scale)
+        return DenoiserContext(units=(scale.centre, scale.span), channel_axis=self.channel_axis)
 
 
 class Task(abc.ABC):
@@ -47,10 +47,21 @@ class Task(abc.ABC):
     halo: int | None
     shape: tuple[int, ...] | None = None
     periodic = False
+    # Whether it reads `Piece.missing`; whether it fills those pixels for good; and whether a solid
+    # margin far outside the data is to be taken for padding.
+    knows_holes = fills_holes = False
+    meets_padding = True
 
     @abc.abstractmethod
     def estimate(self, pixels: Array) -> Any:
-        """Return the noise of an image with channels last."""
+        """Return the noise of an image with channels last, which is NaN where it is missing."""
+
+    def measure(self, pixels: Array, noise: Any, data_range: float | None) -> Any:
+        """Return the scale that every piece gets."""
+        return Scale.of(pixels, noise, data_range)
+
+    def check_stated(self, pixels: Array, noise: Any) -> None:  # noqa: B027
+        """Warn if the noise that the caller stated cannot be that of the image."""
 
     @abc.abstractmethod
     def restore(self, piece: Piece, weight: float) -> Array:

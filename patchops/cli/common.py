@@ -1,7 +1,9 @@
 """Options and error handling that the commands share."""
 
 import contextlib
+import logging
 import sys
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -144,3 +146,39 @@ def prior_options(prior: Path | None, weight: float | str | None) -> dict[str, A
 
         options["prior"] = load_prior(prior)
     return options
+
+
+def estimate_options(command: Any) -> Any:
+    """Add the options that steer the estimate of the noise."""
+    kinds = click.Choice(["white", "poisson", "speckle", "rician", "correlated", "curved"])
+    kind = click.option("--noise-kind", type=kinds, help="The kind of noise to estimate.")
+    scale = click.option(
+        "--noise-scale",
+        type=click.FloatRange(min=0, min_open=True),
+        default=1.0,
+        help="A factor on the estimated noise.  [default: 1]",
+    )
+    return kind(scale(command))
+
+
+@contextlib.contextmanager
+def reporting(source: Path) -> Iterator[None]:
+    """Print what the library estimates, and each of its warnings, as one plain line."""
+
+    class Echo(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            click.echo(f"{source}: {record.getMessage()}")
+
+    logger, handler = logging.getLogger("patchops"), Echo()
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: click.echo(
+                f"{source}: warning: {text}", err=True
+            )
+            yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)

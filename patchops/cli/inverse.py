@@ -30,6 +30,7 @@ _KERNEL_HELP = "An image or text file, or gaussian:SIGMA, disc:RADIUS or motion:
 )
 @common.sigma_option("estimated")
 @noise_option
+@common.estimate_options
 @common.prior_option
 @common.weight_option
 @batch.command
@@ -47,6 +48,7 @@ def deblur(job: batch.Job, kernel: str, **options: Any) -> None:
 )
 @common.sigma_option("0")
 @noise_option
+@common.estimate_options
 @common.prior_option
 @common.weight_option
 @batch.command
@@ -58,8 +60,10 @@ def inpaint(
 
     holes = large.read(mask) if large.is_large(mask) else files.read(mask, job.max_pixels)
     holes.extras["per channel"] = per_channel
+    if sigma is None and options["noise_kind"] is None:
+        sigma = 0.0
     job.run(
-        _calling("inpaint", sigma=sigma or 0.0, **options),
+        _calling("inpaint", sigma=sigma, **options),
         mask=holes,
         also_read=[mask, options["prior"]],
     )
@@ -72,6 +76,7 @@ def inpaint(
 @click.option("--kernel", help=f"{_KERNEL_HELP}  [default: bicubic]")
 @common.sigma_option("estimated")
 @noise_option
+@common.estimate_options
 @common.prior_option
 @common.weight_option
 @batch.command
@@ -85,13 +90,15 @@ def upscale(job: batch.Job, kernel: str | None, **options: Any) -> None:
 
 
 def _calling(name: str, **options: Any) -> Callable[..., Any]:
-    """Return the library's function `name`, made to print the noise level if it estimates one."""
+    """Return the library's function `name`, with the command's options."""
     options |= common.prior_options(options.pop("prior"), options.pop("weight"))
+    if kind := options.pop("noise_kind"):
+        if options["sigma"] is not None:
+            raise click.UsageError("--sigma leaves no noise to estimate; drop --noise-kind.")
+        options["sigma"] = kind
 
     def restore(image: Any, source: Path, **shared: Any) -> Any:
-        if options["sigma"] is None and options["noise"] != "poisson":
-            shared["sigma"] = po.estimate_sigma(image, channel_axis=-1)
-            click.echo(f"{source}: estimated sigma {shared['sigma']:.3g}")
-        return getattr(po, name)(image, **options | shared)
+        with common.reporting(source):
+            return getattr(po, name)(image, **options | shared)
 
     return restore

@@ -31,7 +31,8 @@ class ValidBlurStep:
     def __call__(self, system: NormalEquations, x: Array) -> Array:
         """Return the solution of `system`, whose only split term is on x itself."""
         A, v, shift = system.f.operator, system.pull, system.rho / system.f.weight
-        rhs, (apply, precondition) = system.f.data - A.matvec(v), A._shifted_cogram(shift)
+        rhs, precondition = system.f.data - A.matvec(v), A._periodic_inverse(shift)
+        apply = A._coarse_filter(A._half_power + shift)
         w = np.zeros_like(rhs) if self._misfit is None else self._misfit / shift
         # Stopping early amplifies the error at the edges, the more so the worse the conditioning.
         condition = float(A._coarse_power.max()) / shift

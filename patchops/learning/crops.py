@@ -8,7 +8,7 @@ import numpy as np
 import scipy.ndimage
 
 from patchops._runtime.checks import Array
-from patchops.learning.scenes import drawn_scenes
+from patchops.learning.scenes import drawn_scenes, drawn_signals
 from patchops.operators.intensity import intensity_bounds
 
 _SCALES = (0.75, 0.55, 0.4)
@@ -62,8 +62,10 @@ class Crops:
             self._images += [shrunk(image, s) for image in self._images for s in _SCALES]
         self._images = [i for i in self._images if np.greater_equal(i.shape[:-1], side).all()]
         self._places, self._chances = self._candidates(self._images, rng)
-        self._drawn, self._scenes = drawn, drawn_scenes(_N_SCENES if drawn else 0, rng)
-        if images[0].shape[-1] == 1:
+        self._drawn, self._scenes = drawn, []
+        if drawn:
+            self._scenes = (drawn_signals if len(side) == 1 else drawn_scenes)(_N_SCENES, rng)
+        if images[0].shape[2:] == (1,):
             self._scenes = [scene @ _LUMA[:, None] for scene in self._scenes]
 
     def _candidates(self, images: list[Array], rng: np.random.Generator) -> tuple[Array, Array]:

@@ -17,6 +17,28 @@ def drawn_scenes(count: int, rng: np.random.Generator) -> list[Array]:
     return [kinds[i % len(kinds)](rng).astype(np.float32) for i in range(count)]
 
 
+def drawn_signals(count: int, rng: np.random.Generator) -> list[Array]:
+    """Return float32 signals with one channel: sums of steps, ramps, peaks, drifts and tones."""
+    length, signals = 8192, []
+    for _ in range(count):
+        events = (rng.random(length) < 1 / rng.uniform(8, 120)) * rng.standard_normal(length)
+        pieces = np.cumsum(events != 0)
+        steps = rng.random(length)[pieces]
+        corners = np.flatnonzero(events)
+        ramps = np.interp(np.arange(length), corners, steps[corners])
+        peaks = scipy.ndimage.gaussian_filter1d(np.abs(events), rng.uniform(0.7, 8))
+        drift = scipy.ndimage.gaussian_filter1d(
+            rng.standard_normal((2, length)), rng.uniform(3, 40)
+        )
+        drift /= drift.std()
+        tone = np.sin(np.cumsum(1 + 0.05 * drift[1]) * 2 * np.pi / 10 ** rng.uniform(0.6, 2.2))
+        parts = np.stack([steps, ramps, peaks / peaks.max(), 0.2 * drift[0], 0.3 * tone])
+        shares = rng.random(5) * (rng.random(5) < 0.15)
+        shares[rng.choice(5, p=[0.4, 0.15, 0.15, 0.1, 0.2])] = 1
+        signals.append((shares @ parts).astype(np.float32)[:, None])
+    return signals
+
+
 def _colours(count: int, rng: np.random.Generator) -> Array:
     contrast, saturation = rng.choice([0.15, 0.5, 1, 1]), rng.uniform(0, 0.5)
     tints = saturation * rng.uniform(-0.5, 0.5, (count, 3))

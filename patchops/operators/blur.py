@@ -137,16 +137,29 @@ class Blur(pylops.LinearOperator):
         back = self._filter(spread, self._transfer.conj())[tuple(map(slice, self.dims))]
         return ((image - back) / shift).ravel()
 
-    def _shifted_cogram(self, shift: float) -> list[Callable[[Array], Array]]:
-        """For a valid blur, return ``A Aᵀ + shift I`` and its periodic inverse, on real data."""
+    @property
+    def _periodic_cogram(self) -> Any:
+        """Makes the product with A Aᵀ, on real data; None if a mirror makes it no convolution."""
+        exact = self._boundary == "valid" or self.solve_shifted is not None
+        return (lambda: self._coarse_filter(self._half_power)) if exact else None
+
+    def _periodic_inverse(self, shift: Any) -> Callable[[Array], Array]:
+        """Return the inverse of ``A Aᵀ + shift I``, exact away from the edges; one shift a channel."""
+        return self._coarse_filter(1 / (self._half_power + shift))
+
+    def _coarse_filter(self, response: Array) -> Callable[[Array], Array]:
         sizes = [self._coarse_power.shape[axis] for axis in self._axes]
-        half = np.take(self._coarse_power, range(sizes[-1] // 2 + 1), self._axes[-1]) + shift
 
-        def convolve(response: Array, y: Array) -> Array:
+        def convolve(y: Array) -> Array:
             filtered = _filtered(y.reshape(self.dimsd), response, sizes, self._axes)
-            return filtered[tuple(map(slice, self.dimsd))].ravel()
+            return filtered[tuple(map(slice, self.dimsd))].reshape(y.shape)
 
-        return [functools.partial(convolve, response) for response in (half, 1 / half)]
+        return convolve
+
+    @functools.cached_property
+    def _half_power(self) -> Array:
+        last = self._axes[-1]
+        return np.take(self._coarse_power, range(self._coarse_power.shape[last] // 2 + 1), last)
 
     @functools.cached_property
     def _mirrored_power(self) -> Array:

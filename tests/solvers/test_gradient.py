@@ -33,7 +33,10 @@ def test_one_rough_term_is_left_to_its_prox():
 @pytest.mark.parametrize("solve", [po.analysis_map, po.synthesis_map])
 def test_both_formulations_agree_with_admm(solve):
     y, P = normal(6, 6), po.PatchExtraction((6, 6), 2)
-    A, prior = dense(po.Blur((6, 6), np.ones((2, 2)))), po.TransformPrior((2, 2), np.ones(4), exponent=3)
+    A, prior = (
+        dense(po.Blur((6, 6), np.ones((2, 2)))),
+        po.TransformPrior((2, 2), np.ones(4), exponent=3),
+    )
     ours, theirs = (
         solve(y, 1, prior, P, A, solver=kind(tol=1e-7, max_iter=3000)).image
         for kind in (po.AcceleratedGradient, po.ADMM)

@@ -5,13 +5,18 @@ from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
+import scipy.ndimage
 from numpy.typing import ArrayLike
 
 from patchops._runtime.checks import Array, finite
 from patchops.io.kernel import read_kernel
+from patchops.methods.inverse.diagnosis import warn
 from patchops.operators.blur_kernels import SHAPES, is_named, named_kernel
 
 KernelLike: TypeAlias = ArrayLike | str | os.PathLike[str]
+
+# A background that holds more than this share of a kernel's light does visible harm.
+_MOST_BACKGROUND = 0.04
 
 
 def as_kernel(kernel: KernelLike, ndim: int, channel_axis: int | None = None) -> Array:
@@ -36,3 +41,38 @@ def as_kernel(kernel: KernelLike, ndim: int, channel_axis: int | None = None) ->
             "kernel sums to zero, so it erases the image's brightness; use a blur kernel."
         )
     return taps.reshape((1,) * (ndim - taps.ndim) + taps.shape) / taps.sum()
+
+
+def check_kernel(taps: Array) -> None:
+    """Warn of the two usual faults of a measured point-spread function. The data cannot show them."""
+    taps = taps.squeeze() if taps.size > 1 else taps
+    background = 0.0
+    if min(taps.shape) >= 7:
+        rim = np.ones(taps.shape, bool)
+        rim[(slice(1, -1),) * taps.ndim] = False
+        radii = np.sqrt(sum(np.ix_(*(np.linspace(-1, 1, n) ** 2 for n in taps.shape))))[rim]
+        near, far = (
+            np.median(taps[rim][part])
+            for part in (radii <= np.median(radii), radii >= np.median(radii))
+        )
+        # A true tail still falls from the sides to the corners.
+        if 0.6 * abs(near) < abs(far) < 0.25 * taps.max():
+            background = float(np.median(taps[rim]))
+    if abs(share := background * taps.size) > _MOST_BACKGROUND:
+        warn(
+            f"The kernel seems to sit on a flat background, which holds {share:.0%} of its sum. If it "
+            "is a measured PSF, subtract the median of its border, or crop it."
+        )
+    core = (taps - background - 0.1 * (taps.max() - background)).clip(0)
+    if not core.any():
+        return
+    shift = np.array(scipy.ndimage.center_of_mass(core)) - np.array(taps.shape) // 2
+    middle = 2 * (shift + np.array(taps.shape) // 2) - (np.array(taps.shape) - 1)
+    mirrored = scipy.ndimage.shift(np.flip(core), middle, order=1)
+    # Camera shake has no centre; but a spot that is its own mirror image has.
+    symmetric = np.vdot(core, mirrored) > 0.93 * np.linalg.norm(core) * np.linalg.norm(mirrored)
+    if symmetric and np.abs(shift).max() > 0.75:
+        warn(
+            f"The kernel is off centre by {np.round(shift, 1).tolist()} pixels, so the result is "
+            "shifted by as much. If that is not meant, centre the kernel on its entry at shape // 2."
+        )

@@ -1,23 +1,17 @@
-"""An inverse problem in unit scale, and its data term."""
+"""An inverse problem in unit scale, and a smooth first solution of it."""
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.ndimage
 import scipy.sparse.linalg
 from numpy.typing import ArrayLike
 
-from patchops._frame.scale import Scale
-from patchops._runtime.checks import Array, spatial_axes
-from patchops.formulations.data_terms import (
-    NoiseKind,
-    Reweighting,
-    poisson_weights,
-    robust_weights,
-)
-from solvers import LeastSquares
+from patchops._frame.channel_scale import ChannelScale
+from patchops._runtime.checks import Array, caller_axes, spatial_axes
+from patchops.formulations.measurements import Measurements
 from solvers.linear import Linear, squared_norm
 
 # Noiseless data still gets this level, which keeps the x-step well conditioned.
@@ -28,66 +22,44 @@ BRIGHTEST = 1e4
 
 @dataclass(frozen=True)
 class Problem:
-    """``data = A u + noise``, for the image u in unit scale.
+    """``data = A u + noise``, for the image u in unit scale. `gain` is a large singular value of A.
 
-    `sigma` is in the units of `data`, and is infinite for a missing measurement. `start` has its
-    channels last; A expects them on `operator_axis`, and the caller's prior on `channel_axis`. The
-    caller's image is the part `picture` of u, and the rest is margin.
+    `start` has its channels last; A expects them on `operator_axis`, and the caller's prior on
+    `channel_axis`. The caller's image is the part `picture` of u, and the rest is margin. `limits`
+    bound u, in the caller's units.
     """
 
-    data: Array
+    data: Measurements
     operator: Any
-    sigma: Any
     start: Array
-    scale: Scale
+    scale: ChannelScale
+    limits: tuple[Any, Any]
     channel_axis: int | None
     operator_axis: int | None = -1
     picture: tuple[slice, ...] = ()
+    gain: float = 0.0
 
-    def widened(self, factor: float) -> "Problem":
+    def __post_init__(self) -> None:
+        if not self.gain:
+            gain = operator_gain(Linear(self.operator), self.start)
+            # An outlier is told from the noise, so robust terms need some.
+            least = gain * LEAST_NOISE * (30 if self.data.kind in ("l1", "huber") else 1)
+            object.__setattr__(self, "gain", gain)
+            object.__setattr__(self, "data", replace(self.data, least=least))
+
+    def widened(self, factor: float) -> Self:
         """Return the same problem, for an image whose range is `factor` times as wide."""
-        return replace(
-            self,
-            data=self.data / factor,
-            sigma=self.sigma / factor,
-            start=self.start / factor,
-            scale=replace(self.scale, span=self.scale.span * factor),
-        )
+        scale, data = self.scale.widened(factor), self.data.widened(factor)
+        return replace(self, data=data, start=self.start / factor, scale=scale)
 
+    def operand(self, image: Array) -> Array:
+        """Return an image that has its channels last in the axes that the operator takes."""
+        return np.ascontiguousarray(caller_axes(image, self.operator_axis))
 
-def quadratic_term(
-    problem: Problem, noise: NoiseKind, x0: Array
-) -> tuple[LeastSquares, float, Reweighting | None]:
-    """Return the quadratic term, the noise level that it implies in the image, and any reweighting."""
-    A, scale, sigma, reweighting = Linear(problem.operator), problem.scale, problem.sigma, None
-    if noise == "poisson":
-        offset = scale.centre * A.forward(np.ones(x0.size))
-
-        def counts(predicted: Array) -> Array:
-            return scale.span * predicted + offset
-
-        known = np.broadcast_to(np.isfinite(sigma), problem.data.shape).ravel()
-        seen = counts(problem.data.ravel())[known]
-        if (
-            seen.min() < -1e-3 * scale.span * max(offset.max() / abs(scale.centre or 1), 1)
-            and not np.ravel(sigma)[np.isfinite(np.ravel(sigma))].any()
-        ):
-            raise ValueError(
-                'noise="poisson" needs counts of zero or more; for read noise on top, pass sigma.'
-            )
-        mean = max(float(seen.mean()), 1e-3)
-        reweighting = poisson_weights(
-            counts, scale.span, np.ravel(sigma * scale.span) ** 2, 0.1 * mean
-        )
-        sigma = np.sqrt(sigma**2 + mean / scale.span**2)
-    elif noise != "gaussian":
-        reweighting = robust_weights(noise)
-    gain = operator_gain(A, x0)
-    least = LEAST_NOISE if noise in ("gaussian", "poisson") else 30 * LEAST_NOISE
-    sigma = np.maximum(sigma, least * gain)
-    level = float(np.median(sigma[np.isfinite(sigma)])) / gain
-    f = LeastSquares(problem.data, problem.operator, weight=sigma**-2, real=not np.iscomplexobj(x0))
-    return f, level, reweighting
+    def measured(self, image: Array) -> Array:
+        """Return A u, in the shape of the data."""
+        flat = Linear(self.operator).forward(self.operand(image).ravel())
+        return flat.reshape(self.data.values.shape)
 
 
 def operator_gain(A: Linear, like: ArrayLike) -> float:

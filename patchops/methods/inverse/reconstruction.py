@@ -10,13 +10,13 @@ import math
 import numpy as np
 
 from patchops._runtime import threads
-from patchops._runtime.checks import Array, caller_axes, method_axes
+from patchops._runtime.checks import Array, method_axes
 from patchops.denoisers.base import DenoiserContext
 from patchops.formulations.blur_step import ValidBlurStep
-from patchops.formulations.data_terms import ReweightedStep, Reweighting
+from patchops.formulations.real_noise_steps import MeasurementStep, ReweightedStep
 from patchops.methods import tuned
 from patchops.methods.inverse.options import Options
-from patchops.methods.inverse.problem import Problem, quadratic_term
+from patchops.methods.inverse.problem import Problem
 from patchops.methods.inverse.step_priors import StepProx, callers_steps, default_steps
 from patchops.operators.intensity import intensity_bounds
 from solvers import ADMM, ConjugateGradientStep, LeastSquares, QuadraticStep, Term
@@ -33,7 +33,7 @@ def reconstruct(problem: Problem, options: Options, weight: float) -> Array:
     away. So a measured range that the result belies is corrected.
     """
     factor, u = 1.0, _solve(problem, options, weight)
-    while not problem.scale.stated and factor < _WIDEST:
+    while not problem.scale.shared.stated and factor < _WIDEST:
         low, high = intensity_bounds(u[problem.picture].real)
         if high - low < _WIDER * factor:
             break
@@ -43,8 +43,15 @@ def reconstruct(problem: Problem, options: Options, weight: float) -> Array:
 
 
 def _solve(problem: Problem, options: Options, weight: float) -> Array:
-    x0, scale = as_operand(problem.start, problem), problem.scale
-    f, level, reweighting = quadratic_term(problem, options.noise, x0)
+    x0, scale, data = problem.operand(problem.start), problem.scale, problem.data
+    weights = data.known / data.mean_variance
+    f = LeastSquares(
+        data.values,
+        problem.operator,
+        weight=np.broadcast_to(weights, data.values.shape) if np.ndim(weights) else weights,
+        real=not np.iscomplexobj(x0),
+    )
+    level = data.level / problem.gain
     steps, *_, effort = tuned.INVERSE_EFFORT[options.quality]
     last = math.hypot(tuned.INVERSE_LAST_LEVEL, tuned.INVERSE_NOISE_SHARE * min(level, 0.2))
     levels = np.geomspace(max(tuned.INVERSE_FIRST_LEVEL, 1.5 * last), last, steps)
@@ -57,13 +64,14 @@ def _solve(problem: Problem, options: Options, weight: float) -> Array:
         )
         for _ in range(1 + np.iscomplexobj(x0))
     ]
-    context = DenoiserContext(units=(scale.centre, scale.span), channel_axis=problem.channel_axis)
-    low, high = ((limit - scale.centre) / scale.span for limit in options.limits)
+    units = scale.shared.centre, scale.shared.span
+    context = DenoiserContext(units=units, channel_axis=problem.channel_axis)
+    low, high = map(scale.to_unit, problem.limits)
     prior = StepProx(parts, context, x0.shape, problem.operator_axis, (low, high), weight)
     solver = ADMM(
         rho=tuned.INVERSE_PRIOR_WEIGHT / levels**2,
         tol=0,
-        step=_x_step(f, reweighting, effort),
+        step=_x_step(f, problem, effort),
         track_objective=False,
         progress=threads.shows_progress(),
     )
@@ -71,15 +79,16 @@ def _solve(problem: Problem, options: Options, weight: float) -> Array:
     return method_axes(x.reshape(x0.shape), problem.operator_axis)
 
 
-def as_operand(image: Array, problem: Problem) -> Array:
-    """Return an image that has its channels last in the axes that the operator takes."""
-    return np.ascontiguousarray(caller_axes(image, problem.operator_axis))
-
-
-def _x_step(f: LeastSquares, reweighting: Reweighting | None, iterations: int) -> QuadraticStep:
-    if reweighting is None and ValidBlurStep.fits(f):
+def _x_step(f: LeastSquares, problem: Problem, iterations: int) -> QuadraticStep:
+    data, A = problem.data, f._linear
+    correlated = data.model is not None and data.model.spectrum is not None
+    plain = data.is_fixed and not correlated
+    if plain and ValidBlurStep.fits(f):
         return ValidBlurStep(iterations / 16)
-    most = iterations if f._linear.offers("precondition_shifted") else 30
+    by_fft = A.offers("_periodic_cogram") and data.axis == -1 and np.isrealobj(data.values)
+    if correlated or (by_fft and not (plain and np.ndim(f.weight) == 0)):
+        return MeasurementStep(data, iterations / 16, by_fft)
+    most = iterations if A.offers("precondition_shifted") else 30
     inner = ConjugateGradientStep(tol=1e-2, max_iter=most)
     step = functools.partial(automatic_step, otherwise=inner)
-    return step if reweighting is None else ReweightedStep(step, reweighting)
+    return step if plain else ReweightedStep(step, data)

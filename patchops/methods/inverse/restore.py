@@ -4,32 +4,42 @@ import math
 from typing import Any
 
 import numpy as np
+import pylops
 from numpy.typing import ArrayLike
 
-from patchops._frame.levels import noise_map
-from patchops._frame.scale import Scale, result_dtype, typical
+from patchops._frame.scale import result_dtype
 from patchops._runtime import threads
-from patchops._runtime.checks import Array, Shape, caller_axes, channels_last, finite, per_axis
+from patchops._runtime.checks import (
+    Array,
+    Shape,
+    caller_axes,
+    channels_last,
+    finite,
+    numeric,
+    per_axis,
+)
 from patchops.formulations.data_terms import NoiseKind
 from patchops.formulations.weight import CURVE, Weight, checked_weight, is_sought, least_risk
 from patchops.methods.inverse.options import Options
-from patchops.methods.inverse.problem import Problem, operator_gain, smooth_solution
-from patchops.methods.inverse.reconstruction import reconstruct
+from patchops.methods.inverse.posing import posed, with_found_level
 from patchops.methods.inverse.risk import inverse_risk
+from patchops.methods.inverse.solution import checked_solution
 from patchops.methods.tuned import Quality
+from patchops.noise.model import NoiseModel
 from solvers.linear import Linear
 
 
 def restore(
     data: ArrayLike,
     operator: Any,
-    sigma: ArrayLike,
+    sigma: ArrayLike | NoiseModel | None,
     *,
     shape: Shape | None = None,
     prior: Any = None,
     weight: Weight = 1.0,
     quality: Quality = "balanced",
     noise: NoiseKind = "gaussian",
+    noise_scale: float = 1.0,
     bounds: tuple[float | None, float | None] | None = None,
     complex_image: bool = False,
     channel_axis: int | None = None,
@@ -45,12 +55,14 @@ def restore(
     Parameters
     ----------
     data : array_like
-        The measurements, real or complex, read in C order.
+        The measurements, real or complex, read in C order. NaN and masked ones are left out.
     operator : matrix or linear operator
-        A: dense, sparse, PyLops or SciPy, with an exact adjoint.
-    sigma : float or array_like
+        A: dense, sparse, PyLops or SciPy, with its adjoint. One that only nearly matches, as a CT
+        package's does, runs with a warning.
+    sigma : float, array_like, NoiseModel or None
         The noise's standard deviation in the data's units: one number, or one a measurement. For
-        complex data, that of each of its two parts.
+        complex data, that of each of its two parts. Or a model of the noise in the data. None finds
+        the level of white noise from the fit, which takes a few quick solves.
     shape : tuple of int, optional
         The image's shape, unless the operator's ``dims`` give it.
     prior : PatchPrior, Denoiser, proximal operator or callable, optional
@@ -62,6 +74,8 @@ def restore(
     noise : {"gaussian", "poisson", "l1", "huber"}
         The data term. For "poisson", the data is photon counts, and `sigma` is any Gaussian noise on
         top, or 0. For the robust "l1" and "huber", `sigma` is the noise apart from the outliers.
+    noise_scale : float
+        A factor on the level that is found.
     bounds : (float or None, float or None), optional
         The least and greatest value of x. For "poisson" the least is 0 by default.
     complex_image : bool
@@ -81,47 +95,39 @@ def restore(
     >>> bool(np.abs(po.restore(A @ image, A, 0.0) - image).mean() < 0.01)
     True
     """
-    options, A = Options.of(prior, quality, noise, bounds), Linear(operator)
-    factor = checked_weight(weight)
-    y = finite(data, "data", allow_complex=True)
+    if isinstance(sigma, str):
+        raise TypeError("restore finds only the level of white noise; pass None, or a NoiseModel.")
+    options, A = Options.of(prior, quality, noise, bounds, sigma, noise_scale), Linear(operator)
+    factor, (y, known) = checked_weight(weight), _known_data(data)
     dims = _image_shape(A, y, shape)
     if complex_image and (bounds is not None or noise == "poisson"):
         raise ValueError('A complex image can have neither bounds nor noise="poisson".')
     if noise == "poisson" and y.dtype.kind == "c":
         raise ValueError('noise="poisson" needs photon counts, but the data is complex.')
-    levels = np.ravel(noise_map(sigma, y.shape))
     like = np.zeros(dims, np.complex128 if complex_image else np.float64)
     channels_last(like.real, channel_axis, "The image")
-    dtype, y = result_dtype(y), y.astype(np.result_type(y, np.float64)).ravel()
     with threads.using(workers, progress):
-        A.check_adjoint(like.ravel())
-        flat_response, gain = A.forward(np.ones(like.size)), operator_gain(A, like)
-        start = smooth_solution(A, y, True, gain, like, channel_axis)
-        parts = [
-            channels_last(part, channel_axis)
-            for part in (start.real, start.imag)[: 1 + complex_image]
-        ]
-        scale = Scale.of(np.concatenate(parts, axis=-1), typical(levels) / gain, data_range)
-        single = np.complex64 if complex_image or np.iscomplexobj(y + flat_response) else np.float32
-        unit_data = ((y - scale.centre * flat_response) / scale.span).astype(single)
-        unit_start = scale.to_unit(parts[0])
-        if complex_image:
-            unit_start = unit_start + 1j * (parts[1] / scale.span).astype(np.float32)
-        problem = Problem(
-            unit_data, operator, levels / scale.span, unit_start, scale, channel_axis, channel_axis
-        )
+        problem = posed(y, known, A, sigma, like, options, channel_axis, data_range)
+        if sigma is None and noise != "poisson":
+            problem = with_found_level(problem, options)
         if is_sought(factor):
             choice = least_risk(inverse_risk(problem, options))
             if factor is CURVE:
                 return choice  # type: ignore[return-value]
             factor = choice.weight
-        unit = caller_axes(reconstruct(problem, options, factor), channel_axis)
-    image = unit * np.float64(scale.span) + scale.centre
-    return (
-        image.astype(np.result_type(dtype, np.complex64))
-        if complex_image
-        else image.clip(*options.limits).astype(dtype)
-    )
+        image = checked_solution(problem, options, factor, "the operator")
+    dtype = np.result_type(result_dtype(y), np.complex64 if complex_image else np.float32)
+    return caller_axes(image, channel_axis).astype(dtype)
+
+
+def _known_data(data: ArrayLike) -> tuple[Array, Any]:
+    """Return the measurements with zeros for the missing ones, and which are known."""
+    y = numeric(np.ma.getdata(data), "data", allow_complex=True)
+    missing = np.ma.getmaskarray(data) | np.isnan(y)
+    if missing.all():
+        raise ValueError("data holds only NaN or masked values.")
+    y = finite(np.where(missing, y.dtype.type(0), y), "data", allow_complex=True)
+    return y, ~missing if missing.any() else True
 
 
 def _image_shape(A: Linear, y: Array, shape: Shape | None) -> tuple[int, ...]:
@@ -138,7 +144,7 @@ def _image_shape(A: Linear, y: Array, shape: Shape | None) -> tuple[int, ...]:
             f"The operator gives data of shape {expected}, but the data has shape {y.shape}."
         )
     own = tuple(getattr(A.operator, "dims", ()))
-    if shape is None and len(own) < 2:
+    if shape is None and len(own) < 2 and not _is_signal(A):
         raise ValueError(
             f"The operator does not tell the image's shape; pass shape, with {columns} pixels."
         )
@@ -146,3 +152,15 @@ def _image_shape(A: Linear, y: Array, shape: Shape | None) -> tuple[int, ...]:
     if math.prod(dims) != columns or (1 < len(own) == len(dims) and own != dims):
         raise ValueError(f"shape is {dims}, but the operator acts on {own or columns} pixels.")
     return dims
+
+
+def _is_signal(A: Linear) -> bool:
+    """Tell whether flat ``dims`` mean a signal. These operators have them for any flattened image."""
+    flat = (
+        pylops.Restriction,
+        pylops.MatrixMult,
+        pylops.FunctionOperator,
+        pylops.Identity,
+        pylops.Diagonal,
+    )
+    return len(getattr(A.operator, "dims", ())) == 1 and not isinstance(A.operator, flat)

@@ -7,14 +7,8 @@ import numpy as np
 from patchops._runtime.checks import Array, method_axes
 from patchops.formulations.weight import PROBE_SEED, Risk, stein_risk
 from patchops.methods.inverse.options import Options
-from patchops.methods.inverse.problem import (
-    LEAST_NOISE,
-    Problem,
-    operator_gain,
-    quadratic_term,
-    smooth_solution,
-)
-from patchops.methods.inverse.reconstruction import as_operand, reconstruct
+from patchops.methods.inverse.problem import LEAST_NOISE, Problem, smooth_solution
+from patchops.methods.inverse.reconstruction import reconstruct
 from solvers.conjugate_gradients import conjugate_gradients
 from solvers.linear import Linear, with_precision
 
@@ -30,7 +24,10 @@ def inverse_risk(problem: Problem, options: Options) -> Risk:
     """Return the predicted risk where the data shows the error, and else that on held-out data."""
     risks = _Risks(problem, options)
     share = risks.known.sum() / problem.start[problem.picture].size
-    noisy = risks.level > 1.5 * LEAST_NOISE and options.noise == "gaussian"
+    white = problem.data.model is None or problem.data.model.spectrum is None
+    noisy = (
+        white and problem.data.is_fixed and problem.data.level > 1.5 * LEAST_NOISE * problem.gain
+    )
     if not noisy or (problem.operator is not None and share < _WELL_MEASURED):
         return risks.held_out()
     if problem.operator is not None or share == 1:
@@ -41,16 +38,15 @@ def inverse_risk(problem: Problem, options: Options) -> Risk:
 
 class _Risks:
     def __init__(self, problem: Problem, options: Options) -> None:
-        self._problem, self._options, self._y = problem, options, problem.data.ravel()
-        self._A, self._x0 = Linear(problem.operator), as_operand(problem.start, problem)
-        f, self.level, _ = quadratic_term(problem, options.noise, self._x0)
-        self._gain, self._rng = operator_gain(self._A, self._x0), np.random.default_rng(PROBE_SEED)
-        self._weights = np.broadcast_to(f.weight, self._y.shape)
+        data = problem.data
+        self._problem, self._options, self._y = problem, options, data.values.ravel()
+        self._A, self._gain = Linear(problem.operator), problem.gain
+        self._rng = np.random.default_rng(PROBE_SEED)
+        self._weights = np.broadcast_to(data.known / data.mean_variance, data.values.shape).ravel()
         self.known = self._weights > 0
 
     def _measured(self, problem: Problem, weight: float) -> Array:
-        image = reconstruct(problem, self._options, weight)
-        return self._A.forward(as_operand(image, problem).ravel())
+        return problem.measured(reconstruct(problem, self._options, weight)).ravel()
 
     def predicted(self) -> Risk:
         """Return SURE of the error in A x, under the metric ``(A Aᴴ + λ)⁻¹``."""
@@ -68,8 +64,10 @@ class _Risks:
             return conjugate_gradients(cogram, lambda v: v, rhs, 0 * rhs, 1e-4, 300)
 
         def predict(data: Array, weight: float) -> Array:
-            shaped = with_precision(data, y).reshape(problem.data.shape)
-            return self._measured(replace(problem, data=shaped), weight)
+            shaped = with_precision(data, y).reshape(problem.data.values.shape)
+            return self._measured(
+                replace(problem, data=replace(problem.data, values=shaped)), weight
+            )
 
         return stein_risk(predict, y, probe, sharpened)
 
@@ -94,10 +92,8 @@ class _Risks:
     def _without(self, held: Array) -> Problem:
         # The start must not know the held-out data, or a weak prior would seem to predict it.
         problem, axis = self._problem, self._problem.operator_axis
-        like = self._x0.astype(np.result_type(self._x0, np.float64))
-        start = smooth_solution(self._A, self._y, self.known & ~held, self._gain, like, axis)
-        return replace(
-            problem,
-            sigma=np.where(held.reshape(problem.data.shape), np.inf, problem.sigma),
-            start=method_axes(start.astype(self._x0.dtype), axis),
-        )
+        x0, known = problem.operand(problem.start), self.known & ~held
+        like = x0.astype(np.result_type(x0, np.float64))
+        start = smooth_solution(self._A, self._y, known, self._gain, like, axis)
+        data = replace(problem.data, known=known.reshape(problem.data.values.shape))
+        return replace(problem, data=data, start=method_axes(start.astype(x0.dtype), axis))

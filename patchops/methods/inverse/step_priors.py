@@ -64,18 +64,15 @@ class StepProx:
     context: DenoiserContext
     shape: tuple[int, ...]
     channel_axis: int | None
-    limits: tuple[float, float]
+    limits: tuple[Array, Array]
     weight: float
 
     def prox(self, x: Array, tau: float) -> Array:
         """Denoise an iterate that carries noise of variance `tau`."""
-        real = self._denoise(next(self.parts[0]), x.real, tau)
-        if len(self.parts) == 1:
-            return real.clip(*self.limits)
-        return real + 1j * self._denoise(next(self.parts[1]), x.imag, tau)
-
-    def _denoise(self, denoiser: Denoiser, x: Array, tau: float) -> Array:
-        image = method_axes(x.reshape(self.shape), self.channel_axis)
-        sigma = math.sqrt(self.weight * tau)
-        result = run(denoiser, np.ascontiguousarray(image, np.float32), sigma, self.context)
-        return caller_axes(result, self.channel_axis).ravel()
+        results = []
+        for steps, part in zip(self.parts, (x.real, x.imag), strict=False):
+            image = method_axes(part.reshape(self.shape), self.channel_axis)
+            image, sigma = np.ascontiguousarray(image, np.float32), math.sqrt(self.weight * tau)
+            result = run(next(steps), image, sigma, self.context).clip(*self.limits)
+            results.append(caller_axes(result, self.channel_axis).ravel())
+        return results[0] if len(results) == 1 else results[0] + 1j * results[1]

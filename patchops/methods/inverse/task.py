@@ -1,25 +1,32 @@
 """What `deblur`, `inpaint` and `upscale` share: their data is itself an image."""
 
 import abc
+import logging
 from typing import Any
 
-import numpy as np
-
-from patchops._frame.scale import result_dtype
+from patchops._frame.channel_scale import ChannelScale
+from patchops._frame.scale import Scale, result_dtype
 from patchops._frame.task import Piece, Task
 from patchops._runtime.checks import Array
 from patchops.denoisers.base import Denoiser
+from patchops.formulations.measurements import Measurements
 from patchops.formulations.weight import Risk
 from patchops.methods.inverse.options import Options
-from patchops.methods.inverse.problem import Problem
-from patchops.methods.inverse.reconstruction import reconstruct
+from patchops.methods.inverse.problem import BRIGHTEST, Problem
 from patchops.methods.inverse.risk import inverse_risk
-from patchops.noise.level import estimate_sigma
+from patchops.methods.inverse.solution import checked_solution
+from patchops.noise.estimation import estimate_noise
 from patchops.noise.model import NoiseModel
 
 
 class InverseTask(Task):
-    """A subclass says what problem a piece poses, and how far its operator will `reach`."""
+    """A subclass says what problem a piece poses, and how far its operator will `reach`.
+
+    `suspects` is what to blame, besides sigma, if the result does not explain the data.
+    """
+
+    knows_holes = True
+    suspects = "the mask"
 
     def __init__(self, options: Options, reach: int = 0) -> None:
         self.options, denoiser = options, options.denoiser or Denoiser()
@@ -29,26 +36,45 @@ class InverseTask(Task):
     def problem(self, piece: Piece) -> Problem:
         """Return the piece's problem in unit scale."""
 
+    def blind_model(self, pixels: Array) -> NoiseModel:
+        """Return the noise that the image shows."""
+        return estimate_noise(pixels, channel_axis=-1, kind=self.options.kind)
+
     def estimate(self, pixels: Array) -> Any:
-        """Return the level of white noise."""
-        return 0.0 if self.options.noise == "poisson" else estimate_sigma(pixels, channel_axis=-1)
+        """Return a model, scaled as the caller asked; photon counts need none."""
+        if self.options.noise == "poisson":
+            return 0.0
+        model = self.blind_model(pixels).scaled(self.options.noise_scale)
+        logging.getLogger("patchops").info("estimated %s", model)
+        return model
+
+    def measure(self, pixels: Array, noise: Any, data_range: float | None) -> ChannelScale:
+        """Give unlike channels their own scales, unless the prior is for the image's own values."""
+        self.options.check_noise(pixels, noise)
+        shared = Scale.of(pixels, noise, data_range)
+        return ChannelScale.of(shared, None if self.halo is None else pixels, noise)
+
+    def measurements(self, piece: Piece) -> Measurements:
+        """Return the piece's pixels as the data."""
+        scale, known = piece.scale, True if piece.missing is None else ~piece.missing
+        values = scale.to_unit(piece.pixels, BRIGHTEST)
+        units = (
+            (scale.centres, scale.spans)
+            if len(scale.spans) > 1
+            else (scale.centres[0], scale.spans[0])
+        )
+        return Measurements(values, piece.noise, *units, known, self.options.noise)
+
+    def limits(self, piece: Piece) -> tuple[Any, Any]:
+        """Return the bounds on the image."""
+        return self.options.limits_for(piece.noise, piece.pixels)
 
     def restore(self, piece: Piece, weight: float) -> Array:
         """Solve, and return to the caller's units and bounds."""
         problem = self.problem(piece)
-        unit = reconstruct(problem, self.options, weight)[problem.picture]
-        image = unit * np.float64(piece.scale.span) + piece.scale.centre
-        return image.clip(*self.options.limits).astype(result_dtype(piece.pixels))
+        image = checked_solution(problem, self.options, weight, self.suspects)
+        return image.astype(result_dtype(piece.pixels))
 
     def risk(self, piece: Piece) -> Risk:
         """Return the risk of the piece's problem."""
         return inverse_risk(self.problem(piece), self.options)
-
-
-def unit_levels(piece: Piece) -> Any:
-    """Return the piece's sigma in unit scale."""
-    if isinstance(piece.noise, NoiseModel):
-        raise TypeError(
-            'Only denoising takes a NoiseModel; pass a number, a map, or noise="poisson".'
-        )
-    return piece.noise / piece.scale.span

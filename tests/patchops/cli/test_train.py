@@ -117,7 +117,10 @@ def test_a_trained_model_goes_on_and_serves_as_a_prior(run, model, kind):
     words = "train", "image.npy", "--model", model, "--steps", "2"
     assert "held-out gain" in run(*words, "new.npz", "--patch-size", "3", "--width", "8").output
     assert run(*words, "more.npz", "--start", "new.npz", "--sigma", "0.1").exit_code == 0
-    assert run("denoise", "image.npy", "out.npy", "--sigma", "0.1", "--prior", "more.npz").exit_code == 0
+    assert (
+        run("denoise", "image.npy", "out.npy", "--sigma", "0.1", "--prior", "more.npz").exit_code
+        == 0
+    )
     expected = po.denoise(image, 0.1, prior=getattr(po, kind).load("more.npz"))
     np.testing.assert_allclose(np.load("out.npy"), expected, atol=1e-6)
     assert "needs --model mixture" in run(*words, "no.npz", "--epochs", "2").stderr

@@ -34,7 +34,9 @@ def plain_round(x, y, step, sigma):
 
 def test_a_round_matches_a_plain_twin():
     model = po.PatchCascade.fit([camera()], rounds=1, width=24, steps=5)
-    assert_allclose(model.prox(NOISY, 400), plain_round(NOISY, NOISY, model._steps[0], 20), atol=1e-3)
+    assert_allclose(
+        model.prox(NOISY, 400), plain_round(NOISY, NOISY, model._steps[0], 20), atol=1e-3
+    )
 
 
 def test_the_streamed_rounds_are_those_that_were_trained():
@@ -104,7 +106,9 @@ def test_signals_and_volumes_train(shape):
 
 
 def test_closing_rounds_learn_to_mend_their_pilot():
-    dim = po.Chain([lambda image, sigma: 0.7 * scipy.ndimage.gaussian_filter(image, 1, axes=(0, 1))])
+    dim = po.Chain(
+        [lambda image, sigma: 0.7 * scipy.ndimage.gaussian_filter(image, 1, axes=(0, 1))]
+    )
     closing = po.PatchCascade.fit([camera(128)], after=dim, steps=60, **TINY)
     assert closing.scores[-1][1] > closing.scores[0][1] + 0.5
     with pytest.raises(ValueError, match="closing rounds"):

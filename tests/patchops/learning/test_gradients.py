@@ -69,7 +69,9 @@ def test_a_ridge_learners_gradient_in_its_free_weights(synthesis, monkeypatch):
     monkeypatch.setattr(ridge, "through_minimiser", lambda *args: solve(*args, (500, 80)))
     monkeypatch.setattr(ridge, "_SHARPNESS", 1e6)  # The norm's gradient is then exact.
     rng = np.random.default_rng(0)
-    learner = ridge.SynthesisLearner(None, 3) if synthesis else ridge.AnalysisLearner(None, 3, 8, rng)
+    learner = (
+        ridge.SynthesisLearner(None, 3) if synthesis else ridge.AnalysisLearner(None, 3, 8, rng)
+    )
     learner.weights = {name: array.astype(float) for name, array in learner.weights.items()}
     batch = Batch([Y], Y, np.zeros(1), np.ones(1))
     for name, slope in learner.denoise(batch)[1](UPSTREAM).items():

@@ -44,7 +44,9 @@ def test_a_prior_with_no_gradient_does_not_pretend():
     with pytest.warns(UserWarning, match="Moreau"):
         prior.grad(np.ones(4))
     with pytest.raises(TypeError, match="no gradient"):
-        po.analysis_map(np.ones(8), 1, prior, po.PatchExtraction(8, 4), solver=po.AcceleratedGradient())
+        po.analysis_map(
+            np.ones(8), 1, prior, po.PatchExtraction(8, 4), solver=po.AcceleratedGradient()
+        )
 
 
 def test_the_denoising_criterion_is_convex_up_to_the_border():
@@ -64,7 +66,9 @@ def test_analysis_is_right_as_it_stands_and_stays_so():
         return value, (x - NOISY.ravel()) / 625 + P.H @ PRIOR.grad(P @ x)
 
     options = {"ftol": 1e-14, "gtol": 1e-9}
-    best = scipy.optimize.minimize(criterion, 0 * NOISY.ravel(), jac=True, method="L-BFGS-B", options=options)
+    best = scipy.optimize.minimize(
+        criterion, 0 * NOISY.ravel(), jac=True, method="L-BFGS-B", options=options
+    )
     assert rmse(best.x, result.image.ravel()) < 0.1
     assert result.history.objective[-1] == pytest.approx(best.fun, rel=1e-5)
     assert rmse(po.denoise(NOISY, 25, prior=PRIOR), result.image) < 0.3

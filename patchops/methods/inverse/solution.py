@@ -1,0 +1,37 @@
+"""From a problem to the caller's image: solving, keeping the light, and checking."""
+
+import numpy as np
+
+from patchops._runtime.checks import Array
+from patchops.methods.inverse import diagnosis
+from patchops.methods.inverse.options import Options
+from patchops.methods.inverse.problem import Problem
+from patchops.methods.inverse.reconstruction import reconstruct
+
+
+def checked_solution(problem: Problem, options: Options, weight: float, suspects: str) -> Array:
+    """Return the picture in the caller's units and within its limits, with channels last."""
+    u = reconstruct(problem, options, weight)
+    diagnosis.check_fit(problem, u, suspects, options.denoiser is not None or weight != 1)
+    if np.iscomplexobj(u):
+        return problem.scale.from_unit(u)
+    u = u.clip(*map(problem.scale.to_unit, problem.limits))
+    return problem.scale.from_unit(_with_its_light(problem, u)[problem.picture]).clip(
+        *problem.limits
+    )
+
+
+def _with_its_light(problem: Problem, u: Array) -> Array:
+    """Scale the image about its floor so that it gives as many counts in all as were measured.
+
+    Weights that follow the prediction favour dark measurements, and a floor adds light.
+    """
+    data, floor = problem.data, problem.scale.to_unit(problem.limits[0])
+    if not (data.counts_everything and np.isfinite(floor).all()):
+        return u
+    darkness = problem.measured(np.broadcast_to(floor, u.shape))
+    seen, given = (
+        np.sum(data.known * (m - darkness), dtype=np.float64)
+        for m in (data.values, problem.measured(u))
+    )
+    return floor + (u - floor) * float(np.clip(seen / given, 0.5, 2)) if given > 0 else u

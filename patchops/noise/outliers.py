@@ -1,0 +1,57 @@
+"""Hot and dead pixels: those that are sharper than the blur allows anything to be."""
+
+import numpy as np
+import scipy.ndimage
+
+from patchops._runtime.checks import Array
+
+# In deviations of the noise: what a true point would have to put into its neighbours.
+_EVIDENCE = 5.0
+_SHARE_FOUND = 0.3
+
+
+def too_sharp(pixels: Array, kernel: Array, deviations: Array) -> Array:
+    """Return which pixels of an image with channels last stand out too far from their neighbours.
+
+    A point of light puts a known share of its peak into its second-brightest neighbour. A pixel is
+    an outlier if its own second-brightest neighbour holds far less. So pairs are found too.
+    """
+    found, ndim = np.zeros(pixels.shape, bool), kernel.ndim
+    share, offsets = _neighbours_share(kernel), _offsets(ndim, 1)
+    if share < 0.05 or min(pixels.shape[:-1]) < 5:
+        return found
+    values = pixels.astype(np.float64)
+    rise = np.abs(values - scipy.ndimage.uniform_filter(values, 3, axes=range(ndim)))
+    places = np.argwhere(share * rise > 0.6 * _EVIDENCE * deviations)
+    if not 0 < len(places) <= 0.2 * pixels.size:  # Else the noise is misjudged, not the pixels.
+        return found
+    padded = np.pad(values, [(2, 2)] * ndim + [(0, 0)], "reflect")
+
+    def around(steps: Array) -> Array:
+        at = places[:, None, :-1] + 2 + steps
+        return padded[*np.moveaxis(at, -1, 0), places[:, None, -1]]
+
+    outer = around(_offsets(ndim, 2))
+    background = np.median(outer, axis=1, keepdims=True)
+    excess = values[*places.T] - background[:, 0]
+    second = np.sort((around(offsets) - background) * np.sign(excess)[:, None], axis=1)[:, -2]
+    texture = 1.5 * np.median(np.abs(outer - background), axis=1)
+    doubt = np.maximum(np.broadcast_to(deviations, pixels.shape)[*places.T], texture)
+    expected = share * np.abs(excess)
+    found[*places.T] = (expected > _EVIDENCE * doubt) & (second < _SHARE_FOUND * expected + doubt)
+    return found
+
+
+def _offsets(ndim: int, distance: int) -> Array:
+    """Return the steps to the shell of pixels at this distance."""
+    steps = np.indices((2 * distance + 1,) * ndim).reshape(ndim, -1).T - distance
+    return steps[np.abs(steps).max(1) == distance]
+
+
+def _neighbours_share(kernel: Array) -> float:
+    """Return the least ratio of second-brightest neighbour to peak, over the kernel's own peaks."""
+    padded = np.pad(kernel, 1)
+    peaks = (padded == scipy.ndimage.maximum_filter(padded, 3)) & (padded > 0.2 * kernel.max())
+    places = np.argwhere(peaks)
+    neighbours = padded[*np.moveaxis(places[:, None] + _offsets(kernel.ndim, 1), -1, 0)]
+    return float(np.min(np.sort(neighbours, axis=1)[:, -2] / padded[*places.T]))
