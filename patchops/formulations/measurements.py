@@ -24,7 +24,7 @@ _SURELY_CLIPPED = 2.5
 
 @dataclass(frozen=True)
 class Measurements:
-    """`values` in unit scale; in the caller's units, and those of `noise`, they are ``origin + unit · values``.
+    """`values` in unit scale. In the units of the caller and of `noise`: ``origin + unit · values``.
 
     `noise` is a level, a map or a model. Only `known` values count. `axis` holds any channels. No
     deviation is taken as less than `least`. Past `bright`, it grows by the share `slack` of the excess.

@@ -12,6 +12,7 @@ from patchops._frame.scale import Scale
 from patchops._runtime.checks import Array, caller_axes, method_axes
 from patchops.formulations.measurements import Measurements
 from patchops.formulations.weight import PROBE_SEED
+from patchops.methods.inverse.coarse_start import misses_the_mean, total_variation_start
 from patchops.methods.inverse.options import Options
 from patchops.methods.inverse.problem import Problem, operator_gain, smooth_solution
 from patchops.methods.inverse.reconstruction import reconstruct
@@ -43,8 +44,11 @@ def posed(
     options.check_noise(y.real, noise)
     gain = operator_gain(A, like)
     start = smooth_solution(A, y.ravel(), np.ravel(known), gain, like, channel_axis)
+    callers = Measurements(y, noise, 0.0, 1.0, known, options.noise, axis)
+    if np.isrealobj(like) and misses_the_mean(A, gain, like.size):
+        level = callers.level if sigma is not None else float(np.std(A.forward(start.ravel()) - y.ravel()))
+        start = total_variation_start(A, y.ravel(), np.ravel(known), level, start, channel_axis)
     start = method_axes(start, channel_axis)
-    callers = Measurements(y, noise, 0.0, 1.0, known, axis=axis)
     parts = np.concatenate([start.real, start.imag], -1) if np.iscomplexobj(like) else start
     shared = Scale.of(parts, callers.level / gain, data_range)
     scale = ChannelScale.of(shared)

@@ -123,7 +123,7 @@ def restore(
 def _known_data(data: ArrayLike) -> tuple[Array, Any]:
     """Return the measurements with zeros for the missing ones, and which are known."""
     y = numeric(np.ma.getdata(data), "data", allow_complex=True)
-    missing = np.ma.getmaskarray(data) | np.isnan(y)
+    missing = np.ma.getmask(data) | np.isnan(y)
     if missing.all():
         raise ValueError("data holds only NaN or masked values.")
     y = finite(np.where(missing, y.dtype.type(0), y), "data", allow_complex=True)
