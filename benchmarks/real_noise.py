@@ -42,7 +42,9 @@ def cell(instrument, scene, kernel, seed, quality="balanced"):
     blind, told = (method(data, sigma=s, channel_axis=axis, quality=quality) for s in (None, model))
     # The rivals get the padding replaced by its nearest data.
     nearest = scipy.ndimage.distance_transform_edt(data == PADDING, return_indices=True)[1]
-    rivals = (_gaussian_filters if kernel is None else _richardson_lucy)(data[*nearest].astype(float))
+    rivals = (_gaussian_filters if kernel is None else _richardson_lucy)(
+        data[*nearest].astype(float)
+    )
     errors = error(blind), error(told), min(map(error, rivals))
     drift = blind[scored].mean() / data[scored].mean() - 1
     return *(20 * np.log10(error(data) / e) for e in errors), 100 * drift
@@ -56,9 +58,25 @@ def instruments(run):
             cells = [cell(instrument, x, kernel, seed) for seed, x in enumerate(images)]
         blind, told, rival, drift = np.transpose(cells)
         kept = f"{np.abs(drift).max():.1f}" if "photons" in name else ""
-        return name, blind.mean(), blind.min(), (told - blind).max(), (blind - rival).min(), kept, len(seen)
+        return (
+            name,
+            blind.mean(),
+            blind.min(),
+            (told - blind).max(),
+            (blind - rival).min(),
+            kept,
+            len(seen),
+        )
 
-    header = ["instrument", "mean gain", "least gain", "most lost to the true model", "least lead", "mean off, %", "warnings"]
+    header = [
+        "instrument",
+        "mean gain",
+        "least gain",
+        "most lost to the true model",
+        "least lead",
+        "mean off, %",
+        "warnings",
+    ]
     for title, kernel in ("denoise", None), ("deblur", KERNEL):
         rows = (row(*item, kernel) for item in INSTRUMENTS.items())
         table(f"Blind {title} of simulated instruments, in dB", header, rows)

@@ -20,6 +20,9 @@ from patchops.noise.model import NoiseModel
 _LEAST_VARIANCE = 0.03
 # A clipped value that the prediction passes by this many deviations says nothing more.
 _SURELY_CLIPPED = 2.5
+# Variances move this share of the way to each new prediction's. A lone count in the dark would else
+# be trusted, fitted, distrusted and dropped, in turn.
+_FOLLOWING = 0.3
 
 
 @dataclass(frozen=True)
@@ -128,10 +131,9 @@ class Measurements:
             variances = variances + (self.slack * (predicted.real - self.bright).clip(0)) ** 2
         return variances
 
-    def linearised(self, predicted: Array) -> tuple[Array, Any]:
+    def linearised(self, predicted: Array, variances: Any) -> tuple[Array, Any]:
         """Return the target and the weight of each measurement, at a prediction of their shape."""
-        target, variances = self.values, self.variance(predicted)
-        weights = self.known / variances
+        target, weights = self.values, self.known / variances
         if self.model is not None and self.model.rician:
             # The magnitude times the mean cosine of its unknown phase is unbiased.
             zero = -self.origin / self.unit
@@ -151,3 +153,19 @@ class Measurements:
                 self.kind, np.abs(predicted - target) / np.sqrt(variances)
             )
         return target.astype(self.values.dtype, copy=False), weights
+
+
+class Linearisation:
+    """`Measurements.linearised` along one solve, with variances that follow the predictions slowly."""
+
+    def __init__(self, measurements: Measurements) -> None:
+        self._measurements, self._variances = measurements, None
+
+    def __call__(self, predicted: Array) -> tuple[Array, Array]:
+        """Return targets and weights, both in the data's shape, at a flat prediction."""
+        data, last = self._measurements, self._variances
+        predicted = predicted.reshape(data.values.shape)
+        new = data.variance(predicted)
+        self._variances = new if last is None else last + _FOLLOWING * (new - last)
+        target, weights = data.linearised(predicted, self._variances)
+        return target, np.broadcast_to(weights, target.shape)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 
 from patchops._runtime.checks import Array, caller_axes, method_axes
-from patchops.formulations.measurements import Measurements
+from patchops.formulations.measurements import Linearisation, Measurements
 from patchops.noise.model import FREQUENCIES
 from patchops.operators.channels import from_planes, to_planes
 from patchops.operators.pyramid import in_plane_axes, radial_frequencies
@@ -28,16 +28,14 @@ class ReweightedStep:
     """Takes `inner` a few times, each with the targets and weights of the last x."""
 
     inner: QuadraticStep
-    measurements: Measurements
+    linearise: Linearisation
     repeats: int = 3
 
     def __call__(self, system: NormalEquations, x: Array) -> Array:
         """Return the minimiser of the true data term plus the splitting's squares."""
         f = system.f
         for _ in range(self.repeats):
-            predicted = f._linear.forward(x).reshape(self.measurements.values.shape)
-            target, weights = self.measurements.linearised(predicted)
-            weights = np.broadcast_to(weights, target.shape)
+            target, weights = self.linearise(f._linear.forward(x))
             square = LeastSquares(target, f.operator, weight=weights, real=f.real)
             x = self.inner(replace(system, f=square), x)
         return x
@@ -53,14 +51,15 @@ class MeasurementStep:
 
     def __init__(self, measurements: Measurements, effort: float, by_fft: bool) -> None:
         self._measurements, self._effort, self._by_fft = measurements, effort, by_fft
+        self._linearise = Linearisation(measurements)
         self._misfit: Array | None = None
         self._correlate, self._power = _correlation(measurements)
 
     def __call__(self, system: NormalEquations, x: Array) -> Array:
         """Return the solution of `system`, linearised at x."""
         A, v, shape = system.f._linear, system.pull, self._measurements.values.shape
-        target, weights = self._measurements.linearised(A.forward(x).reshape(shape))
-        counted = np.broadcast_to(weights, shape) > 0
+        target, weights = self._linearise(A.forward(x))
+        counted = weights > 0
         variances = system.rho * np.divide(1, weights, out=np.zeros(shape), where=counted)
         roots = np.sqrt(variances).astype(v.real.dtype)
         cogram, precondition, steps = self._parts(A, self._power * variances, counted)

@@ -43,7 +43,9 @@ def total_variation_start(
     point[tuple(n // 2 for n in shape)] = 1
     passed = np.abs(scipy.fft.fftn(gram(point), axes=axes))
     passed = passed if channel_axis is None else passed.max(channel_axis, keepdims=True)
-    lines = [np.sin(np.pi * np.arange(n) / n) ** 2 * (a in axes) for a, n in enumerate(passed.shape)]
+    lines = [
+        np.sin(np.pi * np.arange(n) / n) ** 2 * (a in axes) for a, n in enumerate(passed.shape)
+    ]
     roughness = 4 * sum(np.ix_(*lines))
     rhs = A.adjoint(known * y, real=True).reshape(shape)
     for done in range(_ROUNDS):

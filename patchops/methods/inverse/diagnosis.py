@@ -26,8 +26,8 @@ def warn(message: str) -> None:
 def check_fit(problem: Problem, u: Array, suspects: str, own_prior: bool) -> None:
     """Warn if `u` does not explain the data to within its noise, or if it amplifies that noise."""
     data, predicted = problem.data, problem.measured(u)
-    target, weights = data.linearised(predicted)
     variances = np.maximum(data.variance(predicted), (_LEAST_JUDGED * problem.gain) ** 2)
+    target, weights = data.linearised(predicted, variances)
     counted = np.broadcast_to(weights, target.shape) > 0
     squares = (np.abs(predicted - target) ** 2 / variances)[counted] / (1 + np.iscomplexobj(target))
     if not squares.size:
@@ -71,7 +71,7 @@ def check_unexplained(powers: Array, pixels: Array) -> None:
     """Warn if the data is far too sharp for its kernel. `powers` is what the blur cannot explain."""
     low, high = intensity_bounds(pixels)
     loudest, finest = powers[0].max(), powers[0, -1]
-    if loudest > (0.1 * (high - low)) ** 2 and loudest > 30 * finest:
+    if loudest > (0.15 * (high - low)) ** 2 and loudest > 30 * finest:
         warn(
             "The image holds strong detail that this kernel would have erased, and it is treated as "
             "noise. Check that the kernel is not too wide or turned the wrong way."

@@ -46,7 +46,11 @@ def posed(
     start = smooth_solution(A, y.ravel(), np.ravel(known), gain, like, channel_axis)
     callers = Measurements(y, noise, 0.0, 1.0, known, options.noise, axis)
     if np.isrealobj(like) and misses_the_mean(A, gain, like.size):
-        level = callers.level if sigma is not None else float(np.std(A.forward(start.ravel()) - y.ravel()))
+        level = (
+            callers.level
+            if sigma is not None
+            else float(np.std(A.forward(start.ravel()) - y.ravel()))
+        )
         start = total_variation_start(A, y.ravel(), np.ravel(known), level, start, channel_axis)
     start = method_axes(start, channel_axis)
     parts = np.concatenate([start.real, start.imag], -1) if np.iscomplexobj(like) else start

@@ -13,6 +13,7 @@ from patchops._runtime import threads
 from patchops._runtime.checks import Array, method_axes
 from patchops.denoisers.base import DenoiserContext
 from patchops.formulations.blur_step import ValidBlurStep
+from patchops.formulations.measurements import Linearisation
 from patchops.formulations.real_noise_steps import MeasurementStep, ReweightedStep
 from patchops.methods import tuned
 from patchops.methods.inverse.options import Options
@@ -91,4 +92,4 @@ def _x_step(f: LeastSquares, problem: Problem, iterations: int) -> QuadraticStep
     most = iterations if A.offers("precondition_shifted") else 30
     inner = ConjugateGradientStep(tol=1e-2, max_iter=most)
     step = functools.partial(automatic_step, otherwise=inner)
-    return step if plain else ReweightedStep(step, data)
+    return step if plain else ReweightedStep(step, Linearisation(data))

@@ -8,6 +8,9 @@ from patchops.methods.inverse.options import Options
 from patchops.methods.inverse.problem import Problem
 from patchops.methods.inverse.reconstruction import reconstruct
 
+# A floor this many ranges below mid-grey is no level of darkness.
+_FAR = 3.0
+
 
 def checked_solution(problem: Problem, options: Options, weight: float, suspects: str) -> Array:
     """Return the picture in the caller's units and within its limits, with channels last."""
@@ -27,7 +30,7 @@ def _with_its_light(problem: Problem, u: Array) -> Array:
     Weights that follow the prediction favour dark measurements, and a floor adds light.
     """
     data, floor = problem.data, problem.scale.to_unit(problem.limits[0])
-    if not (data.counts_everything and np.isfinite(floor).all()):
+    if not (data.counts_everything and (floor > -_FAR).all()):
         return u
     darkness = problem.measured(np.broadcast_to(floor, u.shape))
     seen, given = (

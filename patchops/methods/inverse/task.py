@@ -52,6 +52,18 @@ class InverseTask(Task):
         """Give unlike channels their own scales, unless the prior is for the image's own values."""
         self.options.check_noise(pixels, noise)
         shared = Scale.of(pixels, noise, data_range)
+        counted = NoiseModel(gain=1) if self.options.noise == "poisson" else noise
+        if (
+            isinstance(counted, NoiseModel)
+            and counted.sigma(shared.centre).min() > _LOUD * shared.span
+        ):
+            # At a photon or two a pixel, the range of the data is that of its noise.
+            width = 2.0 if pixels.ndim > 2 else 8.0
+            pixels = scipy.ndimage.gaussian_filter(
+                pixels.astype(float), width, axes=range(pixels.ndim - 1)
+            )
+            noise = counted.scaled(0.25)
+            shared = Scale.of(pixels, noise, data_range)
         return ChannelScale.of(shared, None if self.halo is None else pixels, noise)
 
     def measurements(self, piece: Piece) -> Measurements:
