@@ -17,10 +17,12 @@ from patchops.operators.channels import to_planes
 
 _BLOCK, _MOST_BLOCKS, _SHORTEST = 96, 36, 24
 _RING = 0.02
-# A scene's power is taken to fall at least as fast as this power of the frequency.
+# A scene's power is taken to go on falling at half the rate that it shows, and at most as this power
+# of the frequency. That of a star field does not fall at all.
 _FALL = 1.2
-# Frequencies count where the scene's bound is under this share of what is there.
-_MOSTLY_NOISE = 0.5
+# Frequencies count where the scene's bound is under this share of what is there, and where the kernel
+# passes less than the second share of the power.
+_MOSTLY_NOISE, _MOST_PASSED = 0.5, 0.1
 _FEWEST_COEFFICIENTS = 40
 
 
@@ -75,11 +77,13 @@ def _periodogram(plane: Array, sides: tuple[int, ...]) -> tuple[Array, int]:
 
 def _noise_by_ring(power: Array, n_blocks: int, passed: Array, rings: Array) -> Array | None:
     frequencies, levels, bound = [], [], math.inf
+    coarse, finer = (power[r].sum() / passed[r].sum() for r in ((rings > 0) & (rings < 4), (rings > 3) & (rings < 8)))
+    fall = float(np.clip(0.5 * np.log((coarse + 1e-300) / (finer + 1e-300)) / np.log(2.5) - 0.2, 0, _FALL))
     for ring in range(2, min(rings.max(), round(0.6 / _RING)) + 1):
         if not (here := rings == ring).any():
             continue
         seen, gains = power[here], passed[here]
-        bound *= ((ring - 1) / ring) ** _FALL
+        bound *= ((ring - 1) / ring) ** fall
         quiet = gains * bound < _MOSTLY_NOISE * np.mean(seen[gains <= np.median(gains)])
         if (
             quiet.sum() >= max(0.25 * quiet.size, 1)

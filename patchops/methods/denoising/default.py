@@ -88,9 +88,9 @@ def _short(sigma: float, channels: int) -> list[Round]:
     if channels > 1:  # Only a Gaussian over all channels learns how they move together.
         return [Round(Gaussian, side, count, 24, 4), Round(Gaussian, side - 1, 28, 24, 3)]
     return [
-        Round(Combination, side + 1, count + 16, 28, 4),
+        Round(Combination, side + 2, count + 16, 28, 5),
         Round(Gaussian, side, count, 28, 4),
-        Round(Gaussian, side - 1, count - 4, 28, 3),
+        Round(Gaussian),
     ]
 
 

@@ -4,6 +4,8 @@ import abc
 import logging
 from typing import Any
 
+import scipy.ndimage
+
 from patchops._frame.channel_scale import ChannelScale
 from patchops._frame.scale import Scale, result_dtype
 from patchops._frame.task import Piece, Task
@@ -17,6 +19,9 @@ from patchops.methods.inverse.risk import inverse_risk
 from patchops.methods.inverse.solution import checked_solution
 from patchops.noise.estimation import estimate_noise
 from patchops.noise.model import NoiseModel
+
+# Noise is loud if it passes this share of the range.
+_LOUD = 0.25
 
 
 class InverseTask(Task):

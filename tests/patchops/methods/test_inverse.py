@@ -11,7 +11,8 @@ from skimage.restoration import inpaint_biharmonic
 
 import patchops as po
 from patchops.formulations.blur_step import ValidBlurStep
-from patchops.formulations.data_terms import ReweightedStep, poisson_weights, robust_weights
+from patchops.formulations.measurements import Linearisation, Measurements
+from patchops.formulations.real_noise_steps import ReweightedStep
 from tests.helpers import add_noise, astronaut, camera, dense, gain, normal, rmse
 
 X = camera(48)
@@ -124,12 +125,10 @@ def test_reweighting_minimises_the_true_data_term(noise):
     matrix, target, x = np.abs(normal(9, 4)), np.full(4, 3.0), cp.Variable(4)
     y = np.random.default_rng(0).poisson(matrix @ np.arange(1.0, 5)).astype(float)
     if noise == "poisson":
-        weights, cost = (
-            poisson_weights(lambda v: v, 1, 0, 1e-9),
-            cp.sum(matrix @ x) - y @ cp.log(matrix @ x),
-        )
+        cost = cp.sum(matrix @ x) - y @ cp.log(matrix @ x)
     else:
-        weights, cost = robust_weights(noise), cp.sum(cp.huber(matrix @ x - y, 1.345)) / 2
+        cost = cp.sum(cp.huber(matrix @ x - y, 1.345)) / 2
+    weights = Linearisation(Measurements(y, float(noise == "huber"), 0, 1, kind=noise, axis=None))
     cp.Problem(cp.Minimize(cost + cp.sum_squares(x - target) / 2)).solve(cp.CLARABEL)
     system = po.NormalEquations(po.LeastSquares(y, matrix), [po.Term(pyproximal.L1())], 1.0, target)
     assert_allclose(
