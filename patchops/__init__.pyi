@@ -26,6 +26,7 @@ from .denoisers.ensemble import SelfEnsemble
 from .denoisers.from_prior import PriorDenoiser
 from .denoisers.functions import ImageDenoiserPrior
 from .denoisers.rounds import GroupRounds, Round
+from .denoisers.subspace import SpectralSubspace
 from .filters.affinity import AffinityKernel
 from .filters.kernels import BilateralKernel, GaussianKernel, LARKKernel, NLMKernel
 from .filters.laplacian import LaplacianPrior
@@ -129,6 +130,7 @@ __all__ = [
     "SmoothPrior",
     "SmoothingFilter",
     "SolverError",
+    "SpectralSubspace",
     "Status",
     "Term",
     "TransformPrior",

@@ -1,31 +1,27 @@
 """A noise model from one noisy image, read on the blocks with the least texture."""
 
+import math
+import warnings
+from dataclasses import replace
+
 import numpy as np
-import scipy.fft
 from numpy.typing import ArrayLike
 
 from patchops._runtime import threads
-from patchops._runtime.checks import Array, number, one_of
+from patchops._runtime.checks import Array, RestorationWarning, number, one_of
+from patchops.denoisers.subspace import MANY_CHANNELS
+from patchops.noise.bands import band_variances
+from patchops.noise.channel import Channel
+from patchops.noise.correlation import Correlation, large_blocks, measure_correlation
+from patchops.noise.laws import best_law, fit_law
 from patchops.noise.level import white_level
 from patchops.noise.model import KINDS, Kind, NoiseModel
-from patchops.noise.samples import observed, sample_patches
-from patchops.noise.spectrum import (
-    BLOCK,
-    floor_spread,
-    is_white,
-    levelled,
-    mean_power,
-    plain_spectrum,
-)
-from patchops.noise.stabilisation import Stabiliser
-from patchops.operators.channels import to_planes
-from patchops.operators.intensity import intensity_bounds
+from patchops.noise.samples import UNCLIPPED, Clip, observed, piled_ends, without_padding
+from patchops.noise.terms import depends_on_signal, joined
 
 _SMALLEST_SIDE = 48
-# If plain blocks differ in energy by more than this, what they hold is texture and not noise.
-_MOST_SPREAD = 3.0
 # Texture alone moves these ratios a little, so the simpler model stands until they are passed.
-_VARIANCE_RATIO, _CHANNEL_RATIO = 2.0, 1.15
+_CHANNEL_RATIO, _WHITE_TILT = 1.15, 1.2
 
 
 def estimate_noise(
@@ -35,21 +31,33 @@ def estimate_noise(
     kind: Kind | None = None,
     scale: float = 1.0,
 ) -> NoiseModel:
-    """Estimate the noise's level in each channel, growth with intensity, spectrum and clipping.
+    """Estimate the noise's level in each channel, law of variance, spectrum and clipping.
 
-    Each part is kept only if the image clearly shows it. A signal, or an image under 48 pixels a
-    side, gets white noise. An image that is fine random texture all over can be mistaken for noise.
+    Each part is kept only if the image clearly shows it. Unless `kind` is named, a signal, or an image
+    under 48 pixels a side, gets white noise. Fine random texture all over can be mistaken for noise.
 
     Parameters
     ----------
     image : array_like
-        A signal, image or volume. A volume's correlation is measured within its slices.
+        A signal, image or volume. A volume's correlation is measured within its slices. NaN and
+        masked entries are missing, and are not read.
     channel_axis : int, optional
         The axis of channels, if there is one.
+    kind : {"white", "poisson", "speckle", "rician", "correlated", "curved"}, optional
+        Fit this kind, whatever the image shows. The variance is constant, a line, a multiple of x²,
+        that of a magnitude, any of those with a spectrum, or a parabola. Speckle and curved noise
+        still get a spectrum if they show one.
+    scale : float
+        Multiplies the estimated standard deviation.
 
     Returns
     -------
     NoiseModel
+
+    Warns
+    -----
+    RestorationWarning
+        If the image seems to hold correlated noise that could not be told from texture, and was left.
 
     Examples
     --------
@@ -59,117 +67,95 @@ def estimate_noise(
     """
     one_of(kind, "kind", (None, *KINDS))
     pixels, scale = observed(image, channel_axis), number(scale, "scale", allow_zero=True)
-    plain = kind == "white" or np.isnan(pixels).any()
-    return (_white(pixels) if plain else _estimate(pixels)).scaled(scale)
-
-
-def _estimate(pixels: Array) -> NoiseModel:
-    channels, (low, high) = pixels.shape[-1], intensity_bounds(pixels)
     with threads.using():
-        if pixels.ndim < 3 or min(pixels.shape[-3:-1]) < _SMALLEST_SIDE or low == high:
-            return _white(pixels)
-        clip = _clipping(pixels)
-        extent = (1,) * (pixels.ndim - 3) + (BLOCK, BLOCK, channels)
-        blocks = sample_patches(pixels, extent, 8000).reshape(-1, BLOCK, BLOCK, channels)
-        lines = np.array([_variance_line(blocks[..., c], clip) for c in range(channels)])
-        if not lines[:, 2].all():
-            return _white(pixels, clip)
-        blocks = blocks[_unclipped(blocks, clip)]
-
-        def evened(model: NoiseModel) -> tuple[NoiseModel, Array, Array]:
-            stabiliser = Stabiliser(model, channels, (low + high) / 2, high - low)
-            planes = to_planes(stabiliser.forward(blocks) / stabiliser.sigma)
-            return model, planes, scipy.fft.dctn(planes, axes=(2, 3), norm="ortho") ** 2
-
-        steady = evened(NoiseModel(offset=lines[:, 2], clip=clip))
-        growing = evened(NoiseModel(gain=lines[:, 0], offset=lines[:, 1], clip=clip))
-        if lines[:, 0].any() and _is_photon_noise(*growing):
-            return growing[0]
-        model, _, squares = min(steady, growing, key=lambda fit: floor_spread(fit[2]))
-        plain = plain_spectrum(squares)
-        spectrum = levelled(plain, squares)
-        power = mean_power(spectrum)
-        loudness = np.sqrt(mean_power(plain)) * model.sigma((low + high) / 2).mean() / (high - low)
-        # The louder true noise is, the more it levels the blocks; loud texture stays uneven.
-        most_spread = min(_MOST_SPREAD, 1.1 + 0.03 / (loudness + 1e-9))
-        if is_white(spectrum) or floor_spread(squares) > most_spread:
-            return _white(pixels, clip)
-
-    gain, offset = power * model.gain, power * model.offset
-    return NoiseModel(gain=gain, offset=offset, spectrum=spectrum / np.sqrt(power), clip=clip)
+        return _estimate(without_padding(pixels), kind).scaled(scale)
 
 
-def _white(pixels: Array, clip: tuple[float, float] = (-np.inf, np.inf)) -> NoiseModel:
-    levels = [white_level(pixels[..., c], clip) for c in range(pixels.shape[-1])]
-    variances = np.square(levels)
-    alike = max(levels) <= _CHANNEL_RATIO * min(levels)
+def _estimate(pixels: Array, kind: Kind | None) -> NoiseModel:
+    count, small = pixels.shape[-1], pixels.ndim < 3 or min(pixels.shape[-3:-1]) < _SMALLEST_SIDE
+    if not (pixels > np.fmin.reduce(pixels, axis=None)).any():
+        return NoiseModel()
+    if kind is None and small:
+        return _white(pixels, UNCLIPPED)
+    piles = piled_ends(pixels)
+    if kind == "white" or (kind is None and count > MANY_CHANNELS and _is_steady(pixels, piles)):
+        return _white(pixels, piles)
+
+    channels = [Channel(pixels[..., c], piles) for c in range(count)]
+    named = None if kind == "correlated" else kind
+    laws, tilts = zip(*(channel.law(named) for channel in channels), strict=True)
+    model = joined([law.model for law in laws], piles)
+    if model.rician or any(channel.true_zero for channel in channels):
+        model = replace(model, clip=(-math.inf, piles[1]))
+    varies = model.rician or depends_on_signal(model)
+    if kind == "poisson" or (varies and max(tilts) < _WHITE_TILT and kind != "correlated"):
+        return model
+
+    blocks = large_blocks(pixels, model.clip)
+    if blocks is None or not model.sigma(np.nanmax(pixels)).any():
+        if kind == "correlated" and blocks is None:
+            raise ValueError(
+                "Correlated noise is measured on whole 16x16 blocks, and the image has too few; "
+                "pass a NoiseModel, or name another kind."
+            )
+        return model if varies else _white(pixels, piles)
+    first = measure_correlation(blocks, model)
+    if first.is_white and kind != "correlated":
+        return model if named or (varies and first.is_floor) else _white(pixels, piles)
+    fits = [first] if named else [first, *_smooth_fits(channels, blocks, model.clip)]
+    best = min(fits, key=lambda fit: fit.spread)
+    if kind == "correlated" or (best.is_noise and not best.is_white):
+        return best.model if named else _perhaps_rician(channels, best, piles)
+    if named:
+        return model
+    white = _white(pixels, piles)
+    if best.may_be_noise:
+        warnings.warn(
+            f"The image seems to hold correlated noise of sigma {best.level:.3g}, which was left "
+            "because it could not be told from texture. To remove it, name the kind: "
+            'kind="correlated" in estimate_noise, sigma="correlated" in a denoiser, or '
+            "--noise-kind correlated in the command.",
+            RestorationWarning,
+            stacklevel=3,
+        )
+    return white
+
+
+def _white(pixels: Array, clip: Clip) -> NoiseModel:
+    if pixels.shape[-1] > MANY_CHANNELS:
+        variances = band_variances(pixels, clip)
+    else:
+        variances = np.square([white_level(plane, clip) for plane in np.moveaxis(pixels, -1, 0)])
+    alike = variances.max() <= _CHANNEL_RATIO**2 * variances.min()
     return NoiseModel(offset=variances.mean() if alike else variances, clip=clip)
 
 
-def _clipping(pixels: Array) -> tuple[float, float]:
-    """Return the extreme values if pixels pile up on them, and else infinities."""
-    ends = []
-    for value, none in (pixels.min(), -np.inf), (pixels.max(), np.inf):
-        ends.append(
-            float(value) if np.count_nonzero(pixels == value) > 8 + 5e-4 * pixels.size else none
-        )
-    return ends[0], ends[1]
+def _is_steady(pixels: Array, piles: Clip) -> bool:
+    """Tell from a few of many channels whether their variance is the same at all intensities."""
+    probes = np.linspace(0, pixels.shape[-1] - 1, 7).astype(int)[1:-1]
+    found = [Channel(pixels[..., c], piles).law(None) for c in probes]
+    return sum(law.kind != "white" and tilt < _WHITE_TILT for law, tilt in found) < 3
 
 
-def _unclipped(blocks: Array, clip: tuple[float, float]) -> Array:
-    """Return which blocks clipping leaves alone; or, if those are few, which are not blank."""
-    flat = blocks.reshape(len(blocks), -1)
-    share = ((flat <= clip[0]) | (flat >= clip[1])).mean(1)
-    alive = np.ptp(blocks, axis=(1, 2)).reshape(len(blocks), -1).all(1)
-    usable = alive & (share < 0.04)
-    return usable if usable.mean() > 0.15 else alive if alive.any() else ~alive
+def _smooth_fits(channels: list[Channel], blocks: Array, clip: Clip) -> list[Correlation]:
+    """Measure the spectrum under an even variance, and under the law that coarser detail shows."""
+    curves = [channel.curve(clip, smooth=True) for channel in channels]
+    if not all(len(curve.means) for curve in curves):
+        return []
+    models = [joined([fit_law(curve, "white").model for curve in curves], clip)]
+    laws = [best_law(c, each.levels[0] >= 0) for c, each in zip(curves, channels, strict=True)]
+    if any(law.kind != "white" for law in laws):
+        models.append(joined([law.model for law in laws], clip))
+    return [measure_correlation(blocks, model) for model in models]
 
 
-def _variance_line(blocks: Array, clip: tuple[float, float]) -> tuple[float, float, float]:
-    """Fit gain and offset to the fine detail at each intensity; also return its typical variance."""
-    blocks = blocks[_unclipped(blocks, clip)]
-    energies, means = scipy.fft.dctn(blocks, axes=(1, 2), norm="ortho") ** 2, blocks.mean((1, 2))
-    radii = np.hypot(*np.indices((BLOCK, BLOCK)))
-    coarse, fine = (
-        energies[:, (radii >= 2) & (radii < 10)].mean(1),
-        energies[:, radii >= 10].mean(1),
-    )
-    if np.median(fine) <= 1e-24 * np.mean(means**2):
-        return 0.0, 0.0, 0.0
-    # Noise has one spectrum at every strength, so this ratio finds plain blocks, dark or bright.
-    ratios = coarse / np.maximum(fine, 1e-6 * np.median(fine))
-    plain = ratios <= 1.45 * np.quantile(ratios, 0.05)
-    # Half of the bins hold equal counts, and half equal spans, which reach the rare bright parts.
-    darkest, brightest = np.quantile(means, (0.002, 0.998))
-    edges = np.union1d(np.quantile(means, np.linspace(0, 1, 7)), np.linspace(darkest, brightest, 9))
-    bins = (plain & (np.searchsorted(edges, means) == index) for index in range(len(edges)))
-    points = [(np.median(means[b]), np.median(fine[b]), b.sum()) for b in bins if b.sum() >= 12]
-    x, variances, counts = np.reshape(points, (-1, 3)).T
-    typical = float(np.median(fine[plain]))
-    if len(x) < 3:
-        return 0.0, typical, typical
-    counts = counts.clip(max=200)  # Blocks overlap, and a line needs its ends.
-    weights = np.sqrt(counts) / variances
-    for _ in range(8):  # Least relative error, in the l1 sense.
-        gain, middle = np.polyfit(x - x.mean(), variances, 1, w=weights)
-        errors = np.abs(gain * (x - x.mean()) + middle - variances) / variances
-        weights = np.sqrt(counts / errors.clip(0.03)) / variances
-    ends = gain * (x[[0, -1]] - x.mean()) + middle
-    steady = np.average(np.abs(np.median(variances) - variances) / variances, weights=counts)
-    if (
-        ends.max() < _VARIANCE_RATIO * ends.min()
-        or np.average(errors, weights=counts) > 0.6 * steady
-        or ends.min() <= 0 > gain
-    ):
-        return 0.0, typical, typical
-    return gain, middle - gain * x.mean(), typical
-
-
-def _is_photon_noise(model: NoiseModel, planes: Array, squares: Array) -> bool:
-    """Tell whether a rising variance leaves white noise: an even floor, or at about the predicted level.
-
-    Texture that mimics the rise leaves far less; a few photons a pixel leave somewhat less.
-    """
-    if model.gain.min() < 0 or not is_white(plain_spectrum(squares)):
-        return False
-    return floor_spread(squares) < _MOST_SPREAD or white_level(planes[0].reshape(-1, BLOCK)) > 0.6
+def _perhaps_rician(channels: list[Channel], fit: Correlation, piles: Clip) -> NoiseModel:
+    """Try the Rician law again, now that the share of the variance in fine detail is known."""
+    models = []
+    for channel in channels:
+        curve = channel.curve(piles).times(1 / fit.fine_share)
+        law = channel.rician(curve, best_law(curve, True)) if len(curve.means) else None
+        if law is None:
+            return fit.model
+        models.append(law.model)
+    return replace(joined(models, (-math.inf, piles[1])), spectrum=fit.model.spectrum)

@@ -1,88 +1,138 @@
 """A transform that makes the variance of modelled noise even, and its unbiased inverse."""
 
 import numpy as np
+import scipy.integrate
+import scipy.special
 import scipy.stats
 
 from patchops._runtime.checks import Array
+from patchops.noise import rice
 from patchops.noise.model import NoiseModel
+from patchops.noise.terms import check_channels, dark_point, depends_on_signal, of_channel
 
-# No variance is taken as less than this share of the variance at mid-grey.
-_LEAST_VARIANCE = 0.02
-_NODES = scipy.stats.norm.ppf((np.arange(200) + 0.5) / 200)
+_CHANCES = (np.arange(200) + 0.5) / 200
+_NODES = scipy.stats.norm.ppf(_CHANCES)
 _NODES /= _NODES.std()
+# Where a law bends down to nothing, no variance is taken as less than this share of the greatest.
+_LEAST_SHARE = 0.1
+# Below this many sigma, a magnitude hardly tells the intensity, and the inverse is a straight line.
+_RICIAN_TOE = 0.6
 
 
 class Stabiliser:
     """Maps images with channels last to images with noise of the even level `sigma`, and back.
 
-    This is the generalised Anscombe transform. Near the intensity `centre`, it keeps the scale.
+    It integrates 1/σ(x), which gives the generalised Anscombe transform for photons and the logarithm
+    for speckle. Near the intensity `centre`, it keeps the scale.
     """
 
     def __init__(self, model: NoiseModel, channels: int, centre: float, span: float) -> None:
-        if model.gain.size not in (1, channels) or (
-            model.spectrum is not None and len(model.spectrum) != channels
-        ):
-            raise ValueError(
-                f"The noise model is for another number of channels than the image's {channels}."
-            )
-        self._model, self._centre, self._span = model, centre, span
-        self._gain = np.broadcast_to(model.gain, channels)
-        middle = np.broadcast_to(model.sigma(centre) ** 2, channels)
-        self._middle = np.maximum(
-            middle, np.maximum(1e-4 * middle.max(), 0.1 * np.abs(self._gain) * span)
-        )
-        self.sigma = float(np.sqrt(self._middle.mean()))
+        check_channels(model, channels)
+        laws = range(model.gain.size)
+        self._maps = [_Map(of_channel(model, c), centre, span) for c in laws]
+        middles = np.array([each.middle for each in self._maps])
+        self.sigma = float(np.sqrt(np.mean(middles**2)))
+        for each in self._maps:  # A channel without noise must stay finite.
+            each.middle = each.middle or 1e-3 * self.sigma or 1.0
+        self._maps *= channels // len(laws)
 
     def forward(self, image: Array) -> Array:
         """Return the stabilised image, relative to `centre`."""
-        shifted = np.subtract(image, self._centre, dtype=np.float64)
-        return np.stack(
-            [self._anscombe(shifted[..., c], c) for c in range(len(self._gain))], axis=-1
-        )
+        planes = [each.forward(image[..., c]) for c, each in enumerate(self._maps)]
+        return self.sigma * np.stack(planes, axis=-1)
 
     def inverse(self, image: Array, darkest: float = np.inf) -> Array:
         """Return the intensities whose stabilised noisy values have `image` as their *mean*.
 
         None lies below the intensity of no photons, unless the noisy data's `darkest` value does.
         """
-        floor = darkest - self._centre
-        planes = [self._unbias(image[..., c], c, floor) for c in range(len(self._gain))]
-        return self._centre + np.stack(planes, axis=-1)
+        unit = image / self.sigma
+        planes = [each.unbiased(unit[..., c], darkest) for c, each in enumerate(self._maps)]
+        return np.stack(planes, axis=-1)
 
-    def _anscombe(self, x: Array, c: int) -> Array:
-        """Integrate 1/σ from `centre`, along a straight line where the variance would vanish."""
-        gain, middle = self._gain[c], self._middle[c]
-        if gain == 0:
-            return x * (self.sigma / np.sqrt(middle))
-        middle += 3 / 8 * gain**2
-        least = min(_LEAST_VARIANCE * middle, 3 / 8 * gain**2) if gain > 0 else 0.2 * middle
-        variance = gain * x + middle
-        roots = np.sqrt(variance.clip(least)) + (variance - least).clip(None, 0) / (
-            2 * np.sqrt(least)
-        )
-        return 2 * self.sigma / gain * (roots - np.sqrt(middle))
+    def backward(self, image: Array) -> Array:
+        """Undo `forward`."""
+        planes = [each.backward(image[..., c] / self.sigma) for c, each in enumerate(self._maps)]
+        return np.stack(planes, axis=-1)
 
-    def _unbias(self, values: Array, c: int, floor: float) -> Array:
-        gain, middle = self._gain[c], self._middle[c]
-        low, high = (limit - self._centre for limit in self._model.clip)
-        if gain == 0 and np.isinf([low, high]).all():
-            return values * (np.sqrt(middle) / self.sigma)
-        # Tabulate the mean of the transformed data: finely in the range, and coarsely far outside.
-        far = np.geomspace(1.01, 1e4, 300)
-        x = self._span * np.concatenate([-far[::-1], np.linspace(-1, 1, 1025), far])
-        if gain > 0:
-            low = max(low, min(-middle / gain, floor))
-            counts = np.append(0, np.geomspace(1e-3, 30, 100))
-            x = np.union1d(x, gain * counts - middle / gain)
+
+class _Map:
+    """One channel's transform, to noise of deviation 1. It is a table, unless the variance is even."""
+
+    def __init__(self, model: NoiseModel, centre: float, span: float) -> None:
+        self._model, self._centre, self._span = model, centre, span
+        self._dark = float(dark_point(model)[0])
+        self._linear = not (depends_on_signal(model) or (model.rician and model.offset[0]))
+        self.middle = float(model.sigma(centre)[0])
+        if not self._linear:
+            self._x = self._grid()
+            deviations = self._deviations(self._x)
+            self._y = scipy.integrate.cumulative_trapezoid(1 / deviations, self._x, initial=0)
+            self._y -= np.interp(centre, self._x, self._y)
+            self.middle = float(np.interp(centre, self._x, deviations))
+
+    def forward(self, x: Array) -> Array:
+        if self._linear:
+            return np.subtract(x, self._centre, dtype=np.float64) / self.middle
+        return np.interp(x, self._x, self._y)
+
+    def backward(self, y: Array) -> Array:
+        return self._centre + self.middle * y if self._linear else np.interp(y, self._y, self._x)
+
+    def unbiased(self, y: Array, darkest: float) -> Array:
+        low, high = self._model.clip
+        if self._linear and np.isinf([low, high]).all():
+            return self.backward(y)
+        x = self._grid()
+        if self._model.rician:
+            low, x = max(low, 0.0), x[x > _RICIAN_TOE * self._model.sigma(0)]
+        elif np.isfinite(self._dark):
+            low = max(low, min(self._dark, darkest))
         ends = [limit for limit in (low, high) if np.isfinite(limit)]
         x = np.union1d(x[(low < x) & (x < high)], ends)
-        variances = (gain * x + middle).clip(0)
-        cut = np.array(self._model.clip) - self._centre
-        means = self._anscombe(
-            (x[:, None] + np.sqrt(variances)[:, None] * _NODES).clip(*cut), c
-        ).mean(1)
-        if gain > 0:  # With few photons, a Gaussian will not do.
-            photons, few = np.arange(80), (variances > 0) & (variances < 30 * gain**2)
-            chances = scipy.stats.poisson.pmf(photons, variances[few, None] / gain**2)
-            means[few] = chances @ self._anscombe((gain * photons - middle / gain).clip(*cut), c)
-        return np.interp(values, np.maximum.accumulate(means), x)
+        return np.interp(y, np.maximum.accumulate(self._expected(x)), x)
+
+    def _grid(self) -> Array:
+        """Return intensities: closely in the range and near darkness, and coarsely far outside."""
+        far = np.geomspace(1.01, 1e7, 400)
+        x = self._centre + self._span * np.concatenate([-far[::-1], np.linspace(-1, 1, 513), far])
+        dark = 0.0 if self._model.rician else self._dark
+        if np.isfinite(dark):
+            x = np.union1d(x, dark + self._span * np.append(0, np.geomspace(1e-7, 1, 400)))
+        return x
+
+    def _deviations(self, x: Array) -> Array:
+        """Return the deviation of data near `x`, with a floor where it would vanish."""
+        model = self._model
+        if model.rician:
+            return model.sigma(0) * np.sqrt(rice.variance_at_mean(x / model.sigma(0)))
+        variances = model.variance(x.clip(self._dark))
+        near = model.variance(self._centre + self._span * np.linspace(-0.5, 0.5, 9)).max()
+        if np.isfinite(self._dark) and model.curvature[0] >= 0:
+            # Anscombe's 3/8 of a photon. Speckle has none, and its logarithm needs an end too.
+            photon = model.gain[0] + 2 * model.curvature[0] * self._dark
+            return np.sqrt(variances + max(3 / 8 * photon**2, 1e-7 * near))
+        return np.sqrt(variances.clip(_LEAST_SHARE * near or (1e-6 * self._span) ** 2))
+
+    def _expected(self, x: Array) -> Array:
+        """Return the mean of the transformed data at each intensity."""
+        model, column = self._model, x[:, None]
+        deviations, bend, gain = model.sigma(x), model.curvature[0], model.gain[0]
+
+        def transformed(draws: Array) -> Array:
+            return self.forward(draws.clip(*model.clip))
+
+        if model.rician:
+            nodes, weights = scipy.special.roots_hermitenorm(24)
+            draws = np.abs(column + deviations * (nodes + 1j * nodes[:, None]).ravel())
+            return transformed(draws) @ np.outer(weights, weights).ravel() / weights.sum() ** 2
+        if bend > 0 and np.isfinite(self._dark):  # Speckle is a gamma variable.
+            nodes = scipy.stats.gamma.ppf(_CHANCES, 1 / bend)
+            return transformed(column + deviations * (nodes - nodes.mean()) / nodes.std()).mean(1)
+        means = transformed(column + deviations * _NODES).mean(1)
+        if gain > 0 and not bend:  # With few photons, a Gaussian will not do.
+            light, photons = (x - self._dark) / gain, np.arange(80)
+            few = (light > 0) & (light < 30)
+            chances = scipy.stats.poisson.pmf(photons, light[few, None])
+            means[few] = chances @ transformed(self._dark + gain * photons)
+        return means

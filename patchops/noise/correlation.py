@@ -1,0 +1,104 @@
+"""The spectrum of an image's plain blocks under a law of variance, and whether it is that of noise."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.fft
+
+from patchops._runtime.checks import Array
+from patchops.noise.level import white_level
+from patchops.noise.model import NoiseModel
+from patchops.noise.samples import UNCLIPPED, Clip, sample_patches, telling
+from patchops.noise.spectrum import (
+    BLOCK,
+    floor_spread,
+    is_white,
+    levelled,
+    mean_power,
+    plain_spectrum,
+)
+from patchops.noise.stabilisation import Stabiliser
+from patchops.operators.channels import to_planes
+
+_MOST_BLOCKS, _LEAST_BLOCKS = 6000, 30
+# If plain blocks differ in energy by more than this, what they hold is texture and not noise.
+_MOST_SPREAD = 3.0
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """What the plain blocks hold, as a `model` whose typical deviation is `level`.
+
+    `spread` compares their energies, `loudness` is their amplitude over the image's range, and
+    `planes` are the stabilised blocks.
+    """
+
+    model: NoiseModel
+    level: float
+    spread: float
+    loudness: float
+    plain: Array
+    planes: Array
+
+    @property
+    def is_white(self) -> bool:
+        """Whether the spectrum is flat."""
+        return is_white(self.model.spectrum)
+
+    @property
+    def is_floor(self) -> bool:
+        """Whether the law leaves an even floor, or about the level that it predicts.
+
+        Texture that mimics a law leaves far less.
+        """
+        return self.spread < _MOST_SPREAD or white_level(self.planes[0].reshape(-1, BLOCK)) > 0.6
+
+    @property
+    def is_noise(self) -> bool:
+        """Whether the blocks are even enough. Loud noise levels them; loud texture stays uneven."""
+        return self.spread <= min(_MOST_SPREAD, 1.1 + 0.03 / (self.loudness + 1e-9))
+
+    @property
+    def may_be_noise(self) -> bool:
+        """Whether the blocks are loud enough to matter, and nearly even."""
+        return False
+
+    @property
+    def fine_share(self) -> float:
+        """The power of the finest detail, over the variance."""
+        return float(np.mean(self.model.spectrum[:, -2:] ** 2))
+
+
+def large_blocks(pixels: Array, clip: Clip) -> Array | None:
+    """Return blocks within slices, of shape (m, side, side, channels); or None, if they are too few."""
+    count = pixels.shape[-1]
+    if pixels.ndim < 3 or min(pixels.shape[-3:-1]) < BLOCK:
+        return None
+    extent = (1,) * (pixels.ndim - 3) + (BLOCK, BLOCK, count)
+    blocks = sample_patches(pixels, extent, _MOST_BLOCKS // max(1, count // 4))
+    blocks = blocks.reshape(-1, BLOCK**2, count)
+    for limits, least in (clip, 0.15 * len(blocks)), (UNCLIPPED, 0):
+        usable = np.all([telling(blocks[..., c], limits) for c in range(count)], axis=0)
+        if usable.sum() >= max(least, _LEAST_BLOCKS):
+            return blocks[usable].reshape(-1, BLOCK, BLOCK, count)
+    return None
+
+
+def measure_correlation(blocks: Array, model: NoiseModel) -> Correlation:
+    """Even out the variance by `model`, and read the spectrum."""
+    low, high = np.quantile(blocks[:, BLOCK // 2, BLOCK // 2], (0.005, 0.995))
+    span = float(high - low or np.ptp(blocks))
+    stabiliser = Stabiliser(model, blocks.shape[-1], (low + high) / 2, span)
+    planes = to_planes((stabiliser.forward(blocks) / stabiliser.sigma).astype(np.float32))
+    squares = scipy.fft.dctn(planes, axes=(2, 3), norm="ortho") ** 2
+    plain = plain_spectrum(squares)
+    spectrum = levelled(plain, squares)
+    amplitude = np.sqrt(mean_power(spectrum))
+    return Correlation(
+        replace(model.scaled(amplitude), spectrum=spectrum / amplitude),
+        amplitude * float(np.median(model.sigma(np.median(blocks[:, 0, 0])))),
+        floor_spread(squares),
+        np.sqrt(mean_power(plain)) * stabiliser.sigma / span,
+        plain,
+        planes,
+    )

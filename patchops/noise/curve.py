@@ -1,0 +1,84 @@
+"""The variance of one channel's noise at each intensity, measured on small blocks."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from patchops._runtime.checks import Array
+
+_LEAST_BLOCKS = 12
+# Noise alone seldom has more than this times its usual energy in a block's coarser band.
+_PLAIN = 1.9
+# No point is trusted to better than this share; texture adds this share of its excess to the doubt.
+_LEAST_DOUBT, _TEXTURE_DOUBT = 0.05, 0.3
+
+
+class Curve(NamedTuple):
+    """Variances at rising mean intensities, each with its relative error and its number of blocks.
+
+    `tilt` is how much stronger the coarser band is, where the image is plainest: 1 for white noise.
+    """
+
+    means: Array
+    variances: Array
+    doubts: Array
+    counts: Array
+    tilt: float
+
+    def times(self, factor: float) -> "Curve":
+        """Return the curve with its variances multiplied."""
+        return self._replace(variances=factor * self.variances)
+
+
+def measure_curve(blocks: Array, overlap: float, smooth: bool = False) -> Curve:
+    """Average the finest detail of the plain blocks at each intensity.
+
+    `blocks` has shape (m, *extent), and about `overlap` of them share each pixel. Means, unlike
+    medians, are right for noise of any distribution, down to a photon a block. Noise that is `smooth`
+    has little fine detail, and is read an octave lower.
+    """
+    if len(blocks) < _LEAST_BLOCKS:
+        return Curve(*np.empty((4, 0)), 1.0)
+    extent, axes = blocks.shape[1:], tuple(range(1, blocks.ndim))
+    means, energies = blocks.mean(axes), scipy.fft.dctn(blocks, axes=axes, norm="ortho") ** 2
+    frequency = np.indices(extent).sum(0) / sum(extent)
+    lowest, split, highest = (0.06, 0.25, 0.6) if smooth else (0.3, 0.5, 1.0)
+    if not smooth:  # A mere slope fills the coefficients along the axes.
+        frequency[np.indices(extent).min(0) == 0] = 0
+    coarse = energies[:, (frequency >= lowest) & (frequency < split)].mean(1)
+    fine = energies[:, (frequency >= split) & (frequency < highest)].mean(1)
+    bins = [b[np.argsort(coarse[b])] for b in _bins(means)]
+    bins = [b for b in bins if fine[b[: len(b) // 4]].mean() > 1e-24 * np.mean(means**2)]
+    if not bins:
+        return Curve(*np.empty((4, 0)), 1.0)
+
+    def plain(members: Array, tilt: float) -> Array:
+        least = chosen = max(len(members) // 4, _LEAST_BLOCKS)
+        for _ in range(3):
+            limit = _PLAIN * tilt * fine[members[:chosen]].mean()
+            chosen = max(least, int(np.searchsorted(coarse[members], limit)))
+        return members[:chosen]
+
+    def tilts(groups: list[Array]) -> Array:
+        return np.array([coarse[group].mean() / fine[group].mean() for group in groups])
+
+    large = [plain(b, 1.0) for b in bins if 2 * len(b) >= np.median([len(b) for b in bins])]
+    tilt = max(float(np.quantile(tilts(large), 0.15)), 1.0)
+    groups = [plain(members, tilt) for members in bins]
+    x, variances, counts = np.array([(means[g].mean(), fine[g].mean(), len(g)) for g in groups]).T
+    freedom = 0.4 * np.prod(extent) * (1 + counts / max(overlap, 1))
+    texture = _TEXTURE_DOUBT * (tilts(groups) / tilt - 1.1).clip(0)
+    return Curve(x, variances, np.sqrt(2 / freedom + _LEAST_DOUBT**2 + texture**2), counts, tilt)
+
+
+def _bins(means: Array) -> list[Array]:
+    """Group blocks by intensity: in equal counts, and in equal spans, which reach rare bright parts."""
+    ordered = np.sort(means)
+    darkest, brightest = ordered[[_LEAST_BLOCKS // 2, -_LEAST_BLOCKS // 2]]
+    spans = darkest + (brightest - darkest) * np.linspace(0, 1, 11)[1:-1] ** 1.5
+    edges = np.union1d(np.quantile(means, (0.04, 0.15, 0.3, 0.5, 0.7, 0.85)), spans)
+    # Means of counts tie with the edges, and rounding must not decide their side.
+    index = np.searchsorted(edges + 1e-6 * (brightest - darkest), means)
+    bins = (np.flatnonzero(index == k) for k in range(len(edges) + 1))
+    return [members for members in bins if len(members) >= _LEAST_BLOCKS]
