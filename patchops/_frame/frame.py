@@ -58,6 +58,8 @@ class Frame:
             arrays["missing"] = holes.full_mask(mask, image.shape, self.channel_axis)
         if masked is not None:
             arrays["missing"] = masked | arrays.get("missing", False)
+        if isinstance(sigma, str):
+            task, sigma = task.for_kind(sigma), None
         if not isinstance(sigma, NoiseModel) and sigma is not None:
             sigma = noise_map(sigma, image.shape, self.channel_axis)
             if np.ndim(sigma):

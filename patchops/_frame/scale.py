@@ -18,12 +18,14 @@ _OUTLIER = 16.0
 class Scale:
     """The map ``(value - centre) / span`` from a caller's units to a method's.
 
-    The span was measured, unless the caller `stated` it.
+    The span was measured, unless the caller `stated` it. Channels that are best restored `apart` have
+    a scale each.
     """
 
     centre: float
     span: float
     stated: bool = False
+    apart: tuple["Scale", ...] = ()
 
     @classmethod
     def of(cls, pixels: Array, noise: Any, data_range: float | None) -> Self:
@@ -32,12 +34,11 @@ class Scale:
         centre = (low + high) / 2
         if data_range is not None:
             return cls(centre, number(data_range, "data_range"), stated=True)
-        sigma = noise.sigma(centre).mean() if isinstance(noise, NoiseModel) else typical(noise)
-        return cls(centre, max(high - low, 2 * float(sigma)) or 1.0)
+        return cls(centre, max(high - low, 2 * noise_level(noise, centre)) or 1.0)
 
-    def without_outliers(self, values: Array) -> Array:
+    def without_outliers(self, values: Array, limit: float = _OUTLIER) -> Array:
         """Return `values` in their own units, clipped as `to_unit` clips them."""
-        reach = _OUTLIER * self.span
+        reach = limit * self.span
         return values.astype(np.float64).clip(self.centre - reach, self.centre + reach)
 
     def to_unit(self, values: Array, limit: float = _OUTLIER) -> Array:
@@ -45,6 +46,15 @@ class Scale:
         unit = np.subtract(values, self.centre, dtype=np.float64, order="C")
         unit /= self.span
         return unit.clip(-limit, limit, out=unit).astype(np.float32)
+
+    def is_clipped(self, unit: Array) -> Array:
+        """Tell which values `to_unit` has clipped."""
+        return np.abs(unit) >= _OUTLIER
+
+
+def noise_level(noise: Any, intensity: float) -> float:
+    """Return the typical deviation of a level, a map, or a model at this intensity."""
+    return float(noise.sigma(intensity).mean()) if isinstance(noise, NoiseModel) else typical(noise)
 
 
 def typical(levels: Any) -> float:

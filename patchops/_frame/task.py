@@ -56,6 +56,10 @@ class Task(abc.ABC):
     def estimate(self, pixels: Array) -> Any:
         """Return the noise of an image with channels last, which is NaN where it is missing."""
 
+    def for_kind(self, kind: Any) -> "Task":
+        """Return the task whose `estimate` is of the kind that the caller named as sigma."""
+        raise TypeError(f"sigma must be a number or an array here, not {kind!r}.")
+
     def measure(self, pixels: Array, noise: Any, data_range: float | None) -> Any:
         """Return the scale that every piece gets."""
         return Scale.of(pixels, noise, data_range)

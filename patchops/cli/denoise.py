@@ -29,6 +29,7 @@ METHODS = {
 @click.option(
     "--same-noise", is_flag=True, help="Estimate the noise on the first image, and reuse it."
 )
+@common.estimate_options
 @common.prior_option
 @common.weight_option
 @batch.command
@@ -37,6 +38,8 @@ def denoise(
     sigma: float | None,
     method: str | None,
     same_noise: bool,
+    noise_kind: Any,
+    noise_scale: float,
     prior: Path | None,
     weight: float | str | None,
     quality: Any,
@@ -53,6 +56,10 @@ def denoise(
         raise click.UsageError("--method replaces --quality; pass one or the other.")
     if same_noise and sigma is not None:
         raise click.UsageError("--sigma leaves no noise to estimate; drop --same-noise.")
+    if sigma is not None and (noise_kind or noise_scale != 1):
+        raise click.UsageError(
+            "--sigma leaves no noise to estimate; drop --noise-kind and --noise-scale."
+        )
     if method and (weight is not None or (prior and method != "epll")):
         raise click.UsageError(
             "Of the named methods, only EPLL takes --prior, and none takes --weight; drop --method."
@@ -64,9 +71,12 @@ def denoise(
     models: list[Any] = []
 
     def restore(image: Any, source: Path, **options: Any) -> Any:
-        if sigma is None and not (same_noise and models):
-            models.append(po.estimate_noise(image, channel_axis=-1))
-            click.echo(f"{source}: estimated {models[-1]}")
-        return run(image, models[-1] if sigma is None else sigma, **options)
+        with common.reporting(source):
+            if sigma is None and not (same_noise and models):
+                models.append(
+                    po.estimate_noise(image, channel_axis=-1, kind=noise_kind, scale=noise_scale)
+                )
+                click.echo(f"{source}: estimated {models[-1]}")
+            return run(image, models[-1] if sigma is None else sigma, **options)
 
     job.run(restore, also_read=[prior], lazy=method is None)

@@ -15,6 +15,8 @@ from patchops.noise.samples import Clip, levels_in_use, sample_patches, telling
 _MOST_BLOCKS = 12_000
 # Where few blocks are clear of clipping, the others must serve.
 _LEAST_CLEAR = 0.02
+# Chance and faint texture tilt white noise by up to this.
+WHITE_TILT = 1.2
 
 
 class Channel:
@@ -45,34 +47,39 @@ class Channel:
         """Return the law of that kind, or the best one; and the tilt of the curve that shows it."""
         low, high = self._piles
         curve = self.curve(self._piles)
+        law = None
         if math.isfinite(low) and len(self.levels) > 1 and kind != "rician":
             whole, step = self.curve((-math.inf, high)), float(np.diff(self.levels).min())
             law = law_from_zero(whole, curve, low, step)
             if law and kind in (None, law.kind):
-                self.true_zero = True
-                return law, whole.tilt
-            if curve.counts.sum() < _LEAST_CLEAR * whole.counts.sum():
+                self.true_zero, curve = True, whole
+            elif curve.counts.sum() < _LEAST_CLEAR * whole.counts.sum():
                 curve = whole
         if not len(curve.means):
             curve = self._one_point()
             if not curve.variances[0]:
                 return Law("white", NoiseModel(), 0.0), 1.0
+        if law is None or not self.true_zero:
+            law = fit_law(curve, kind) if kind else self.best_law(curve)
         if kind is None:
-            law = best_law(curve, self.levels[0] >= 0)
-            return self.rician(curve, law) or law, curve.tilt
-        law = fit_law(curve, kind)
-        return self._from_background(law) if kind == "rician" else law, curve.tilt
+            law = self._rician(curve, law) or law
+        return self._from_background(law) if law.kind == "rician" else law, curve.tilt
 
-    def rician(self, curve: Curve, rival: Law) -> Law | None:
+    def best_law(self, curve: Curve, smooth: bool = False) -> Law:
+        """Choose a law. Unless the plainest blocks are white, the other octave must bear it out."""
+        sure = curve.tilt < WHITE_TILT and not smooth
+        witness = None if sure else self.curve(self._piles, not smooth)
+        return best_law(curve, self.levels[0] >= 0, witness)
+
+    def _rician(self, curve: Curve, rival: Law) -> Law | None:
         """Return the Rician law, if dark parts come near zero but neither pass it nor pile up on it."""
         if self.levels[0] < 0 or len(curve.means) < 3:
             return None
         law = fit_law(curve, "rician")
-        sigma = float(law.model.sigma(0)[0])
-        dark = self._dark(2.5 * sigma)
-        if len(dark) < 0.02 * len(self._patches) or np.mean(dark == 0) > 0.04:
+        dark = self._dark(2.5 * float(law.model.sigma(0)[0]))
+        if len(dark) < 0.02 * len(self._patches) or np.mean(dark == 0) > 0.02:
             return None
-        return self._from_background(law) if law.misfit < priced(rival) + 2 else None
+        return law if law.misfit < priced(rival) + 2 else None
 
     def _dark(self, limit: float) -> Array:
         """Return the blocks with a mean below `limit`, save those that were partly blanked."""
@@ -92,4 +99,4 @@ class Channel:
     def _one_point(self) -> Curve:
         """Return all that an image too small or too holed for blocks can show."""
         mean = np.nanmean(self.plane, dtype=float) if len(self.levels) else 0.0
-        return Curve(*np.array([[mean], [white_level(self.plane) ** 2], [1.0], [1.0]]), 1.0)
+        return Curve(*np.array([[mean], [white_level(self.plane) ** 2], [1.0], [0.0], [1.0]]), 1.0)

@@ -16,26 +16,35 @@ from patchops.noise.spectrum import (
     levelled,
     mean_power,
     plain_spectrum,
+    plainest_spread,
 )
 from patchops.noise.stabilisation import Stabiliser
 from patchops.operators.channels import to_planes
 
-_MOST_BLOCKS, _LEAST_BLOCKS = 6000, 30
+_MOST_BLOCKS, _LEAST_BLOCKS = 4000, 30
 # If plain blocks differ in energy by more than this, what they hold is texture and not noise.
 _MOST_SPREAD = 3.0
+# The very plainest blocks differ by less than the first in Gaussian noise, and by less than the second
+# in noise that JPEG has quantised.
+_EVEN, _UNEVEN = 1.3, 2.2
+# From 0.22 down to 0.09 cycles a pixel, noise rises by less than this, and natural texture by more.
+_MOST_RISE = 1.85
+# Noise below this share of the range is not worth a warning.
+_FAINT = 0.015
 
 
 @dataclass(frozen=True)
 class Correlation:
     """What the plain blocks hold, as a `model` whose typical deviation is `level`.
 
-    `spread` compares their energies, `loudness` is their amplitude over the image's range, and
-    `planes` are the stabilised blocks.
+    `spread` compares their energies, and `least_spread` those of the very plainest. `loudness` is their
+    amplitude over the image's range, `plain` their spectrum, and `planes` the stabilised blocks.
     """
 
     model: NoiseModel
     level: float
     spread: float
+    least_spread: float
     loudness: float
     plain: Array
     planes: Array
@@ -55,18 +64,19 @@ class Correlation:
 
     @property
     def is_noise(self) -> bool:
-        """Whether the blocks are even enough. Loud noise levels them; loud texture stays uneven."""
-        return self.spread <= min(_MOST_SPREAD, 1.1 + 0.03 / (self.loudness + 1e-9))
+        """Whether the blocks are even, as noise makes them, or their spectrum levels off like noise.
+
+        The louder true noise is, the more it evens out the blocks; loud texture stays uneven.
+        """
+        if self.spread <= min(_MOST_SPREAD, 1.1 + 0.03 / (self.loudness + 1e-9)):
+            return True
+        levels_off = self.plain[0, 0] < _MOST_RISE * self.plain[0, 2]
+        return self.least_spread < (_UNEVEN if levels_off else _EVEN)
 
     @property
     def may_be_noise(self) -> bool:
         """Whether the blocks are loud enough to matter, and nearly even."""
-        return False
-
-    @property
-    def fine_share(self) -> float:
-        """The power of the finest detail, over the variance."""
-        return float(np.mean(self.model.spectrum[:, -2:] ** 2))
+        return not self.is_white and self.loudness > _FAINT and self.least_spread < _UNEVEN
 
 
 def large_blocks(pixels: Array, clip: Clip) -> Array | None:
@@ -98,6 +108,7 @@ def measure_correlation(blocks: Array, model: NoiseModel) -> Correlation:
         replace(model.scaled(amplitude), spectrum=spectrum / amplitude),
         amplitude * float(np.median(model.sigma(np.median(blocks[:, 0, 0])))),
         floor_spread(squares),
+        plainest_spread(squares),
         np.sqrt(mean_power(plain)) * stabiliser.sigma / span,
         plain,
         planes,

@@ -17,18 +17,16 @@ _LEAST_DOUBT, _TEXTURE_DOUBT = 0.05, 0.3
 class Curve(NamedTuple):
     """Variances at rising mean intensities, each with its relative error and its number of blocks.
 
+    `textures` is the part of each error that is due to texture, which can only raise a variance.
     `tilt` is how much stronger the coarser band is, where the image is plainest: 1 for white noise.
     """
 
     means: Array
     variances: Array
     doubts: Array
+    textures: Array
     counts: Array
     tilt: float
-
-    def times(self, factor: float) -> "Curve":
-        """Return the curve with its variances multiplied."""
-        return self._replace(variances=factor * self.variances)
 
 
 def measure_curve(blocks: Array, overlap: float, smooth: bool = False) -> Curve:
@@ -39,7 +37,7 @@ def measure_curve(blocks: Array, overlap: float, smooth: bool = False) -> Curve:
     has little fine detail, and is read an octave lower.
     """
     if len(blocks) < _LEAST_BLOCKS:
-        return Curve(*np.empty((4, 0)), 1.0)
+        return Curve(*np.empty((5, 0)), 1.0)
     extent, axes = blocks.shape[1:], tuple(range(1, blocks.ndim))
     means, energies = blocks.mean(axes), scipy.fft.dctn(blocks, axes=axes, norm="ortho") ** 2
     frequency = np.indices(extent).sum(0) / sum(extent)
@@ -51,7 +49,7 @@ def measure_curve(blocks: Array, overlap: float, smooth: bool = False) -> Curve:
     bins = [b[np.argsort(coarse[b])] for b in _bins(means)]
     bins = [b for b in bins if fine[b[: len(b) // 4]].mean() > 1e-24 * np.mean(means**2)]
     if not bins:
-        return Curve(*np.empty((4, 0)), 1.0)
+        return Curve(*np.empty((5, 0)), 1.0)
 
     def plain(members: Array, tilt: float) -> Array:
         least = chosen = max(len(members) // 4, _LEAST_BLOCKS)
@@ -69,7 +67,8 @@ def measure_curve(blocks: Array, overlap: float, smooth: bool = False) -> Curve:
     x, variances, counts = np.array([(means[g].mean(), fine[g].mean(), len(g)) for g in groups]).T
     freedom = 0.4 * np.prod(extent) * (1 + counts / max(overlap, 1))
     texture = _TEXTURE_DOUBT * (tilts(groups) / tilt - 1.1).clip(0)
-    return Curve(x, variances, np.sqrt(2 / freedom + _LEAST_DOUBT**2 + texture**2), counts, tilt)
+    doubts = np.sqrt(2 / freedom + _LEAST_DOUBT**2 + texture**2)
+    return Curve(x, variances, doubts, texture, counts, tilt)
 
 
 def _bins(means: Array) -> list[Array]:

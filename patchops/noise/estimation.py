@@ -11,17 +11,17 @@ from patchops._runtime import threads
 from patchops._runtime.checks import Array, RestorationWarning, number, one_of
 from patchops.denoisers.subspace import MANY_CHANNELS
 from patchops.noise.bands import band_variances
-from patchops.noise.channel import Channel
+from patchops.noise.channel import WHITE_TILT, Channel
 from patchops.noise.correlation import Correlation, large_blocks, measure_correlation
-from patchops.noise.laws import best_law, fit_law
+from patchops.noise.laws import fit_law
 from patchops.noise.level import white_level
 from patchops.noise.model import KINDS, Kind, NoiseModel
 from patchops.noise.samples import UNCLIPPED, Clip, observed, piled_ends, without_padding
 from patchops.noise.terms import depends_on_signal, joined
 
 _SMALLEST_SIDE = 48
-# Texture alone moves these ratios a little, so the simpler model stands until they are passed.
-_CHANNEL_RATIO, _WHITE_TILT = 1.15, 1.2
+# Texture alone moves this ratio a little, so channels share one level until it is passed.
+_CHANNEL_RATIO = 1.15
 
 
 def estimate_noise(
@@ -88,7 +88,7 @@ def _estimate(pixels: Array, kind: Kind | None) -> NoiseModel:
     if model.rician or any(channel.true_zero for channel in channels):
         model = replace(model, clip=(-math.inf, piles[1]))
     varies = model.rician or depends_on_signal(model)
-    if kind == "poisson" or (varies and max(tilts) < _WHITE_TILT and kind != "correlated"):
+    if kind == "poisson" or (varies and max(tilts) < WHITE_TILT and kind != "correlated"):
         return model
 
     blocks = large_blocks(pixels, model.clip)
@@ -102,11 +102,14 @@ def _estimate(pixels: Array, kind: Kind | None) -> NoiseModel:
     first = measure_correlation(blocks, model)
     if first.is_white and kind != "correlated":
         return model if named or (varies and first.is_floor) else _white(pixels, piles)
-    fits = [first] if named else [first, *_smooth_fits(channels, blocks, model.clip)]
+    fits = (
+        [first] if named or model.rician else [first, *_smooth_fits(channels, blocks, model.clip)]
+    )
     best = min(fits, key=lambda fit: fit.spread)
     if kind == "correlated" or (best.is_noise and not best.is_white):
-        return best.model if named else _perhaps_rician(channels, best, piles)
-    if named:
+        # The level of Rician noise is fixed by the background's mean.
+        return replace(model, spectrum=best.model.spectrum) if model.rician else best.model
+    if named or model.rician:
         return model
     white = _white(pixels, piles)
     if best.may_be_noise:
@@ -134,7 +137,7 @@ def _is_steady(pixels: Array, piles: Clip) -> bool:
     """Tell from a few of many channels whether their variance is the same at all intensities."""
     probes = np.linspace(0, pixels.shape[-1] - 1, 7).astype(int)[1:-1]
     found = [Channel(pixels[..., c], piles).law(None) for c in probes]
-    return sum(law.kind != "white" and tilt < _WHITE_TILT for law, tilt in found) < 3
+    return sum(law.kind != "white" and tilt < WHITE_TILT for law, tilt in found) < 3
 
 
 def _smooth_fits(channels: list[Channel], blocks: Array, clip: Clip) -> list[Correlation]:
@@ -143,19 +146,7 @@ def _smooth_fits(channels: list[Channel], blocks: Array, clip: Clip) -> list[Cor
     if not all(len(curve.means) for curve in curves):
         return []
     models = [joined([fit_law(curve, "white").model for curve in curves], clip)]
-    laws = [best_law(c, each.levels[0] >= 0) for c, each in zip(curves, channels, strict=True)]
+    laws = [each.best_law(c, smooth=True) for c, each in zip(curves, channels, strict=True)]
     if any(law.kind != "white" for law in laws):
         models.append(joined([law.model for law in laws], clip))
     return [measure_correlation(blocks, model) for model in models]
-
-
-def _perhaps_rician(channels: list[Channel], fit: Correlation, piles: Clip) -> NoiseModel:
-    """Try the Rician law again, now that the share of the variance in fine detail is known."""
-    models = []
-    for channel in channels:
-        curve = channel.curve(piles).times(1 / fit.fine_share)
-        law = channel.rician(curve, best_law(curve, True)) if len(curve.means) else None
-        if law is None:
-            return fit.model
-        models.append(law.model)
-    return replace(joined(models, (-math.inf, piles[1])), spectrum=fit.model.spectrum)

@@ -26,8 +26,14 @@ class Law(NamedTuple):
 
 def misfit(curve: Curve, predicted: Array) -> float:
     """Return a robust sum of squared errors: about 1 a point for the true law."""
-    errors = np.log(curve.variances / predicted.clip(1e-3 * curve.variances)) / curve.doubts
+    errors = np.log(curve.variances / predicted.clip(1e-3 * curve.variances))
+    errors /= _doubts(curve, errors)
     return float(4 * np.log1p(errors**2 / 4).sum())
+
+
+def _doubts(curve: Curve, errors: Array) -> Array:
+    """Return each point's doubt. A textured one says little more than that the noise is not above it."""
+    return np.hypot(curve.doubts, np.where(errors > 0, 10 * curve.textures**2, 0))
 
 
 def fit_law(curve: Curve, kind: str, zero: float | None = None) -> Law:
@@ -47,7 +53,8 @@ def fit_law(curve: Curve, kind: str, zero: float | None = None) -> Law:
         scaled = weights / np.sqrt(predicted * curve.variances)
         found = np.linalg.lstsq(basis * scaled[:, None], curve.variances * scaled)[0]
         predicted = (basis @ found).clip(0.1 * curve.variances)
-        weights = 1 / np.hypot(curve.doubts, np.log(curve.variances / predicted) / 2)
+        errors = np.log(curve.variances / predicted)
+        weights = 1 / np.hypot(_doubts(curve, errors), errors / 2)
     terms = np.zeros(3)
     terms[powers] = found / unit ** np.array(powers)
     at_origin, slope, bend = terms
@@ -59,8 +66,11 @@ def fit_law(curve: Curve, kind: str, zero: float | None = None) -> Law:
     return Law(kind, model, misfit(curve, basis @ found))
 
 
-def best_law(curve: Curve, positive: bool) -> Law:
-    """Return white noise, unless another law is clearly better. Only `positive` data can be speckle."""
+def best_law(curve: Curve, positive: bool, witness: Curve | None = None) -> Law:
+    """Return white noise, unless another law is clearly better. Only `positive` data can be speckle.
+
+    Texture can mimic a law at one frequency, so a `witness` from another must show the same shape.
+    """
     white = fit_law(curve, "white")
     trusted = curve.means[curve.doubts < _TRUSTED]
     if len(trusted) < 3:
@@ -70,7 +80,13 @@ def best_law(curve: Curve, positive: bool) -> Law:
         variances = law.model.variance(trusted)
         varies = variances.max() > _LEAST_RATIOS[law.kind] * variances.min()
         rises = law.kind != "poisson" or law.model.gain[0] > 0
-        return varies and rises and variances.min() > 0 and law.misfit < 0.6 * white.misfit
+        if not (varies and rises and variances.min() > 0 and law.misfit < 0.6 * white.misfit):
+            return False
+        if witness is None or not len(witness.means):
+            return True
+        shape = law.model.variance(witness.means).clip(variances.min())
+        flattened = witness._replace(variances=witness.variances / shape)
+        return fit_law(flattened, "white").misfit < 0.8 * fit_law(witness, "white").misfit
 
     laws = [fit_law(curve, kind) for kind in _PRICES if positive or kind != "speckle"]
     return min([white, *filter(is_plausible, laws)], key=priced)
@@ -106,8 +122,11 @@ def _rician(curve: Curve) -> Law:
         ratios = curve.means / sigma
         below = (0.8 - ratios / rice.FLOOR).clip(0) / 0.03
         variances = rice.variance_at_mean(ratios) * (ratios / rice.FLOOR).clip(0.1, 1) ** 2
-        return misfit(curve, sigma**2 * variances) + float(np.log1p(below**2).sum())
+        fit = min(misfit(curve, share * sigma**2 * variances) for share in shares)
+        return fit + float(np.log1p(below**2).sum())
 
-    sigmas = np.sqrt(fit_law(curve, "white").model.offset[0]) * np.geomspace(0.8, 1.8, 82)
-    sigma = min(sigmas, key=cost)
+    # Smooth noise has less than its share of the variance in the finest detail.
+    shares = curve.tilt ** -np.arange(0, 2.1, 0.5) if curve.tilt > 1.1 else np.ones(1)
+    level = np.sqrt(fit_law(curve, "white").model.offset[0])
+    sigma = min(level * np.geomspace(0.8, 1.8 / np.sqrt(shares[-1]), 82), key=cost)
     return Law("rician", NoiseModel(offset=sigma**2, rician=True), cost(sigma))

@@ -23,4 +23,4 @@ def draw_noise(noise: Any, image: Array, rng: np.random.Generator) -> Array:
             spectrum = scipy.fft.dctn(plane, axes=axes) * np.interp(radii, FREQUENCIES, levels)
             plane[...] = scipy.fft.idctn(spectrum, axes=axes)
         white = from_planes(planes)
-    return np.sqrt((noise.gain * image + noise.offset).clip(0)) * white
+    return np.sqrt(noise.variance(image)) * white

@@ -28,6 +28,11 @@ def floor_spread(squares: Array) -> float:
     return min(_spread(detail), _spread(detail, 0.1, 0.5))
 
 
+def plainest_spread(squares: Array) -> float:
+    """Compare the energies of only the very plainest blocks, for an image that has few plain ones."""
+    return _spread(_energy(squares[0], _BANDS > 2), 0.005, 0.06)
+
+
 def plain_spectrum(squares: Array) -> Array:
     """Return the amplitude of plain blocks in each band, shape (channels, 6)."""
     bands = range(len(_SIZES))

@@ -14,6 +14,8 @@ from patchops.operators.pyramid import in_plane_axes, radial_frequencies
 # Whitening lifts nothing by more than this over the noisiest frequency of its plane, or of any
 # plane. Whitening in full would sharpen the image past what the prior expects.
 _MOST_LIFT, _MOST_PLANE_LIFT = 2.0, 2.5
+# The filter reaches only this many pixels, so that a strong edge does not ring.
+_REACH = 4
 
 
 @dataclass(frozen=True)
@@ -32,11 +34,11 @@ class Whitener:
 
     def forward(self, image: Array) -> Array:
         """Whiten."""
-        return self._filter(image, -1)
+        return self._filter(image, 1)
 
     def inverse(self, image: Array) -> Array:
         """Undo `forward`."""
-        return self._filter(image, 1)
+        return self._filter(image, -1)
 
     def halved(self, ndim: int) -> "Whitener":
         """Return the whitener for an image that `pyramid.halve` has reduced."""
@@ -51,9 +53,24 @@ class Whitener:
 
     def _filter(self, image: Array, power: int) -> Array:
         planes, axes = to_planes(image), in_plane_axes(image.ndim - 1)
-        radii, loudest = radial_frequencies(image.shape[:-1]), self.spectrum.max()
+        loudest = self.spectrum.max()
         for plane, levels in zip(planes, self.spectrum, strict=True):
             levels = levels.clip(max(levels.max() / _MOST_LIFT, loudest / _MOST_PLANE_LIFT))
-            response = (np.interp(radii, FREQUENCIES, levels) / self.level) ** power
-            plane[...] = scipy.fft.idctn(scipy.fft.dctn(plane, axes=axes) * response, axes=axes)
+            response = _short_response(self.level / levels, [plane.shape[axis] for axis in axes])
+            spectrum = scipy.fft.dctn(plane, axes=axes) * response**power
+            plane[...] = scipy.fft.idctn(spectrum, axes=axes)
         return from_planes(planes)
+
+
+def _short_response(gains: Array, sides: list[int]) -> Array:
+    """Return, on the DCT of this size, the short filter that is nearest to these radial gains."""
+    grid = (32,) * len(sides)
+    response = np.interp(radial_frequencies(grid), FREQUENCIES, gains)
+    for axis, side in enumerate(sides):
+        known, wanted = (
+            np.cos(np.pi * np.outer(np.arange(n) / n, np.arange(_REACH + 1))) for n in (32, side)
+        )
+        response = np.moveaxis(
+            np.tensordot(wanted @ np.linalg.pinv(known), response, (1, axis)), 0, axis
+        )
+    return response

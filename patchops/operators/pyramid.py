@@ -1,13 +1,17 @@
-"""A DCT pyramid of images with channels last. A volume is reduced within its slices."""
+"""A pyramid of images with channels last. A volume is reduced within its slices.
+
+Its filters are short, so that a strong edge is felt only a few pixels away.
+"""
 
 import numpy as np
-import scipy.fft
+import scipy.ndimage
 
 from patchops._runtime.checks import Array
 
-# In cycles a pixel: the coarse image is trusted in full below the first, and not above the second.
-# Near its own limit of 0.25, its errors would ring.
-_CROSSOVER = (0.14, 0.23)
+# Nearly a quadrature mirror filter: white noise is still white on the halved image.
+_LOW_PASS = np.array([0.01, -0.07, 0.07, 0.49, 0.49, 0.07, -0.07, 0.01])
+# 1 - sin⁶(πf). Near its own highest frequency the halved image is aliased, and is not trusted.
+_CROSSOVER = np.array([1, -6, 15, 44, 15, -6, 1]) / 64
 
 
 def in_plane_axes(ndim: int) -> tuple[int, ...]:
@@ -23,18 +27,21 @@ def radial_frequencies(shape: tuple[int, ...]) -> Array:
 
 
 def halve(image: Array) -> Array:
-    """Return the image at half its size, with the same intensities and no aliasing."""
-    axes = in_plane_axes(image.ndim - 1)
-    sizes = [-(-image.shape[axis] // 2) for axis in axes]
-    spectrum = scipy.fft.dctn(image, axes=axes, norm="forward")
-    return scipy.fft.idctn(spectrum, s=sizes, axes=axes, norm="forward")
+    """Return the image at half its size, with the same intensities."""
+    for axis in in_plane_axes(image.ndim - 1):
+        smooth = scipy.ndimage.correlate1d(image, _LOW_PASS, axis, origin=-1)
+        image = smooth.take(range(0, image.shape[axis], 2), axis)
+    return image
 
 
 def merge(fine: Array, coarse: Array) -> Array:
     """Return `fine` with the low frequencies of `coarse`, which has half its size."""
-    axes = in_plane_axes(fine.ndim - 1)
-    spectrum, low = (scipy.fft.dctn(x, axes=axes, norm="forward") for x in (fine, coarse))
-    corner = tuple(map(slice, low.shape[:-1]))
-    shares = np.interp(radial_frequencies(fine.shape[:-1])[corner], _CROSSOVER, (1, 0))
-    spectrum[corner] += shares[..., None] * (low - spectrum[corner])
-    return scipy.fft.idctn(spectrum, axes=axes, norm="forward")
+    lacking = coarse - halve(fine)
+    for axis in in_plane_axes(fine.ndim - 1):
+        trusted = scipy.ndimage.correlate1d(lacking, _CROSSOVER, axis)
+        even = scipy.ndimage.correlate1d(trusted, 2 * _LOW_PASS[1::2], axis)
+        odd = scipy.ndimage.correlate1d(trusted, 2 * _LOW_PASS[::2], axis, origin=-1)
+        shape = list(trusted.shape)
+        shape[axis] *= 2
+        lacking = np.stack([even, odd], axis + 1).reshape(shape).take(range(fine.shape[axis]), axis)
+    return fine + lacking

@@ -14,6 +14,7 @@ from patchops.denoisers.cascade import PatchCascade
 from patchops.denoisers.chain import Chain
 from patchops.denoisers.ensemble import SelfEnsemble
 from patchops.denoisers.rounds import GroupRounds, Round
+from patchops.denoisers.subspace import SpectralSubspace
 from patchops.methods import tuned
 from patchops.methods.denoising.nlm import NlmOptions, unit_nlm
 from patchops.methods.tuned import QUALITIES, Quality
@@ -35,7 +36,8 @@ def default_chain(quality: Quality = "balanced") -> Chain:
     Returns
     -------
     Chain
-        For images with a range of about 1, or for any image as the `prior` of `denoise`.
+        For images with a range of about 1, or for any image as the `prior` of `denoise`. It runs on
+        more than 8 channels through a `SpectralSubspace`.
 
     Examples
     --------
@@ -55,9 +57,14 @@ def default_chain(quality: Quality = "balanced") -> Chain:
         stages += [rounds, Trained(closing=True)]
     if quality == "best":
         stages[::2] = [SelfEnsemble(stage, 4) for stage in stages[::2]]
-    chain = Chain(stages)
+    chain = _DefaultChain(stages)
     chain.halo = _HALOS[quality]
     return chain
+
+
+class _DefaultChain(Chain):
+    def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
+        return SpectralSubspace(Chain(self.stages)).denoise(image, sigma, context)
 
 
 class Trained(Denoiser):

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from patchops._frame.denoising import Denoising, Sigma
 from patchops._frame.frame import Frame
-from patchops._runtime.checks import Array, one_of
+from patchops._runtime.checks import Array, number, one_of
 from patchops.denoisers.adapters import as_denoiser
 from patchops.formulations.weight import Weight
 from patchops.methods.denoising.default import default_chain
@@ -17,6 +17,7 @@ def denoise(
     image: ArrayLike,
     sigma: Sigma = None,
     *,
+    noise_scale: float = 1.0,
     prior: Any = None,
     weight: Weight = 1.0,
     quality: Quality = "balanced",
@@ -33,9 +34,12 @@ def denoise(
     image : array_like
         Any real type. It is never changed, and never rescaled by its type. A Dask array gives a lazy
         Dask array, computed in overlapping tiles.
-    sigma : float, array_like or NoiseModel, optional
+    sigma : float, array_like, NoiseModel or str, optional
         The standard deviation of white noise in the image's units: one number, one a channel, or a
-        map. Or a model of real noise. The default is ``estimate_noise(image)``.
+        map. Or a model of real noise. The default is ``estimate_noise(image)``, and a name such as
+        "poisson", "speckle", "rician" or "correlated" is the `kind` that it is to estimate.
+    noise_scale : float
+        Multiplies the estimated noise, to remove more or less.
     prior : PatchPrior, Denoiser, proximal operator or callable, optional
         In place of `default_chain`. A patch or group prior runs as a `PriorDenoiser`. A proximal
         operator gets the flat image. A function gets ``(image, sigma)``, in the caller's units.
@@ -67,6 +71,9 @@ def denoise(
     True
     """
     one_of(quality, "quality", QUALITIES)
+    if number(noise_scale, "noise_scale") != 1 and not (sigma is None or isinstance(sigma, str)):
+        raise ValueError("noise_scale scales an estimate of the noise; leave it out, or sigma.")
     denoiser = default_chain(quality) if prior is None else as_denoiser(prior)
     frame = Frame(channel_axis, data_range, workers, progress, slicewise, stays_lazy=True)
-    return frame.run(Denoising(denoiser, models=True), image, sigma, weight)
+    task = Denoising(denoiser, models=True, noise_scale=noise_scale, separable=prior is None)
+    return frame.run(task, image, sigma, weight)

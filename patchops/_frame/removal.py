@@ -1,0 +1,113 @@
+"""Any noise, removed from one tile by a denoiser that knows only white noise in unit scale."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from patchops._frame.scale import Scale
+from patchops._frame.task import Piece
+from patchops._runtime.checks import Array
+from patchops.denoisers.base import Denoiser, run
+from patchops.noise.means import with_local_means
+from patchops.noise.model import NoiseModel
+from patchops.noise.stabilisation import Stabiliser
+from patchops.noise.terms import dark_point, depends_on_signal, of_channel
+from patchops.noise.whitening import Whitener
+from patchops.operators import pyramid
+
+# A noise level below this share of the range is lost in float32, so there is nothing to remove.
+_NEGLIGIBLE = 1e-7
+# A noise map is met by blending the results at levels this far apart.
+_LEVEL_RATIO, _MOST_LEVELS = 1.4, 8
+# An image with a shorter side than this is not halved.
+_LEAST_HALVED = 32
+# The stabilising transform is tabulated to at least this many ranges from mid-grey.
+_TABULATED = 1e6
+
+
+@dataclass(frozen=True)
+class Removal:
+    """Unless it says otherwise, each method returns what denoising adds to its pixels."""
+
+    denoiser: Denoiser
+    piece: Piece
+    weight: float
+
+    def change(self) -> Array:
+        """Remove the piece's noise, which is a level, a map or a model."""
+        pixels, noise, scale = self.piece.pixels, self.piece.noise, self.piece.scale
+        if scale.apart:
+            return np.concatenate([self._alone(c).change() for c in range(len(scale.apart))], -1)
+        if isinstance(noise, NoiseModel):
+            return self._modelled(pixels, noise)
+        if np.ndim(noise):
+            return self._mapped(pixels, noise)
+        return self._white(pixels, noise, scale)
+
+    def _alone(self, c: int) -> "Removal":
+        """Return the removal for one channel."""
+        piece, noise = self.piece, self.piece.noise
+        if isinstance(noise, NoiseModel):
+            noise = of_channel(noise, c)
+        elif np.ndim(noise):
+            noise = noise[..., [c]]
+        alone = Piece(piece.pixels[..., [c]], noise, None, piece.scale.apart[c], None)
+        return replace(self, piece=alone)
+
+    def _white(self, pixels: Array, sigma: float, scale: Scale) -> Array:
+        noisy = scale.to_unit(pixels)
+        if sigma <= _NEGLIGIBLE * scale.span or (noisy == noisy[(0,) * (noisy.ndim - 1)]).all():
+            return np.zeros_like(noisy)
+        level = math.sqrt(self.weight) * sigma / scale.span
+        restored = run(self.denoiser, noisy, level, self.piece.context())
+        # Of a pixel that it saw clipped, the denoiser can know nothing.
+        return np.where(scale.is_clipped(noisy), 0, restored - noisy) * np.float64(scale.span)
+
+    def _modelled(self, pixels: Array, model: NoiseModel) -> Array:
+        data = self.piece.scale.without_outliers(pixels, _TABULATED)
+        estimate = self._stabilised(data, model)
+        if estimate is not data and depends_on_signal(model):
+            estimate = with_local_means(estimate, data, model)
+        return estimate - data
+
+    def _stabilised(self, data: Array, model: NoiseModel) -> Array:
+        """Return the estimate that is made where the noise is even; or `data`, if nothing changes."""
+        scale = self.piece.scale
+        stabiliser = Stabiliser(model, data.shape[-1], scale.centre, scale.span)
+        if stabiliser.sigma <= _NEGLIGIBLE * scale.span:
+            return data
+        ends = scale.centre + scale.span * np.array([[-0.5], [0.5]]) * np.ones(data.shape[-1])
+        ends = stabiliser.forward(np.maximum(ends, dark_point(model) + 2e-3 * scale.span))
+        span = max(float(np.ptp(ends)), 0 if scale.stated else 2 * stabiliser.sigma)
+        even, evened = stabiliser.forward(data), Scale((ends.min() + ends.max()) / 2, span)
+        if model.spectrum is None:
+            change = self._white(even, stabiliser.sigma, evened)
+        else:
+            change = self._correlated(even, stabiliser.sigma, Whitener(model.spectrum), evened)
+        return stabiliser.inverse(even + change, data.min()) if change.any() else data
+
+    def _correlated(self, pixels: Array, sigma: float, whitener: Whitener, scale: Scale) -> Array:
+        """Whiten and denoise. Blotches wider than a patch are found on a halved image."""
+        pixels, scale = scale.without_outliers(pixels) - scale.centre, Scale(0.0, scale.span)
+
+        def change(image: Array, whitener: Whitener) -> Array:
+            white = whitener.forward(image)
+            return whitener.inverse(self._white(white, sigma * whitener.level, scale))
+
+        fine = change(pixels, whitener)
+        if min(pixels.shape[:-1][-2:]) < _LEAST_HALVED or self.denoiser.halo is None:
+            return fine
+        return pyramid.merge(fine, change(pyramid.halve(pixels), whitener.halved(pixels.ndim - 1)))
+
+    def _mapped(self, pixels: Array, levels: Array) -> Array:
+        total, top = np.zeros(pixels.shape), float(levels.max())
+        if top == 0:
+            return total
+        bottom = max(float(levels[levels > 0].min()), top / 100)
+        count = min(math.ceil(math.log(top / bottom, _LEVEL_RATIO)) + 1, _MOST_LEVELS)
+        rungs = np.append(0, np.geomspace(bottom, top, count))
+        for rung, tent in zip(rungs[1:], np.eye(count + 1)[1:], strict=True):
+            if (shares := np.interp(levels, rungs, tent)).any():
+                total += shares * self._white(pixels, rung, self.piece.scale)
+        return total
