@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from patchops._frame.scale import Scale
+from patchops._frame.stated_noise import check_sigma
 from patchops._runtime.checks import Array
 from patchops.denoisers.base import DenoiserContext
 from patchops.formulations.weight import Risk
@@ -64,8 +65,9 @@ class Task(abc.ABC):
         """Return the scale that every piece gets."""
         return Scale.of(pixels, noise, data_range)
 
-    def check_stated(self, pixels: Array, noise: Any) -> None:  # noqa: B027
+    def check_stated(self, pixels: Array, noise: Any) -> None:
         """Warn if the noise that the caller stated cannot be that of the image."""
+        check_sigma(pixels, noise)
 
     @abc.abstractmethod
     def restore(self, piece: Piece, weight: float) -> Array:

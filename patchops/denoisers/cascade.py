@@ -75,7 +75,7 @@ class PatchCascade(Denoiser):
         self.halo = 3 * _design.least_side // 2
 
     @classmethod
-    def natural(cls, *, colour: bool = False, closing: bool = False) -> Self:
+    def natural(cls, *, colour: bool = False, closing: bool = False, signal: bool = False) -> Self:
         """Return a shipped model of photographs and drawn shapes, for sigma 2 to 100 out of 255.
 
         Parameters
@@ -84,8 +84,13 @@ class PatchCascade(Denoiser):
             The model of three channels together, in place of the grey one.
         closing : bool
             The rounds that end `default_chain`, after a pilot and the group rounds.
+        signal : bool
+            The model of 1-D signals: steps, ramps, peaks, tones and rows of photographs.
         """
-        shared = _shipped(("colour" if colour else "grey") + ("-closing" if closing else ""))
+        if signal and (colour or closing):
+            raise ValueError("The model of signals has one channel, and no closing rounds.")
+        name = "signal" if signal else "colour" if colour else "grey"
+        shared = _shipped(f"{name}-closing" if closing else name)
         return cls(_design=shared._design, _steps=shared._steps)
 
     def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:

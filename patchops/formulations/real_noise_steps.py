@@ -83,7 +83,7 @@ class MeasurementStep:
                 lambda r: r,
                 math.ceil(40 * self._effort),
             )
-        cogram, inverse = A.operator._periodic_cogram(), A.operator._periodic_inverse
+        cogram, inverse = A.operator._cogram(), A.operator._periodic_inverse
         space = tuple(range(shifts.ndim - 1))
         each = np.moveaxis(np.where(counted, shifts, np.nan), -1, 0).reshape(shifts.shape[-1], -1)
         sample = each[:, :: 1 + 2 * (each.shape[1] // 8000)]

@@ -77,20 +77,28 @@ def _periodogram(plane: Array, sides: tuple[int, ...]) -> tuple[Array, int]:
 
 def _noise_by_ring(power: Array, n_blocks: int, passed: Array, rings: Array) -> Array | None:
     frequencies, levels, bound = [], [], math.inf
-    coarse, finer = (power[r].sum() / passed[r].sum() for r in ((rings > 0) & (rings < 4), (rings > 3) & (rings < 8)))
-    fall = float(np.clip(0.5 * np.log((coarse + 1e-300) / (finer + 1e-300)) / np.log(2.5) - 0.2, 0, _FALL))
+    coarse, finer = (
+        power[r].sum() / passed[r].sum()
+        for r in ((rings > 0) & (rings < 4), (rings > 3) & (rings < 8))
+    )
+    fall = float(
+        np.clip(0.5 * np.log((coarse + 1e-300) / (finer + 1e-300)) / np.log(2.5) - 0.2, 0, _FALL)
+    )
     for ring in range(2, min(rings.max(), round(0.6 / _RING)) + 1):
         if not (here := rings == ring).any():
             continue
         seen, gains = power[here], passed[here]
         bound *= ((ring - 1) / ring) ** fall
         quiet = gains * bound < _MOSTLY_NOISE * np.mean(seen[gains <= np.median(gains)])
+        quiet &= gains < _MOST_PASSED
         if (
             quiet.sum() >= max(0.25 * quiet.size, 1)
             and quiet.sum() * n_blocks >= _FEWEST_COEFFICIENTS
         ):
             frequencies.append(ring * _RING)
-            levels.append(max(np.mean(seen[quiet] - gains[quiet] * bound), 0.0))
+            # The median passes over the peaks of a regular texture.
+            typical = min(np.mean(seen[quiet]), 2 * np.median(seen[quiet]))
+            levels.append(max(typical - np.mean(gains[quiet]) * bound, 0.0))
         # One ring of a small image is a noisy guide, and the least of many would be too low.
         margin = 1 + 3 / math.sqrt(seen.size * n_blocks)
         bound = min(bound, margin * float(seen.sum() / gains.sum()))

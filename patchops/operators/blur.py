@@ -137,11 +137,11 @@ class Blur(pylops.LinearOperator):
         back = self._filter(spread, self._transfer.conj())[tuple(map(slice, self.dims))]
         return ((image - back) / shift).ravel()
 
-    @property
-    def _periodic_cogram(self) -> Any:
-        """Makes the product with A Aᵀ, on real data; None if a mirror makes it no convolution."""
-        exact = self._boundary == "valid" or self.solve_shifted is not None
-        return (lambda: self._coarse_filter(self._half_power)) if exact else None
+    def _cogram(self) -> Callable[[Array], Array]:
+        """Return the product with A Aᵀ, on real data. Unless there is a mirror, it is a convolution."""
+        if self._boundary == "valid" or self.solve_shifted is not None:
+            return self._coarse_filter(self._half_power)
+        return lambda y: self._matvec(self._rmatvec(y.ravel())).reshape(y.shape)
 
     def _periodic_inverse(self, shift: Any) -> Callable[[Array], Array]:
         """Return the inverse of ``A Aᵀ + shift I``, exact away from the edges; one shift a channel."""

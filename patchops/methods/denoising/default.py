@@ -16,7 +16,6 @@ from patchops.denoisers.ensemble import SelfEnsemble
 from patchops.denoisers.rounds import GroupRounds, Round
 from patchops.denoisers.subspace import SpectralSubspace
 from patchops.methods import tuned
-from patchops.methods.denoising.nlm import NlmOptions, unit_nlm
 from patchops.methods.tuned import QUALITIES, Quality
 from patchops.priors.combination import LinearCombinationPrior as Combination
 from patchops.priors.local_gaussian import LocalGaussianPrior as Gaussian
@@ -68,7 +67,7 @@ class _DefaultChain(Chain):
 
 
 class Trained(Denoiser):
-    """The shipped cascade that suits an image's channels. None knows of signals, which get NLM."""
+    """The shipped cascade that suits the data's axes and channels."""
 
     def __init__(self, closing: bool = False) -> None:
         super().__init__()
@@ -77,7 +76,9 @@ class Trained(Denoiser):
     def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
         """Run the joint model on three channels, and the grey one on any other number."""
         if image.ndim == 2:
-            return context.pilots[-1] if self._closing else unit_nlm(image, sigma, NlmOptions())
+            if self._closing:  # Signals have no closing rounds, so both results count alike.
+                return (context.pilots[-2] + context.pilots[-1]) / 2
+            return PatchCascade.natural(signal=True).denoise(image, sigma, context)
         cascade = PatchCascade.natural(colour=image.shape[-1] == 3, closing=self._closing)
         return cascade.denoise(image, sigma, context)
 

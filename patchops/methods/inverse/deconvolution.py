@@ -66,6 +66,18 @@ class Deconvolution(InverseTask):
             return model if agrees else replace(model, spectrum=None).scaled(mean**0.5)
         return replace(model, spectrum=np.sqrt(powers / mean)).scaled(mean**0.5)
 
+    def check_stated(self, pixels: Array, noise: Any) -> None:
+        """Also compare a stated level with what the blur leaves."""
+        if self.options.noise != "gaussian" or not isinstance(noise, float):
+            return
+        super().check_stated(pixels, noise)
+        values = pixels.astype(np.float64)
+        if self._factor == 1 and np.ptp(values):
+            deviation = np.array(max(noise, 1e-3 * np.ptp(values)))
+            values = nearest_known(values, too_sharp(values, self._kernel, deviation))
+            if (powers := unexplained_power(values, self._kernel)) is not None:
+                diagnosis.check_against_kernel(powers, noise, values)
+
     def _smoothed(self, pixels: Array) -> Array:
         return scipy.ndimage.uniform_filter(pixels, 5, axes=range(pixels.ndim - 1))
 

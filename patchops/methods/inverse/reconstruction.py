@@ -6,6 +6,7 @@ structure settles first. All of it is in unit scale, where one schedule suits ev
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -13,12 +14,13 @@ from patchops._runtime import threads
 from patchops._runtime.checks import Array, method_axes
 from patchops.denoisers.base import DenoiserContext
 from patchops.formulations.blur_step import ValidBlurStep
-from patchops.formulations.measurements import Linearisation
+from patchops.formulations.measurements import Linearisation, Measurements
 from patchops.formulations.real_noise_steps import MeasurementStep, ReweightedStep
 from patchops.methods import tuned
 from patchops.methods.inverse.options import Options
 from patchops.methods.inverse.problem import Problem
 from patchops.methods.inverse.step_priors import StepProx, callers_steps, default_steps
+from patchops.operators.blur import Blur
 from patchops.operators.intensity import intensity_bounds
 from solvers import ADMM, ConjugateGradientStep, LeastSquares, QuadraticStep, Term
 from solvers.steps import automatic_step
@@ -86,10 +88,17 @@ def _x_step(f: LeastSquares, problem: Problem, iterations: int) -> QuadraticStep
     plain = data.is_fixed and not correlated
     if plain and ValidBlurStep.fits(f):
         return ValidBlurStep(iterations / 16)
-    by_fft = A.offers("_periodic_cogram") and data.axis == -1 and np.isrealobj(data.values)
+    by_fft = _is_blurred_image(A.operator, data)
     if correlated or (by_fft and not (plain and np.ndim(f.weight) == 0)):
         return MeasurementStep(data, iterations / 16, by_fft)
     most = iterations if A.offers("precondition_shifted") else 30
     inner = ConjugateGradientStep(tol=1e-2, max_iter=most)
     step = functools.partial(automatic_step, otherwise=inner)
     return step if plain else ReweightedStep(step, Linearisation(data))
+
+
+def _is_blurred_image(operator: Any, data: Measurements) -> bool:
+    """Tell whether the data is a real image with its channels last, from a `Blur` of that layout."""
+    if not isinstance(operator, Blur) or data.axis != -1 or np.iscomplexobj(data.values):
+        return False
+    return data.values.shape == operator.dimsd and data.values.ndim - 1 not in operator._axes

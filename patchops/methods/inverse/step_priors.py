@@ -11,25 +11,24 @@ from patchops._runtime.checks import Array, caller_axes, method_axes
 from patchops.denoisers.base import Denoiser, DenoiserContext, run
 from patchops.denoisers.chain import Chain
 from patchops.denoisers.ensemble import SelfEnsemble
-from patchops.denoisers.from_prior import PriorDenoiser
 from patchops.denoisers.rounds import GroupRounds, Round
+from patchops.denoisers.subspace import SpectralSubspace
 from patchops.methods import tuned
 from patchops.methods.denoising.default import Trained
 from patchops.methods.inverse.problem import Problem
 from patchops.priors.local_gaussian import LocalGaussianPrior
-from patchops.priors.transform import TransformPrior
 
 
 def default_steps(shape: tuple[int, ...], quality: str) -> list[Denoiser]:
     """Return each step's denoiser: the shipped cascade, which later pilots a local Gaussian."""
     steps, groups_from, stride, _ = tuned.INVERSE_EFFORT[quality]
-    if len(shape) > 2:
-        first: Denoiser = SelfEnsemble(Trained(), 1)
-    else:  # The cascade knows nothing of signals, so they get a hard threshold in the DCT.
-        first = PriorDenoiser(TransformPrior(16, 4.0, exponent=0), textbook=True, stride=1)
-    side = 6 if shape[-1] == 1 else 4 if shape[-1] < 9 else 2
-    groups = GroupRounds([Round(LocalGaussianPrior, side, 32, 20, stride, grain=0)], locality=0)
-    return [first] * groups_from + [Chain([first, groups])] * (steps - groups_from)
+    first = SelfEnsemble(Trained(), 1)
+    groups = GroupRounds(
+        [Round(LocalGaussianPrior, 6 if shape[-1] == 1 else 4, 32, 20, stride, grain=0)], locality=0
+    )
+    later = first if len(shape) == 2 else Chain([first, groups])  # Groups round a signal's steps.
+    early, late = map(SpectralSubspace, (first, later))
+    return [early] * groups_from + [late] * (steps - groups_from)
 
 
 class InPicture(Denoiser):
