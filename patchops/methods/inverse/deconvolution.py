@@ -101,7 +101,7 @@ class Deconvolution(InverseTask):
             and start.min() > -_STARRY
         ):
             # A ring of a few per cent of a star's height is deeper than the whole sky.
-            darkest = self._smoothed(start).min(tuple(range(start.ndim - 1))) - 2 * data.level
+            darkest = data.values.min(tuple(range(start.ndim - 1)))
             limits = np.maximum(limits[0], piece.scale.from_unit(darkest)), limits[1]
             data = replace(data, bright=0.5, slack=_STAR_SLACK)
         if factor > 1:

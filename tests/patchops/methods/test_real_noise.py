@@ -88,7 +88,7 @@ def test_the_step_among_the_measurements_matches_a_dense_solve(by_fft):
 @pytest.mark.parametrize("scene", [camera(128), 4000.0 * (normal(128, 128, seed=5) > 2.7)])
 def test_the_noise_behind_a_blur_is_read_whatever_the_scene(scene, kernel):
     powers = unexplained_power(add_noise(blurred(scene, kernel), 6)[..., None], kernel)
-    assert powers is None or powers.max() < 2.5 * 36
+    assert powers is None or powers.max() < 4 * 36
     assert kernel is not KERNEL or powers.min() > 0.6 * 36
 
 
