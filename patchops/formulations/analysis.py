@@ -97,7 +97,7 @@ def analysis_map(
     penalties = [Term(prior, P, weight=weight), *further_terms(terms)]
     check_penalties(penalties, shape)
     if solver is None and data.misfit is None and _suits_gradients(penalties):
-        solver = AcceleratedGradient(tol=1e-3, max_iter=1000)
+        solver = AcceleratedGradient(tol=2e-3, max_iter=1000)
         if x0 is None and operator is not None:  # Under an operator, the start may matter.
             x0 = Scales.of(f).start
     if solver is None or isinstance(solver, ADMM):

@@ -27,7 +27,9 @@ from solvers.conjugate_gradients import conjugate_gradients
 _CONCAVITY = 0.98
 # Left free, the convex slope runs away, the inner solve stops converging, and the gradient is wrong.
 _STEEPEST = 24.0
-_SOLVER_STEPS, _HESSIAN_STEPS = 26, 11
+# Steps of the solver and of conjugate gradients, and the most momentum. Analysis is barely convex,
+# and with fewer steps it learns to stop early. The dual of synthesis is strongly convex.
+_ANALYSIS_EFFORT, _SYNTHESIS_EFFORT = (56, 18, 0.86), (26, 11, 0.72)
 _FILTER_RATE, _SHAPE_RATE = 0.012, 0.02
 # The norm is a maximum over frequencies; its gradient is shared among those near it, by this power.
 _SHARPNESS = 40
@@ -41,7 +43,7 @@ def _every_patch(shape: tuple[int, ...], side: int) -> PatchExtraction:
 
 
 def through_minimiser(
-    y: Array, W: Array, shape: Array, steps: tuple[int, int] = (_SOLVER_STEPS, _HESSIAN_STEPS)
+    y: Array, W: Array, shape: Array, effort: tuple[int, int, float]
 ) -> tuple[Array, Callable[[Array], tuple[Array, Array]]]:
     """Denoise a stack of grey crops. The filters' convolution must have a norm of at most 1.
 
@@ -55,11 +57,11 @@ def through_minimiser(
 
     x = point = y.ravel()
     curvature = 1 + float(np.max(q + (p - n).clip(0)))
-    for step in range(steps[0]):
+    for step in range(effort[0]):
         t = responses(point)
         kernels.slopes(t, shape, forces := np.empty_like(t))
         new = point - (point - y.ravel() + P.rmatvec((forces @ W.T).ravel())) / curvature
-        x, point = new, new + min(step / (step + 3), 0.72) * (new - x)
+        x, point = new, new + min(step / (step + 3), effort[2]) * (new - x)
 
     def backward(slope: Array) -> tuple[Array, Array]:
         t = responses(x)
@@ -69,7 +71,7 @@ def through_minimiser(
         def hessian(v: Array) -> Array:
             return v + P.rmatvec(((responses(v) * bends) @ W.T).ravel())
 
-        v = conjugate_gradients(hessian, lambda e: e, slope.ravel(), 0 * x, 1e-12, steps[1])
+        v = conjugate_gradients(hessian, lambda e: e, slope.ravel(), 0 * x, 1e-12, effort[1])
         s = responses(v)
         kernels.slopes(t, shape, forces := np.empty_like(t))
         patches, directions = (P.matvec(image).reshape(P.dimsd) for image in (x, v))
@@ -130,13 +132,13 @@ class AnalysisLearner(Learner):
         return self._bank() / self._norm(self._bank())[0], shape.astype(p.dtype)
 
     def draw(self, rng: np.random.Generator, spent: float) -> Batch:
-        """Return 4 crops at first, and later 8."""
-        return self._examples.draw(4 if spent < 0.5 else 8, rng)
+        """Return 4 crops."""
+        return self._examples.draw(4, rng)
 
     def denoise(self, batch: Batch) -> tuple[Array, Callable[[Array], dict[str, Array]]]:
         """Solve the analysis criterion."""
         (W, shape), (norm, in_norm) = self.penalty(), self._norm(self._bank())
-        estimates, backward = through_minimiser(batch.inputs[0], W, shape)
+        estimates, backward = through_minimiser(batch.inputs[0], W, shape, _ANALYSIS_EFFORT)
 
         def gradients(slope: Array) -> dict[str, Array]:
             in_W, (_, in_p, in_r, _, in_b) = backward(slope)
@@ -202,7 +204,7 @@ class SynthesisLearner(Learner):
         """Solve synthesis for the detail, through its dual."""
         y, shape = batch.inputs[0], self._dual()
         detail = y - scipy.ndimage.gaussian_filter(y, LOW_PASS, axes=(1, 2))
-        residual, backward = through_minimiser(detail, self.weights["filters"] / self._side, shape)
+        residual, backward = through_minimiser(detail, self.weights["filters"] / self._side, shape, _SYNTHESIS_EFFORT)
 
         def gradients(slope: Array) -> dict[str, Array]:
             in_W, (in_q, _, _, in_n, in_b) = backward(-slope)

@@ -201,6 +201,7 @@ def with_mean_penalty(prior: GaussianMixturePrior) -> GaussianMixturePrior:
         * np.trace(covariances, axis1=1, axis2=2)[:, None, None]
         / prior.patch_size
     )
-    return GaussianMixturePrior(
-        prior.patch_shape, prior.weights, prior.means @ centring, covariances, shortlist=True
-    )
+    # `prior` is a copy by now. Setting it up again keeps its class, and so any overridden prox.
+    parts = prior.patch_shape, prior.weights, prior.means @ centring, covariances
+    GaussianMixturePrior.__init__(prior, *parts, shortlist=True)
+    return prior

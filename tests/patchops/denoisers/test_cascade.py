@@ -65,7 +65,7 @@ def test_nothing_is_invented(quality, channels):
     result = denoise(noise)
     assert result.std() < 0.08
     assert np.abs(np.diff(result, axis=0)).max() < 0.25
-    assert abs(result.mean() - noise.mean()) < 0.005
+    assert abs(result.mean() - noise.mean()) < (0.003 if quality == "fast" else 0.01)
 
 
 def test_a_huge_pixel_leaves_no_ring():

@@ -230,3 +230,65 @@ def test_a_plain_term_streams():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.7 * terms[0].operator.shape[0] * 8
+
+
+def test_synthesis_denoise_runs_an_overridden_prox():
+    class Idle(po.GaussianMixturePrior):
+        def prox_patches(self, patches, tau):
+            return patches
+
+    idle = Idle((4, 4), [1], np.zeros((1, 16)), [np.eye(16)], remove_mean=True)
+    assert_allclose(po.synthesis_denoise(NOISY, 10, prior=idle), NOISY, atol=0.01)
+    assert idle.remove_mean
+
+
+class Capped(po.TransformPrior):
+    def prox_patches(self, patches, tau):
+        return patches
+
+    def prox(self, x, tau):
+        return super().prox(x, tau).clip(None, 30)
+
+
+def test_a_prox_that_wraps_its_own_prox_patches_runs():
+    assert po.denoise(NOISY, 10, prior=Capped((4, 4))).max() == pytest.approx(30, abs=1e-3)
+
+
+def test_a_term_gives_an_overridden_prox_the_whole_stack():
+    P, sizes = po.PatchExtraction((128, 128), 4), []
+
+    class Whole(po.PatchPrior):
+        def prox(self, x, tau):
+            sizes.append(x.size)
+            return x
+
+    po.HQS(rho=[1.0]).solve(po.LeastSquares(np.ones(P.dims)), [po.Term(Whole((4, 4)), P)])
+    assert sizes == [P.shape[0]]
+
+
+def test_a_users_attributes_may_bear_the_names_of_hooks():
+    prior = po.TransformPrior((4, 4), 0.05)
+    expected = DOORS["denoise"](prior=prior)
+    prior.approximation, prior.channels = "fast", 64
+    assert_array_equal(DOORS["denoise"](prior=prior), expected)
+
+
+def test_a_denoiser_may_override_prox_or_work_in_place():
+    class Seven(po.Denoiser):
+        def prox(self, x, tau):
+            return 0 * x + 7
+
+    class InPlace(po.Denoiser):
+        def denoise(self, image, sigma, context):
+            return np.multiply(image, 0, out=image)
+
+    assert_allclose(po.denoise(astronaut(8), 10, prior=2 * Seven(), channel_axis=-1), 7, atol=1e-3)
+    assert_allclose(Seven().for_shape((3, 3)).prox(np.ones(9), 1), 7)
+    assert DOORS["denoise"](prior=InPlace()).std() < 1e-3
+
+
+def test_a_function_gets_sigma_by_name_if_it_has_the_name():
+    def lifted(image, strength=0, *, sigma):
+        return image + strength + sigma
+
+    assert_allclose(DOORS["denoise"](prior=lifted), NOISY + 10, atol=1e-3)

@@ -56,7 +56,7 @@ def test_the_gradient_through_a_minimiser():
     shape = np.array([0.1, 4, 0.11, 0.5, 0.6])[:, None] * np.linspace(1, 1.3, 6)
 
     def solved():
-        return ridge.through_minimiser(Y, W, shape, (150, 60))
+        return ridge.through_minimiser(Y, W, shape, (150, 60, 0.72))
 
     for array, slope in zip((W, shape), solved()[1](UPSTREAM), strict=True):
         direction = normal(*array.shape, seed=3)
@@ -66,7 +66,7 @@ def test_the_gradient_through_a_minimiser():
 @pytest.mark.parametrize("synthesis", [False, True])
 def test_a_ridge_learners_gradient_in_its_free_weights(synthesis, monkeypatch):
     solve = ridge.through_minimiser
-    monkeypatch.setattr(ridge, "through_minimiser", lambda *args: solve(*args, (500, 80)))
+    monkeypatch.setattr(ridge, "through_minimiser", lambda *args: solve(*args[:3], (500, 80, 0.8)))
     monkeypatch.setattr(ridge, "_SHARPNESS", 1e6)  # The norm's gradient is then exact.
     rng = np.random.default_rng(0)
     learner = (
