@@ -9,8 +9,10 @@ from patchops._frame.scale import Scale
 from patchops._frame.task import Piece
 from patchops._runtime.checks import Array
 from patchops.denoisers.base import Denoiser, run
-from patchops.noise.means import with_local_means
+from patchops.noise.means import local_mean, with_local_means
 from patchops.noise.model import NoiseModel
+from patchops.noise.pilot import data_shares, is_lopsided, smooth_pilot
+from patchops.noise.samples import UNCLIPPED
 from patchops.noise.stabilisation import Stabiliser
 from patchops.noise.terms import dark_point, depends_on_signal, of_channel
 from patchops.noise.whitening import Whitener
@@ -66,15 +68,24 @@ class Removal:
 
     def _modelled(self, pixels: Array, model: NoiseModel) -> Array:
         data = self.piece.scale.without_outliers(pixels, _TABULATED)
-        estimate = self._stabilised(data, model)
+        if is_lopsided(model, self.piece.scale.centre) and np.ptp(data):
+            estimate = smooth_pilot(data)
+            for share in data_shares(model, estimate):
+                mixed = estimate + share * (data - estimate)
+                estimate = self._stabilised(mixed, replace(model.scaled(share), clip=UNCLIPPED))
+        else:
+            estimate = self._stabilised(data, model)
         if estimate is not data and depends_on_signal(model):
-            estimate = with_local_means(estimate, data, model)
+            estimate = with_local_means(estimate, data, model).clip(*model.clip)
         return estimate - data
 
     def _stabilised(self, data: Array, model: NoiseModel) -> Array:
         """Return the estimate that is made where the noise is even; or `data`, if nothing changes."""
         scale = self.piece.scale
-        stabiliser = Stabiliser(model, data.shape[-1], scale.centre, scale.span)
+        dimmest = None
+        if depends_on_signal(model):
+            dimmest = local_mean(data, 1.0).reshape(-1, data.shape[-1]).min(0)
+        stabiliser = Stabiliser(model, data.shape[-1], scale.centre, scale.span, dimmest)
         if stabiliser.sigma <= _NEGLIGIBLE * scale.span:
             return data
         ends = scale.centre + scale.span * np.array([[-0.5], [0.5]]) * np.ones(data.shape[-1])

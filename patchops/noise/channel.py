@@ -46,7 +46,7 @@ class Channel:
     def law(self, kind: str | None) -> tuple[Law, float]:
         """Return the law of that kind, or the best one; and the tilt of the curve that shows it."""
         low, high = self._piles
-        curve = self.curve(self._piles)
+        curve = clear = self.curve(self._piles)
         law = None
         if math.isfinite(low) and len(self.levels) > 1 and kind != "rician":
             whole, step = self.curve((-math.inf, high)), float(np.diff(self.levels).min())
@@ -62,7 +62,7 @@ class Channel:
         if law is None or not self.true_zero:
             law = fit_law(curve, kind) if kind else self.best_law(curve)
         if kind is None:
-            law = self._rician(curve, law) or law
+            law = self._rician(clear, law) or law
         return self._from_background(law) if law.kind == "rician" else law, curve.tilt
 
     def best_law(self, curve: Curve, smooth: bool = False) -> Law:
@@ -76,10 +76,26 @@ class Channel:
         if self.levels[0] < 0 or len(curve.means) < 3:
             return None
         law = fit_law(curve, "rician")
-        dark = self._dark(2.5 * float(law.model.sigma(0)[0]))
+        sigma = float(law.model.sigma(0)[0])
+        # With its fine detail unknown, smooth noise must show the floor itself.
+        dark = self._dark((2.5 if curve.tilt < WHITE_TILT else 1.5) * sigma)
         if len(dark) < 0.02 * len(self._patches) or np.mean(dark == 0) > 0.02:
             return None
-        return law if law.misfit < priced(rival) + 2 else None
+        if law.misfit < priced(rival) + 2:
+            return law
+        # Texture can hide the noise in all the tissue. Only speckle has such a background too.
+        brightest = curve.means[-1]
+        unlike_speckle = rival.model.sigma(brightest)[0] < 0.25 * brightest
+        fits = law.misfit < 2 * len(curve.means) and self._has_rayleigh_background(sigma)
+        return law if fits and unlike_speckle else None
+
+    def _has_rayleigh_background(self, sigma: float) -> bool:
+        dark = self._dark(1.3 * rice.FLOOR * sigma)
+        if len(dark) < 0.2 * len(self._patches) or sigma < 4 * np.diff(self.levels).min():
+            return False
+        chances = np.array([0.05, 0.25, 0.75, 0.95])
+        expected = np.sqrt(np.log1p(-chances) / np.log(0.5))
+        return bool(np.abs(np.quantile(dark, chances) / np.median(dark) - expected).max() < 0.1)
 
     def _dark(self, limit: float) -> Array:
         """Return the blocks with a mean below `limit`, save those that were partly blanked."""
@@ -92,7 +108,7 @@ class Channel:
         dark = self._dark(1.2 * rice.FLOOR * sigma)
         if len(dark) > 0.2 * len(self._patches):
             level = float(np.median(dark.mean(1))) / rice.FLOOR
-            if abs(level / sigma - 1) < 0.08:
+            if abs(level / sigma - 1) < 0.15:
                 return law._replace(model=NoiseModel(offset=level**2, rician=True))
         return law
 

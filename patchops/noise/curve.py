@@ -10,6 +10,8 @@ from patchops._runtime.checks import Array
 _LEAST_BLOCKS = 12
 # Noise alone seldom has more than this times its usual energy in a block's coarser band.
 _PLAIN = 1.9
+# Faint texture on white noise tilts it by less than this.
+_SMOOTH_TILT = 1.5
 # No point is trusted to better than this share; texture adds this share of its excess to the doubt.
 _LEAST_DOUBT, _TEXTURE_DOUBT = 0.05, 0.3
 
@@ -62,11 +64,19 @@ def measure_curve(blocks: Array, overlap: float, smooth: bool = False) -> Curve:
         return np.array([coarse[group].mean() / fine[group].mean() for group in groups])
 
     large = [plain(b, 1.0) for b in bins if 2 * len(b) >= np.median([len(b) for b in bins])]
-    tilt = max(float(np.quantile(tilts(large), 0.15)), 1.0)
+    # The quietest parts have the least texture, but the noise may be what is quiet there.
+    tilt = float(np.median(tilts(sorted(large, key=lambda group: fine[group].mean())[:3])))
+    tilt = tilt if tilt > _SMOOTH_TILT else max(float(np.quantile(tilts(large), 0.15)), 1.0)
     groups = [plain(members, tilt) for members in bins]
     x, variances, counts = np.array([(means[g].mean(), fine[g].mean(), len(g)) for g in groups]).T
     freedom = 0.4 * np.prod(extent) * (1 + counts / max(overlap, 1))
-    texture = _TEXTURE_DOUBT * (tilts(groups) / tilt - 1.1).clip(0)
+    # In noise, the two bands are unrelated. In texture, blocks strong in one are strong in the other.
+    links = np.log([fine[g[len(g) // 2 :]].mean() / fine[g[: len(g) // 2]].mean() for g in groups])
+    links -= max(np.quantile(links, 0.2), 0)
+    ratios = tilts(groups) / tilt
+    texture = _TEXTURE_DOUBT * (np.maximum(ratios, 1 / ratios) - 1.1).clip(0) + (links - 0.1).clip(
+        0
+    )
     doubts = np.sqrt(2 / freedom + _LEAST_DOUBT**2 + texture**2)
     return Curve(x, variances, doubts, texture, counts, tilt)
 

@@ -105,7 +105,7 @@ def _estimate(pixels: Array, kind: Kind | None) -> NoiseModel:
     fits = (
         [first] if named or model.rician else [first, *_smooth_fits(channels, blocks, model.clip)]
     )
-    best = min(fits, key=lambda fit: fit.spread)
+    best = min(fits, key=lambda fit: fit.spread * (1 + 0.03 * depends_on_signal(fit.model)))
     if kind == "correlated" or (best.is_noise and not best.is_white):
         # The level of Rician noise is fixed by the background's mean.
         return replace(model, spectrum=best.model.spectrum) if model.rician else best.model

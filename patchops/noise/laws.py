@@ -10,7 +10,7 @@ from patchops.noise.curve import Curve
 from patchops.noise.model import NoiseModel
 
 # What each kind must gain in misfit, and by what ratio its variance must vary, to displace white noise.
-_PRICES = {"poisson": 6.0, "speckle": 5.0, "curved": 14.0}
+_PRICES = {"poisson": 6.0, "speckle": 4.0, "curved": 16.0}
 _LEAST_RATIOS = {"poisson": 1.6, "speckle": 1.6, "curved": 2.0}
 # Points with more doubt than this are texture, and prove no change of variance.
 _TRUSTED = 0.3
@@ -84,6 +84,8 @@ def best_law(curve: Curve, positive: bool, witness: Curve | None = None) -> Law:
             return False
         if witness is None or not len(witness.means):
             return True
+        if law.kind == "curved" and law.model.curvature[0] > 0:  # Tone curves bend the other way.
+            return False
         shape = law.model.variance(witness.means).clip(variances.min())
         flattened = witness._replace(variances=witness.variances / shape)
         return fit_law(flattened, "white").misfit < 0.8 * fit_law(witness, "white").misfit

@@ -88,17 +88,18 @@ def _level_between_neighbours(plane: Array) -> float:
 
 
 def _unclipped(patches: Array, clip: tuple[float, float]) -> Array:
-    """Drop patches that are partly flat, as saturation and blank margins are: they hide noise."""
+    """Drop patches that are partly flat, as blank margins are, and make up for what clipping hides."""
+    size, cut = patches.shape[1], (patches <= clip[0]) | (patches >= clip[1])
     at_extreme = (patches == patches.max(1)[:, None]) | (patches == patches.min(1)[:, None])
-    usable = at_extreme.sum(1) <= max(2, patches.shape[1] // 4)
+    usable = ((at_extreme & ~cut).sum(1) <= max(2, size // 4)) & (cut.mean(1) < 0.6)
     if usable.mean() > 0.02:
-        patches = patches[usable]
-    means, spreads = patches.mean(1), patches.std(1)
-    if (
-        clear := np.minimum(means - clip[0], clip[1] - means) > 2 * np.median(spreads)
-    ).mean() > 0.1:
-        patches = patches[clear]
-    return patches - patches[:, :1]
+        patches, cut = patches[usable], cut[usable]
+    # The variance of a standard normal variable, of which this share is cut off at z.
+    share = (np.arange(size + 1) / size).clip(1e-12, 0.6)
+    z = scipy.stats.norm.isf(share)
+    density = scipy.stats.norm.pdf(z)
+    kept = 1 - share - z * density + share * z**2 - (share * z - density) ** 2
+    return (patches - patches[:, :1]) / np.sqrt(kept[cut.sum(1), None])
 
 
 @functools.cache

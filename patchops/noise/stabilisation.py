@@ -23,13 +23,23 @@ class Stabiliser:
     """Maps images with channels last to images with noise of the even level `sigma`, and back.
 
     It integrates 1/σ(x), which gives the generalised Anscombe transform for photons and the logarithm
-    for speckle. Near the intensity `centre`, it keeps the scale.
+    for speckle. Near the intensity `centre`, it keeps the scale. Below each channel's `dimmest`
+    intensity lies only noise, which must not be stretched, so there it goes on in a straight line.
     """
 
-    def __init__(self, model: NoiseModel, channels: int, centre: float, span: float) -> None:
+    def __init__(
+        self,
+        model: NoiseModel,
+        channels: int,
+        centre: float,
+        span: float,
+        dimmest: Array | None = None,
+    ) -> None:
         check_channels(model, channels)
         laws = range(model.gain.size)
-        self._maps = [_Map(of_channel(model, c), centre, span) for c in laws]
+        ends = np.full(channels, -np.inf) if dimmest is None else dimmest
+        ends = ends if len(laws) == channels else ends.min(keepdims=True)
+        self._maps = [_Map(of_channel(model, c), centre, span, ends[c]) for c in laws]
         middles = np.array([each.middle for each in self._maps])
         self.sigma = float(np.sqrt(np.mean(middles**2)))
         for each in self._maps:  # A channel without noise must stay finite.
@@ -50,23 +60,20 @@ class Stabiliser:
         planes = [each.unbiased(unit[..., c], darkest) for c, each in enumerate(self._maps)]
         return np.stack(planes, axis=-1)
 
-    def backward(self, image: Array) -> Array:
-        """Undo `forward`."""
-        planes = [each.backward(image[..., c] / self.sigma) for c, each in enumerate(self._maps)]
-        return np.stack(planes, axis=-1)
-
 
 class _Map:
     """One channel's transform, to noise of deviation 1. It is a table, unless the variance is even."""
 
-    def __init__(self, model: NoiseModel, centre: float, span: float) -> None:
+    def __init__(self, model: NoiseModel, centre: float, span: float, dimmest: float) -> None:
         self._model, self._centre, self._span = model, centre, span
         self._dark = float(dark_point(model)[0])
         self._linear = not (depends_on_signal(model) or (model.rician and model.offset[0]))
         self.middle = float(model.sigma(centre)[0])
         if not self._linear:
             self._x = self._grid()
-            deviations = self._deviations(self._x)
+            deviations = self._deviations(
+                self._x.clip(dimmest) if dimmest > self._dark else self._x
+            )
             self._y = scipy.integrate.cumulative_trapezoid(1 / deviations, self._x, initial=0)
             self._y -= np.interp(centre, self._x, self._y)
             self.middle = float(np.interp(centre, self._x, deviations))
@@ -76,13 +83,10 @@ class _Map:
             return np.subtract(x, self._centre, dtype=np.float64) / self.middle
         return np.interp(x, self._x, self._y)
 
-    def backward(self, y: Array) -> Array:
-        return self._centre + self.middle * y if self._linear else np.interp(y, self._y, self._x)
-
     def unbiased(self, y: Array, darkest: float) -> Array:
         low, high = self._model.clip
         if self._linear and np.isinf([low, high]).all():
-            return self.backward(y)
+            return self._centre + self.middle * y
         x = self._grid()
         if self._model.rician:
             low, x = max(low, 0.0), x[x > _RICIAN_TOE * self._model.sigma(0)]
@@ -107,6 +111,8 @@ class _Map:
         if model.rician:
             return model.sigma(0) * np.sqrt(rice.variance_at_mean(x / model.sigma(0)))
         variances = model.variance(x.clip(self._dark))
+        if np.isfinite(self._dark) and model.curvature[0] > 0:  # Or stray values would fly far off.
+            variances += model.curvature[0] * (x - self._dark).clip(None, 0) ** 2
         near = model.variance(self._centre + self._span * np.linspace(-0.5, 0.5, 9)).max()
         if np.isfinite(self._dark) and model.curvature[0] >= 0:
             # Anscombe's 3/8 of a photon. Speckle has none, and its logarithm needs an end too.
@@ -128,7 +134,8 @@ class _Map:
             return transformed(draws) @ np.outer(weights, weights).ravel() / weights.sum() ** 2
         if bend > 0 and np.isfinite(self._dark):  # Speckle is a gamma variable.
             nodes = scipy.stats.gamma.ppf(_CHANCES, 1 / bend)
-            return transformed(column + deviations * (nodes - nodes.mean()) / nodes.std()).mean(1)
+            nodes = (nodes / nodes.mean() - 1) / np.sqrt(bend)
+            return transformed(column + deviations * nodes).mean(1)
         means = transformed(column + deviations * _NODES).mean(1)
         if gain > 0 and not bend:  # With few photons, a Gaussian will not do.
             light, photons = (x - self._dark) / gain, np.arange(80)
