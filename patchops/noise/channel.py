@@ -60,15 +60,14 @@ class Channel:
             if not curve.variances[0]:
                 return Law("white", NoiseModel(), 0.0), 1.0
         if law is None or not self.true_zero:
-            law = fit_law(curve, kind) if kind else self.best_law(curve)
+            law = fit_law(curve, kind) if kind else self._best_law(curve)
         if kind is None:
             law = self._rician(clear, law) or law
         return self._from_background(law) if law.kind == "rician" else law, curve.tilt
 
-    def best_law(self, curve: Curve, smooth: bool = False) -> Law:
-        """Choose a law. Unless the plainest blocks are white, the other octave must bear it out."""
-        sure = curve.tilt < WHITE_TILT and not smooth
-        witness = None if sure else self.curve(self._piles, not smooth)
+    def _best_law(self, curve: Curve) -> Law:
+        """Choose a law. Unless the plainest blocks are white, the lower octave must bear it out."""
+        witness = None if curve.tilt < WHITE_TILT else self.curve(self._piles, smooth=True)
         return best_law(curve, self.levels[0] >= 0, witness)
 
     def _rician(self, curve: Curve, rival: Law) -> Law | None:
@@ -115,4 +114,6 @@ class Channel:
     def _one_point(self) -> Curve:
         """Return all that an image too small or too holed for blocks can show."""
         mean = np.nanmean(self.plane, dtype=float) if len(self.levels) else 0.0
-        return Curve(*np.array([[mean], [white_level(self.plane) ** 2], [1.0], [0.0], [1.0]]), 1.0)
+        return Curve(
+            *np.array([[mean], [white_level(self.plane) ** 2], [1.0], [0.0], [0.0], [1.0]]), 1.0
+        )

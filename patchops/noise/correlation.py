@@ -31,6 +31,8 @@ _EVEN, _UNEVEN = 1.3, 2.2
 _MOST_RISE = 1.85
 # Noise below this share of the range is not worth a warning.
 _FAINT = 0.015
+# The coarse coefficients of a block, without its mean and slope.
+_VARYING = np.indices((BLOCK // 2, BLOCK // 2)).sum(0) > 1
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,7 @@ def large_blocks(pixels: Array, clip: Clip) -> Array | None:
 
 
 def measure_correlation(blocks: Array, model: NoiseModel) -> Correlation:
-    """Even out the variance by `model`, and read the spectrum."""
+    """Even out the variance by `model`, which is that of the finest detail, and read the spectrum."""
     low, high = np.quantile(blocks[:, BLOCK // 2, BLOCK // 2], (0.005, 0.995))
     span = float(high - low or np.ptp(blocks))
     stabiliser = Stabiliser(model, blocks.shape[-1], (low + high) / 2, span)
@@ -105,7 +107,9 @@ def measure_correlation(blocks: Array, model: NoiseModel) -> Correlation:
     spectrum = levelled(plain, squares)
     amplitude = np.sqrt(mean_power(spectrum))
     return Correlation(
-        replace(model.scaled(amplitude), spectrum=spectrum / amplitude),
+        replace(
+            model.scaled(amplitude * _correction(planes, squares)), spectrum=spectrum / amplitude
+        ),
         amplitude * float(np.median(model.sigma(np.median(blocks[:, 0, 0])))),
         floor_spread(squares),
         plainest_spread(squares),
@@ -113,3 +117,21 @@ def measure_correlation(blocks: Array, model: NoiseModel) -> Correlation:
         plain,
         planes,
     )
+
+
+def _correction(planes: Array, squares: Array) -> float:
+    """Return the factor by which the plain blocks misjudge the noise.
+
+    Their finest detail should be 1. It is more if they hold texture, which swells the coarser bands yet
+    further; and less if they are merely where the noise is weakest.
+    """
+    side, order = (
+        BLOCK // 2,
+        np.argsort(squares[0, :, : BLOCK // 2, : BLOCK // 2].mean((1, 2), where=_VARYING)),
+    )
+    corners = planes[:, order[: max(len(order) // 10, _LEAST_BLOCKS)], :side, :side]
+    fine = scipy.fft.dctn(corners, axes=(2, 3), norm="ortho")[
+        ..., np.indices((side, side)).sum(0) >= side
+    ]
+    level = float(np.sqrt(np.mean(fine**2))) + 1e-9
+    return (1.1 / level) ** 2 if level > 1.1 else min(max(0.97 / level, 1.0), 1.2)

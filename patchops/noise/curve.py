@@ -14,12 +14,15 @@ _PLAIN = 1.9
 _SMOOTH_TILT = 1.5
 # No point is trusted to better than this share; texture adds this share of its excess to the doubt.
 _LEAST_DOUBT, _TEXTURE_DOUBT = 0.05, 0.3
+# Smooth shapes fill the lower octave too, so that alone raises the doubt only this far.
+_MOST_BUSY = 0.36
 
 
 class Curve(NamedTuple):
     """Variances at rising mean intensities, each with its relative error and its number of blocks.
 
-    `textures` is the part of each error that is due to texture, which can only raise a variance.
+    `textures` is the part of each error that is due to texture, which can only raise a variance, and
+    `suspicions` is the same at its worst.
     `tilt` is how much stronger the coarser band is, where the image is plainest: 1 for white noise.
     """
 
@@ -27,6 +30,7 @@ class Curve(NamedTuple):
     variances: Array
     doubts: Array
     textures: Array
+    suspicions: Array
     counts: Array
     tilt: float
 
@@ -39,19 +43,19 @@ def measure_curve(blocks: Array, overlap: float, smooth: bool = False) -> Curve:
     has little fine detail, and is read an octave lower.
     """
     if len(blocks) < _LEAST_BLOCKS:
-        return Curve(*np.empty((5, 0)), 1.0)
+        return Curve(*np.empty((6, 0)), 1.0)
     extent, axes = blocks.shape[1:], tuple(range(1, blocks.ndim))
     means, energies = blocks.mean(axes), scipy.fft.dctn(blocks, axes=axes, norm="ortho") ** 2
-    frequency = np.indices(extent).sum(0) / sum(extent)
+    diagonal = np.indices(extent).sum(0) / sum(extent)
     lowest, split, highest = (0.06, 0.25, 0.6) if smooth else (0.3, 0.5, 1.0)
-    if not smooth:  # A mere slope fills the coefficients along the axes.
-        frequency[np.indices(extent).min(0) == 0] = 0
+    # A mere slope fills the coefficients along the axes.
+    frequency = diagonal if smooth else diagonal * (np.indices(extent).min(0) > 0)
     coarse = energies[:, (frequency >= lowest) & (frequency < split)].mean(1)
     fine = energies[:, (frequency >= split) & (frequency < highest)].mean(1)
     bins = [b[np.argsort(coarse[b])] for b in _bins(means)]
     bins = [b for b in bins if fine[b[: len(b) // 4]].mean() > 1e-24 * np.mean(means**2)]
     if not bins:
-        return Curve(*np.empty((5, 0)), 1.0)
+        return Curve(*np.empty((6, 0)), 1.0)
 
     def plain(members: Array, tilt: float) -> Array:
         least = chosen = max(len(members) // 4, _LEAST_BLOCKS)
@@ -78,7 +82,19 @@ def measure_curve(blocks: Array, overlap: float, smooth: bool = False) -> Curve:
         0
     )
     doubts = np.sqrt(2 / freedom + _LEAST_DOUBT**2 + texture**2)
-    return Curve(x, variances, doubts, texture, counts, tilt)
+    # Fur and foliage can be white at the finest scales, but never an octave lower.
+    low = energies[:, (diagonal >= 0.1) & (diagonal < 0.3)].mean(1)
+    rises = np.log([low[group].mean() / fine[group].mean() + 1e-9 for group in groups])
+    suspicions = np.maximum(texture, (0.5 * (rises - 0.1)).clip(0, _MOST_BUSY))
+    is_white = tilt < _SMOOTH_TILT and not smooth
+    return Curve(x, variances, doubts, texture, suspicions if is_white else texture, counts, tilt)
+
+
+def pooled(curves: list[Curve]) -> Curve:
+    """Return one curve for colours that share a law. They share a scene too, and so their errors."""
+    columns = np.concatenate([curve[:-1] for curve in curves], axis=1)
+    curve = Curve._make([*columns[:, np.argsort(columns[0])], min(each.tilt for each in curves)])
+    return curve._replace(doubts=curve.doubts * len(curves) ** 0.25)
 
 
 def _bins(means: Array) -> list[Array]:

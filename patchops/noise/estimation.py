@@ -12,8 +12,9 @@ from patchops._runtime.checks import Array, RestorationWarning, number, one_of
 from patchops.denoisers.subspace import MANY_CHANNELS
 from patchops.noise.bands import band_variances
 from patchops.noise.channel import WHITE_TILT, Channel
-from patchops.noise.correlation import Correlation, large_blocks, measure_correlation
-from patchops.noise.laws import fit_law
+from patchops.noise.correlation import large_blocks, measure_correlation
+from patchops.noise.curve import pooled
+from patchops.noise.laws import best_law, fit_law
 from patchops.noise.level import white_level
 from patchops.noise.model import KINDS, Kind, NoiseModel
 from patchops.noise.samples import UNCLIPPED, Clip, observed, piled_ends, without_padding
@@ -22,6 +23,8 @@ from patchops.noise.terms import depends_on_signal, joined
 _SMALLEST_SIDE = 48
 # Texture alone moves this ratio a little, so channels share one level until it is passed.
 _CHANNEL_RATIO = 1.15
+# Three channels whose variances differ by less than this are taken for the colours of one camera.
+_COLOUR_RATIO = 2.0
 
 
 def estimate_noise(
@@ -102,9 +105,9 @@ def _estimate(pixels: Array, kind: Kind | None) -> NoiseModel:
     first = measure_correlation(blocks, model)
     if first.is_white and kind != "correlated":
         return model if named or (varies and first.is_floor) else _white(pixels, piles)
-    fits = (
-        [first] if named or model.rician else [first, *_smooth_fits(channels, blocks, model.clip)]
-    )
+    fits = [first]
+    if not (named or model.rician):
+        fits = [measure_correlation(blocks, each) for each in _smooth_laws(channels, model)] or fits
     best = min(fits, key=lambda fit: fit.spread * (1 + 0.03 * depends_on_signal(fit.model)))
     if kind == "correlated" or (best.is_noise and not best.is_white):
         # The level of Rician noise is fixed by the background's mean.
@@ -140,13 +143,13 @@ def _is_steady(pixels: Array, piles: Clip) -> bool:
     return sum(law.kind != "white" and tilt < WHITE_TILT for law, tilt in found) < 3
 
 
-def _smooth_fits(channels: list[Channel], blocks: Array, clip: Clip) -> list[Correlation]:
-    """Measure the spectrum under an even variance, and under the law that coarser detail shows."""
-    curves = [channel.curve(clip, smooth=True) for channel in channels]
-    if not all(len(curve.means) for curve in curves):
+def _smooth_laws(channels: list[Channel], model: NoiseModel) -> list[NoiseModel]:
+    """Return the laws to try for correlated noise: an even one, and any that both octaves show."""
+    fine, smooth = ([c.curve(model.clip, octave) for c in channels] for octave in (False, True))
+    if not all(len(curve.means) for curve in fine + smooth):
         return []
-    models = [joined([fit_law(curve, "white").model for curve in curves], clip)]
-    laws = [each.best_law(c, smooth=True) for c, each in zip(curves, channels, strict=True)]
-    if any(law.kind != "white" for law in laws):
-        models.append(joined([law.model for law in laws], clip))
-    return [measure_correlation(blocks, model) for model in models]
+    levels = np.array([fit_law(curve, "white").model.offset[0] for curve in fine])
+    even = NoiseModel(offset=levels, clip=model.clip)
+    if len(channels) == 3 and levels.max() < _COLOUR_RATIO * levels.min():
+        model = replace(best_law(pooled(fine), False, pooled(smooth)).model, clip=model.clip)
+    return [even, model] if depends_on_signal(model) else [even]

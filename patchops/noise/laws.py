@@ -14,6 +14,8 @@ _PRICES = {"poisson": 6.0, "speckle": 4.0, "curved": 16.0}
 _LEAST_RATIOS = {"poisson": 1.6, "speckle": 1.6, "curved": 2.0}
 # Points with more doubt than this are texture, and prove no change of variance.
 _TRUSTED = 0.3
+# A little under the curvature of amplitudes with 16 looks.
+_LEAST_SPECKLE = 0.012
 
 
 class Law(NamedTuple):
@@ -76,11 +78,21 @@ def best_law(curve: Curve, positive: bool, witness: Curve | None = None) -> Law:
     if len(trusted) < 3:
         return white
 
+    wary = curve._replace(textures=curve.suspicions)
+
     def is_plausible(law: Law) -> bool:
         variances = law.model.variance(trusted)
         varies = variances.max() > _LEAST_RATIOS[law.kind] * variances.min()
         rises = law.kind != "poisson" or law.model.gain[0] > 0
         if not (varies and rises and variances.min() > 0 and law.misfit < 0.6 * white.misfit):
+            return False
+        if law.kind == "speckle" and law.model.curvature[0] < _LEAST_SPECKLE:
+            return False
+        # Texture seldom mimics a variance in proportion to the intensity.
+        at_zero = abs(law.model.offset[0]) / variances.min()
+        proportional = law.kind == "poisson" and at_zero < 0.6 and np.ptp(trusted) > 3 * trusted[0]
+        gained = fit_law(wary, "white").misfit - fit_law(wary, law.kind).misfit
+        if gained < _PRICES[law.kind] and not proportional:
             return False
         if witness is None or not len(witness.means):
             return True
