@@ -31,6 +31,8 @@ _EVEN, _UNEVEN = 1.3, 2.2
 _MOST_RISE = 1.85
 # Noise below this share of the range is not worth a warning.
 _FAINT = 0.015
+# Clipping this share of a block hardly changes its spectrum, and a dark sky may be all that is plain.
+_CLIPPED = 0.3
 # The coarse coefficients of a block, without its mean and slope.
 _VARYING = np.indices((BLOCK // 2, BLOCK // 2)).sum(0) > 1
 
@@ -90,7 +92,7 @@ def large_blocks(pixels: Array, clip: Clip) -> Array | None:
     blocks = sample_patches(pixels, extent, _MOST_BLOCKS // max(1, count // 4))
     blocks = blocks.reshape(-1, BLOCK**2, count)
     for limits, least in (clip, 0.15 * len(blocks)), (UNCLIPPED, 0):
-        usable = np.all([telling(blocks[..., c], limits) for c in range(count)], axis=0)
+        usable = np.all([telling(blocks[..., c], limits, _CLIPPED) for c in range(count)], axis=0)
         if usable.sum() >= max(least, _LEAST_BLOCKS):
             return blocks[usable].reshape(-1, BLOCK, BLOCK, count)
     return None
@@ -125,10 +127,8 @@ def _correction(planes: Array, squares: Array) -> float:
     Their finest detail should be 1. It is more if they hold texture, which swells the coarser bands yet
     further; and less if they are merely where the noise is weakest.
     """
-    side, order = (
-        BLOCK // 2,
-        np.argsort(squares[0, :, : BLOCK // 2, : BLOCK // 2].mean((1, 2), where=_VARYING)),
-    )
+    side = BLOCK // 2
+    order = np.argsort(squares[0, :, :side, :side][:, _VARYING].mean(1))
     corners = planes[:, order[: max(len(order) // 10, _LEAST_BLOCKS)], :side, :side]
     fine = scipy.fft.dctn(corners, axes=(2, 3), norm="ortho")[
         ..., np.indices((side, side)).sum(0) >= side

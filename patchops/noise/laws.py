@@ -90,7 +90,7 @@ def best_law(curve: Curve, positive: bool, witness: Curve | None = None) -> Law:
             return False
         # Texture seldom mimics a variance in proportion to the intensity.
         at_zero = abs(law.model.offset[0]) / variances.min()
-        proportional = law.kind == "poisson" and at_zero < 0.6 and np.ptp(trusted) > 3 * trusted[0]
+        proportional = law.kind == "poisson" and at_zero < 0.3 and np.ptp(trusted) > trusted[0] > 0
         gained = fit_law(wary, "white").misfit - fit_law(wary, law.kind).misfit
         if gained < _PRICES[law.kind] and not proportional:
             return False

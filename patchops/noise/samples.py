@@ -71,13 +71,13 @@ def piled_ends(pixels: Array) -> Clip:
     return ends[0], ends[1]
 
 
-def telling(patches: Array, clip: Clip) -> Array:
-    """Return which flat patches of one channel are not blank, clipped, or hit by a hot pixel."""
+def telling(patches: Array, clip: Clip, share: float = 0.04) -> Array:
+    """Return which flat patches are not blank, hit by a hot pixel, or clipped in over this `share`."""
     ordered = np.sort(patches, axis=1)
     lowest, third, highest = ordered[:, 0], ordered[:, -3], ordered[:, -1]
     lead = highest - third
     # A lone photon leads as far as a hot pixel does, but then so do most others.
     usual = np.median(lead[lead > 0]) if lead.any() else 0.0
-    allowed = patches.shape[1] // 25
+    allowed = int(share * patches.shape[1])
     clear = (ordered[:, allowed] > clip[0]) & (ordered[:, -1 - allowed] < clip[1])
     return (highest > lowest) & clear & (lead <= 2 * (third - lowest) + 6 * usual)

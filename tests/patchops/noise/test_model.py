@@ -118,7 +118,7 @@ def blotched(clean, level=6):
 def test_colour_blotches_are_removed_on_the_halved_image(monkeypatch):
     clean = scipy.ndimage.gaussian_filter(COLOUR[:-1], (1, 1, 0))
     both = po.denoise(blotched(clean), channel_axis=-1, quality="fast")
-    monkeypatch.setattr("patchops._frame.denoising._LEAST_HALVED", 10**6)
+    monkeypatch.setattr("patchops._frame.removal._LEAST_HALVED", 10**6)
     assert gain(clean, po.denoise(blotched(clean), channel_axis=-1, quality="fast"), both) > 0.2
 
 
