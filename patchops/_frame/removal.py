@@ -76,7 +76,7 @@ class Removal:
         else:
             estimate = self._stabilised(data, model)
         if estimate is not data and depends_on_signal(model):
-            estimate = with_local_means(estimate, data, model).clip(*model.clip)
+            estimate = with_local_means(estimate, data, model).clip(*model.clip).clip(data.min())
         return estimate - data
 
     def _stabilised(self, data: Array, model: NoiseModel) -> Array:

@@ -204,7 +204,9 @@ class SynthesisLearner(Learner):
         """Solve synthesis for the detail, through its dual."""
         y, shape = batch.inputs[0], self._dual()
         detail = y - scipy.ndimage.gaussian_filter(y, LOW_PASS, axes=(1, 2))
-        residual, backward = through_minimiser(detail, self.weights["filters"] / self._side, shape, _SYNTHESIS_EFFORT)
+        residual, backward = through_minimiser(
+            detail, self.weights["filters"] / self._side, shape, _SYNTHESIS_EFFORT
+        )
 
         def gradients(slope: Array) -> dict[str, Array]:
             in_W, (in_q, _, _, in_n, in_b) = backward(-slope)

@@ -38,8 +38,8 @@ SYNTHESIS_MEAN_VARIANCE = 0.3
 
 # Inverse problems: the prior's first and last noise levels, how much of the data's noise adds to
 # the last, and the prior's weight against the data.
-INVERSE_FIRST_LEVEL = 0.3
-INVERSE_LAST_LEVEL = 0.022
+INVERSE_FIRST_LEVEL = 0.2
+INVERSE_LAST_LEVEL = 0.028
 INVERSE_NOISE_SHARE = 0.4
 INVERSE_PRIOR_WEIGHT = 0.55
 

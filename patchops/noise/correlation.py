@@ -29,6 +29,8 @@ _MOST_SPREAD = 3.0
 _EVEN, _UNEVEN = 1.3, 2.2
 # From 0.22 down to 0.09 cycles a pixel, noise rises by less than this, and natural texture by more.
 _MOST_RISE = 1.85
+# The plain blocks may hold this many times the noise at the lowest frequency, and still show it.
+_MOST_TEXTURE = 2.0
 # Noise below this share of the range is not worth a warning.
 _FAINT = 0.015
 # Clipping this share of a block hardly changes its spectrum, and a dark sky may be all that is plain.
@@ -108,10 +110,11 @@ def measure_correlation(blocks: Array, model: NoiseModel) -> Correlation:
     plain = plain_spectrum(squares)
     spectrum = levelled(plain, squares)
     amplitude = np.sqrt(mean_power(spectrum))
+    # If even the plainest blocks are mostly texture, what is left of them is only a ceiling.
+    doubt = min(_MOST_TEXTURE * spectrum[0, 0] / plain[0, 0], 1) ** 0.6
+    factor = amplitude * doubt * _correction(planes, squares)
     return Correlation(
-        replace(
-            model.scaled(amplitude * _correction(planes, squares)), spectrum=spectrum / amplitude
-        ),
+        replace(model.scaled(factor), spectrum=spectrum / amplitude),
         amplitude * float(np.median(model.sigma(np.median(blocks[:, 0, 0])))),
         floor_spread(squares),
         plainest_spread(squares),

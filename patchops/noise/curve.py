@@ -35,6 +35,9 @@ class Curve(NamedTuple):
     tilt: float
 
 
+_NO_CURVE = Curve._make([*np.empty((6, 0)), 1.0])
+
+
 def measure_curve(blocks: Array, overlap: float, smooth: bool = False) -> Curve:
     """Average the finest detail of the plain blocks at each intensity.
 
@@ -43,7 +46,7 @@ def measure_curve(blocks: Array, overlap: float, smooth: bool = False) -> Curve:
     has little fine detail, and is read an octave lower.
     """
     if len(blocks) < _LEAST_BLOCKS:
-        return Curve(*np.empty((6, 0)), 1.0)
+        return _NO_CURVE
     extent, axes = blocks.shape[1:], tuple(range(1, blocks.ndim))
     means, energies = blocks.mean(axes), scipy.fft.dctn(blocks, axes=axes, norm="ortho") ** 2
     diagonal = np.indices(extent).sum(0) / sum(extent)
@@ -55,7 +58,7 @@ def measure_curve(blocks: Array, overlap: float, smooth: bool = False) -> Curve:
     bins = [b[np.argsort(coarse[b])] for b in _bins(means)]
     bins = [b for b in bins if fine[b[: len(b) // 4]].mean() > 1e-24 * np.mean(means**2)]
     if not bins:
-        return Curve(*np.empty((6, 0)), 1.0)
+        return _NO_CURVE
 
     def plain(members: Array, tilt: float) -> Array:
         least = chosen = max(len(members) // 4, _LEAST_BLOCKS)

@@ -16,6 +16,7 @@ from patchops.noise.correlation import large_blocks, measure_correlation
 from patchops.noise.curve import pooled
 from patchops.noise.laws import best_law, fit_law
 from patchops.noise.level import white_level
+from patchops.noise.means import local_mean
 from patchops.noise.model import KINDS, Kind, NoiseModel
 from patchops.noise.samples import UNCLIPPED, Clip, observed, piled_ends, without_padding
 from patchops.noise.terms import depends_on_signal, joined
@@ -25,6 +26,8 @@ _SMALLEST_SIDE = 48
 _CHANNEL_RATIO = 1.15
 # Three channels whose variances differ by less than this are taken for the colours of one camera.
 _COLOUR_RATIO = 2.0
+# A true law leaves noise of 1 after division by its deviations, and that of a texture far less.
+_LEAST_LEFT = 0.8
 
 
 def estimate_noise(
@@ -91,8 +94,15 @@ def _estimate(pixels: Array, kind: Kind | None) -> NoiseModel:
     if model.rician or any(channel.true_zero for channel in channels):
         model = replace(model, clip=(-math.inf, piles[1]))
     varies = model.rician or depends_on_signal(model)
+    # Counts and magnitudes show their law by their floor; any other could be that of a texture.
+    is_sure = kind or model.rician or any(channel.true_zero for channel in channels)
+
+    def uncorrelated(law_fits: bool) -> NoiseModel:
+        holds = law_fits and (is_sure or _leaves_its_level(pixels, model))
+        return model if holds else _white(pixels, piles)
+
     if kind == "poisson" or (varies and max(tilts) < WHITE_TILT and kind != "correlated"):
-        return model
+        return uncorrelated(True)
 
     blocks = large_blocks(pixels, model.clip)
     if blocks is None or not model.sigma(np.nanmax(pixels)).any():
@@ -101,10 +111,10 @@ def _estimate(pixels: Array, kind: Kind | None) -> NoiseModel:
                 "Correlated noise is measured on whole 16x16 blocks, and the image has too few; "
                 "pass a NoiseModel, or name another kind."
             )
-        return model if varies else _white(pixels, piles)
+        return uncorrelated(varies)
     first = measure_correlation(blocks, model)
     if first.is_white and kind != "correlated":
-        return model if named or (varies and first.is_floor) else _white(pixels, piles)
+        return uncorrelated(bool(named) or (varies and first.is_floor))
     fits = [first]
     if not (named or model.rician):
         fits = [measure_correlation(blocks, each) for each in _smooth_laws(channels, model)] or fits
@@ -134,6 +144,15 @@ def _white(pixels: Array, clip: Clip) -> NoiseModel:
         variances = np.square([white_level(plane, clip) for plane in np.moveaxis(pixels, -1, 0)])
     alike = variances.max() <= _CHANNEL_RATIO**2 * variances.min()
     return NoiseModel(offset=variances.mean() if alike else variances, clip=clip)
+
+
+def _leaves_its_level(pixels: Array, model: NoiseModel) -> bool:
+    """Tell whether the image, over the model's deviations, holds white noise of about 1."""
+    smooth = local_mean(np.nan_to_num(pixels.astype(np.float32)), 2.0)
+    deviations = np.sqrt(model.variance(smooth))
+    scaled = (pixels - smooth) / np.where(deviations > 0, deviations, np.nan)
+    levels = [white_level(plane) for plane in np.moveaxis(scaled, -1, 0)[:3]]
+    return max(levels) > _LEAST_LEFT
 
 
 def _is_steady(pixels: Array, piles: Clip) -> bool:

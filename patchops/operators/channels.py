@@ -36,3 +36,13 @@ def from_planes(planes: Array, rotation: Array | None = None) -> Array:
 
 def _matrix(rotation: Array | None, channels: int, dtype: np.dtype) -> Array:
     return (dct_matrix((channels,)) if rotation is None else rotation).astype(dtype)
+
+
+def turn_to_grey(image: Array) -> Array:
+    """Return the least rotation that makes an image's strongest colour change one of brightness."""
+    strongest = principal_colours(image)[0]
+    grey = np.full(len(strongest), len(strongest) ** -0.5)
+    strongest = strongest if strongest @ grey >= 0 else -strongest
+    between = strongest + grey
+    mirror = np.eye(len(grey)) - np.outer(between, between) / (1 + strongest @ grey)
+    return (mirror + 2 * np.outer(grey, strongest)).astype(image.dtype)

@@ -39,8 +39,8 @@ def merge(fine: Array, coarse: Array) -> Array:
     lacking = coarse - halve(fine)
     for axis in in_plane_axes(fine.ndim - 1):
         trusted = scipy.ndimage.correlate1d(lacking, _CROSSOVER, axis)
-        even = scipy.ndimage.correlate1d(trusted, 2 * _LOW_PASS[1::2], axis)
-        odd = scipy.ndimage.correlate1d(trusted, 2 * _LOW_PASS[::2], axis, origin=-1)
+        even = scipy.ndimage.correlate1d(trusted, 2 * _LOW_PASS[::2], axis)
+        odd = scipy.ndimage.correlate1d(trusted, 2 * _LOW_PASS[1::2], axis, origin=-1)
         shape = list(trusted.shape)
         shape[axis] *= 2
         lacking = np.stack([even, odd], axis + 1).reshape(shape).take(range(fine.shape[axis]), axis)

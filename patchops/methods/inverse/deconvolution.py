@@ -23,6 +23,7 @@ _WHITE = 1.7
 # An image whose peak is this many ranges above the rest is of bright points on a dark ground. Such a
 # point is known only to the second number, since no kernel is exact.
 _STARRY, _STAR_SLACK = 2.0, 0.03
+_GATHERING_STEPS = 60
 
 
 class Deconvolution(InverseTask):
@@ -48,13 +49,13 @@ class Deconvolution(InverseTask):
         missing = np.isnan(pixels)
         filled = nearest_known(np.where(missing, 0, pixels), missing).astype(np.float64)
         deviations = np.sqrt(model.variance(self._smoothed(filled)))
-        missing |= too_sharp(filled, self._kernel, deviations)
+        missing |= too_sharp(filled, self._kernel_for(pixels), deviations)
         if missing.any():
             filled = relaxed(filled, missing)
         variances = np.where(missing, 0, deviations**2).mean(tuple(range(pixels.ndim - 1)))
         # Each channel is put on the scale of its own noise, so that a dim one is heard too.
         units = np.sqrt(np.maximum(variances, 1e-12 * np.ptp(filled) ** 2 + 1e-300))
-        powers = unexplained_power(filled / units, self._kernel)
+        powers = unexplained_power(filled / units, self._kernel_for(pixels))
         if powers is None or not powers.min() > 0:
             return model
         if not variances.all():
@@ -74,9 +75,13 @@ class Deconvolution(InverseTask):
         values = pixels.astype(np.float64)
         if self._factor == 1 and np.ptp(values):
             deviation = np.array(max(noise, 1e-3 * np.ptp(values)))
-            values = nearest_known(values, too_sharp(values, self._kernel, deviation))
-            if (powers := unexplained_power(values, self._kernel)) is not None:
+            values = nearest_known(values, too_sharp(values, self._kernel_for(pixels), deviation))
+            if (powers := unexplained_power(values, self._kernel_for(pixels))) is not None:
                 diagnosis.check_against_kernel(powers, noise, values)
+
+    def _kernel_for(self, pixels: Array) -> Array:
+        """Return the kernel with an axis for slices, whose noise is read from the whole stack."""
+        return np.array(self._kernel, ndmin=pixels.ndim - 1)
 
     def _smoothed(self, pixels: Array) -> Array:
         return scipy.ndimage.uniform_filter(pixels, 5, axes=range(pixels.ndim - 1))
@@ -118,4 +123,22 @@ class Deconvolution(InverseTask):
             picture = tuple(slice(before, before + n) for before, n in sides)
             start, boundary = np.pad(start, [*margins, (0, 0)], "edge"), "valid"
         A = Blur(start.shape, kernel, boundary=boundary, factor=factor, channel_axis=-1)
+        if data.slack:
+            start = _gathered(A, data.values, start)
         return Problem(data, A, start, piece.scale, limits, piece.channel_axis, picture=picture)
+
+
+def _gathered(A: Blur, data: Array, start: Array) -> Array:
+    """Return Richardson and Lucy's estimate, in which each star has its light back.
+
+    The solver could not get there itself, because it holds a bright measurement only loosely.
+    """
+    space = tuple(range(data.ndim - 1))
+    darkest = np.minimum(data.min(space), start.min(space)) - 0.1
+    light, x = data - darkest, start - darkest
+    seen = (A.H @ np.ones_like(light)).clip(1e-2)
+    for _ in range(_GATHERING_STEPS):
+        x *= (1 + (A.H @ (light / (A @ x).clip(1e-2) - 1)) / seen).clip(0.2, 5)
+    # Only the stars are wanted of it: on the sky it is noisy.
+    is_star = scipy.ndimage.maximum_filter(start, 7, axes=space) > 0.5 + _STARRY
+    return np.where(is_star, x + darkest, start)

@@ -70,9 +70,12 @@ def _solve(problem: Problem, options: Options, weight: float) -> Array:
     units = scale.shared.centre, scale.shared.span
     context = DenoiserContext(units=units, channel_axis=problem.channel_axis)
     low, high = map(scale.to_unit, problem.limits)
-    prior = StepProx(parts, context, x0.shape, problem.operator_axis, (low, high), weight)
+    sigmas = iter(math.sqrt(weight) * levels)
+    prior = StepProx(parts, sigmas, context, x0.shape, problem.operator_axis, (low, high))
+    # A loose tie would let the first steps fit the outliers, and the prior would keep them as detail.
+    ties = levels * last if data.kind in ("l1", "huber") else levels**2
     solver = ADMM(
-        rho=tuned.INVERSE_PRIOR_WEIGHT / levels**2,
+        rho=tuned.INVERSE_PRIOR_WEIGHT / ties,
         tol=0,
         step=_x_step(f, problem, effort),
         track_objective=False,

@@ -60,18 +60,18 @@ class StepProx:
     """The prox of a prior and of bounds, for a flat x. A complex image has a prior for each part."""
 
     parts: Sequence[Iterator[Denoiser]]
+    sigmas: Iterator[float]
     context: DenoiserContext
     shape: tuple[int, ...]
     channel_axis: int | None
     limits: tuple[Array, Array]
-    weight: float
 
     def prox(self, x: Array, tau: float) -> Array:
-        """Denoise an iterate that carries noise of variance `tau`."""
-        results = []
+        """Denoise an iterate at the next level, which the schedule sets in place of `tau`."""
+        results, sigma = [], float(next(self.sigmas))
         for steps, part in zip(self.parts, (x.real, x.imag), strict=False):
             image = method_axes(part.reshape(self.shape), self.channel_axis)
-            image, sigma = np.ascontiguousarray(image, np.float32), math.sqrt(self.weight * tau)
+            image = np.ascontiguousarray(image, np.float32)
             result = run(next(steps), image, sigma, self.context).clip(*self.limits)
             results.append(caller_axes(result, self.channel_axis).ravel())
         return results[0] if len(results) == 1 else results[0] + 1j * results[1]

@@ -32,13 +32,14 @@ def test_two_exposures_are_pooled_by_their_photons():
     ],
     ids=["deblur", "restore"],
 )
-def test_a_dark_count_is_trusted_more_than_a_bright_one(door, read_noise):
+def test_a_dark_count_is_trusted_more_than_a_bright_one(door, read_noise, monkeypatch):
     mean, variance = 60, 100
 
     def gaussian_prior(image, sigma):
         return mean + (image - mean) * variance / (variance + sigma**2)
 
     counts = np.random.default_rng(0).poisson(RATES)
+    monkeypatch.setattr("patchops.methods.inverse.solution._with_its_light", lambda problem, u: u)
     x = door(counts, sigma=read_noise, prior=gaussian_prior, noise="poisson")
     pull_of_data = (counts - x) / (x + read_noise**2)
     assert_allclose(pull_of_data, tuned.INVERSE_PRIOR_WEIGHT * (x - mean) / variance, atol=0.005)

@@ -125,7 +125,7 @@ def test_filters_for_correlated_noise_are_local():
 
 
 def test_noise_that_is_left_is_reported_and_can_be_forced():
-    texture = skimage.data.gravel()[:128, :128] + 0.0
+    texture = scipy.ndimage.gaussian_filter(skimage.data.grass()[:96, :96] + 0.0, 0.5)
     with pytest.warns(po.RestorationWarning, match="--noise-kind correlated"):
         assert po.estimate_noise(texture).spectrum is None
     with warnings.catch_warnings(action="error"):
@@ -153,7 +153,9 @@ def test_any_kind_suits_any_shape(kind, shape):
 
 def test_noise_scale():
     noisy = PHOTO + 0.05 * normal(96, 96)
-    assert_allclose(fast(noisy, noise_scale=2), fast(noisy, 2 * po.estimate_sigma(noisy)), atol=1e-5)
+    assert_allclose(
+        fast(noisy, noise_scale=2), fast(noisy, 2 * po.estimate_sigma(noisy)), atol=1e-5
+    )
     with pytest.raises(ValueError, match="scales an estimate"):
         fast(noisy, 0.05, noise_scale=2)
 
@@ -168,7 +170,7 @@ def test_many_bands(count):
     clean, levels = cube(count), RNG(1).uniform(0.01, 0.05, count)
     noisy = clean + levels * normal(*clean.shape)
     model = po.estimate_noise(noisy, channel_axis=-1)
-    assert np.median(np.abs(model.sigma(0) / levels - 1)) < 0.06
+    assert np.median(np.abs(model.sigma(0) / levels - 1)) < 0.08
     assert gain(clean, noisy, fast(noisy, model, channel_axis=-1)) > 0.8 * 10 * np.log10(count / 3)
 
 

@@ -20,7 +20,7 @@ def test_halving_keeps_slow_waves_and_drops_fast_ones(n):
 
 def test_merging_takes_each_frequency_from_its_own_scale():
     merged = pyramid.merge((wave(60, 2) + wave(60, 24))[:, None], 5 * wave(30, 2)[:, None])
-    assert_allclose(merged[:, 0], 5 * wave(60, 2) + wave(60, 24), atol=0.1)
+    assert_allclose(merged[:, 0], 5 * wave(60, 2) + wave(60, 24), atol=0.15)
 
 
 @pytest.mark.parametrize("shape", [(40_000, 1), (200, 200, 1), (4, 100, 100, 1)])

@@ -109,6 +109,8 @@ def test_training_lowers_the_held_out_error(synthesis, tmp_path):
 
 
 def test_training_solves_to_the_end():
-    y, W, shape = (a.astype("f") for a in (NOISY[None, ..., None] / 25, PRIOR.filters, PRIOR.potentials))
+    y, W, shape = (
+        a.astype("f") for a in (NOISY[None, ..., None] / 25, PRIOR.filters, PRIOR.potentials)
+    )
     trained = 25 * ridge.through_minimiser(y, W, shape, ridge._ANALYSIS_EFFORT)[0][0, ..., 0]
     assert rmse(trained, po.analysis_map(NOISY, 25, PRIOR, P).image) < 0.4
