@@ -12,6 +12,7 @@ from ._runtime.solver_names import (
     NormalEquations,
     QuadraticStep,
     Result,
+    SmoothFunction,
     SolverError,
     Status,
     Term,
@@ -36,6 +37,8 @@ from .formulations.problem import Estimate
 from .formulations.synthesis import sample_synthesis, synthesis_map
 from .formulations.weight import WeightChoice
 from .methods.choose_weight import choose_weight
+from .methods.comparison.compare import compare
+from .methods.comparison.report import Comparison
 from .methods.denoising.bilateral import bilateral
 from .methods.denoising.default import default_chain
 from .methods.denoising.denoise import denoise
@@ -47,6 +50,7 @@ from .methods.denoising.synthesis_setup import fit_synthesis_prior, synthesis_de
 from .methods.denoising.two_step import bm3d, nl_bayes
 from .methods.inverse.deblur import deblur, upscale
 from .methods.inverse.inpaint import inpaint
+from .methods.inverse.posterior import sample_posterior
 from .methods.inverse.restore import restore
 from .noise.estimation import estimate_noise
 from .noise.level import estimate_sigma
@@ -55,6 +59,7 @@ from .operators.blur import Blur
 from .operators.extraction import PatchExtraction
 from .operators.fourier import FourierSampling
 from .operators.groups import GroupExtraction
+from .operators.nonlinear import ForwardModel
 from .operators.synthesis import PatchSynthesis
 from .priors.analysis import AnalysisPrior
 from .priors.base import PatchPrior
@@ -86,6 +91,7 @@ __all__ = [
     "Blur",
     "Chain",
     "CollaborativePrior",
+    "Comparison",
     "ConjugateGradientStep",
     "Denoiser",
     "DenoiserContext",
@@ -93,6 +99,7 @@ __all__ = [
     "DictionaryPrior",
     "Estimate",
     "ExemplarPrior",
+    "ForwardModel",
     "FourierSampling",
     "FourierStep",
     "GaussianKernel",
@@ -127,6 +134,7 @@ __all__ = [
     "RidgePrior",
     "Round",
     "SelfEnsemble",
+    "SmoothFunction",
     "SmoothPrior",
     "SmoothingFilter",
     "SolverError",
@@ -143,6 +151,7 @@ __all__ = [
     "bm3d",
     "check_prior",
     "choose_weight",
+    "compare",
     "deblur",
     "default_chain",
     "denoise",
@@ -156,6 +165,7 @@ __all__ = [
     "nlm",
     "pog_nlm",
     "restore",
+    "sample_posterior",
     "sample_synthesis",
     "synthesis_denoise",
     "synthesis_map",

@@ -6,6 +6,7 @@ from solvers.hqs import HQS
 from solvers.least_squares import weighted_least_squares
 from solvers.normal_equations import NormalEquations
 from solvers.result import History, Iterate, Result, SolverError, Status
+from solvers.smooth import SmoothFunction
 from solvers.steps import (
     ConjugateGradientStep,
     DiagonalStep,
@@ -28,6 +29,7 @@ __all__ = [
     "NormalEquations",
     "QuadraticStep",
     "Result",
+    "SmoothFunction",
     "SolverError",
     "Status",
     "Term",

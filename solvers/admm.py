@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from solvers.linear import Array, squared_norm
-from solvers.loop import Progress, SplittingSolver, add_up, relative
-from solvers.terms import Block, LeastSquares, Term
+from solvers.loop import Progress, SplittingSolver, Unsplit, add_up, relative
+from solvers.terms import Block, Term
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,7 +66,7 @@ class ADMM(SplittingSolver):
         if self.balance and self._scheduled:
             raise ValueError("balance would override the schedule in rho; pass one or the other.")
 
-    def _steps(self, f: LeastSquares, terms: Sequence[Term], x: Array) -> Iterator[Progress]:
+    def _steps(self, f: Unsplit, terms: Sequence[Term], x: Array) -> Iterator[Progress]:
         splits = [term._split_variable(x) for term in terms]
         duals = [np.zeros_like(z) for z in splits]
         rho = previous_rho = self._first_rho(f, terms, x)

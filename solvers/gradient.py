@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from solvers.linear import Array, squared_norm
-from solvers.loop import Progress, Solver, add_up, relative
+from solvers.loop import Progress, Solver, Unsplit, add_up, relative
 from solvers.result import Iterate
-from solvers.terms import LeastSquares, Term
+from solvers.terms import Term
 
 # L is raised this far above any curvature that passes it, and else sinks by the second factor.
 _MARGIN, _SINKING = 1.1, 0.995
@@ -50,7 +50,7 @@ class AcceleratedGradient(Solver):
     track_objective: bool = True
     progress: bool = False
 
-    def _steps(self, f: LeastSquares, terms: Sequence[Term], x: Array) -> Iterator[Progress]:
+    def _steps(self, f: Unsplit, terms: Sequence[Term], x: Array) -> Iterator[Progress]:
         smooth, rough = _partition(terms)
 
         def gradients(v: Array) -> tuple[Array, float]:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from solvers.linear import Array, squared_norm
-from solvers.loop import Progress, SplittingSolver, add_up, relative
-from solvers.terms import Block, LeastSquares, Term
+from solvers.loop import Progress, SplittingSolver, Unsplit, add_up, relative
+from solvers.terms import Block, Term
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +55,7 @@ class HQS(SplittingSolver):
         if self.growth is not None and self._scheduled:
             raise ValueError("growth would override the schedule in rho; pass one or the other.")
 
-    def _steps(self, f: LeastSquares, terms: Sequence[Term], x: Array) -> Iterator[Progress]:
+    def _steps(self, f: Unsplit, terms: Sequence[Term], x: Array) -> Iterator[Progress]:
         rho, growth = self._first_rho(f, terms, x), self.growth or 4.0
         point, streak, scale = x, 0, 0.0
         for index in itertools.count():

@@ -124,6 +124,8 @@ def with_precision(values: Any, like: Array) -> Array:
 
 def as_vector(values: Any, name: str) -> Array:
     """Return finite `values` as a flat array of single or double precision."""
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries; fill them, and give those a weight of zero.")
     array = np.asarray(values)
     if array.size == 0 or array.dtype.kind not in "biufc":
         raise ValueError(f"{name} must be a non-empty array of numbers.")

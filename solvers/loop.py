@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,8 +14,11 @@ from tqdm import tqdm
 from solvers.linear import Array, as_vector, squared_norm, with_precision
 from solvers.normal_equations import NormalEquations, gram
 from solvers.result import History, Iterate, Result, SolverError, Status
+from solvers.smooth import SmoothFunction
 from solvers.steps import QuadraticStep, automatic_step
 from solvers.terms import LeastSquares, Term
+
+Unsplit: TypeAlias = LeastSquares | SmoothFunction
 
 _DEFAULT_MAX_ITER = 500
 # A run has diverged once its iterate is this many times larger than after its first step.
@@ -48,14 +51,14 @@ class Solver(abc.ABC):
             raise ValueError(f"max_iter must be a whole number, zero or more, not {self.max_iter}.")
 
     def solve(
-        self, f: LeastSquares | None, terms: Sequence[Term], *, x0: ArrayLike | None = None
+        self, f: Unsplit | None, terms: Sequence[Term], *, x0: ArrayLike | None = None
     ) -> Result:
         """Minimise ``f(x) + Σ terms``.
 
         Parameters
         ----------
-        f : LeastSquares or None
-            The quadratic term. Without one, `x0` is needed.
+        f : LeastSquares, SmoothFunction or None
+            The term that is not split off. Unless it is quadratic, `x0` is needed.
         terms : sequence of Term
             The other terms.
         x0 : array_like, optional
@@ -98,7 +101,7 @@ class Solver(abc.ABC):
         return Result(x, status, history)
 
     @abc.abstractmethod
-    def _steps(self, f: LeastSquares, terms: Sequence[Term], x: Array) -> Iterator[Progress]:
+    def _steps(self, f: Unsplit, terms: Sequence[Term], x: Array) -> Iterator[Progress]:
         """Iterate for as long as the loop asks."""
 
     def _budget(self) -> tuple[int, Status]:
@@ -137,16 +140,19 @@ class SplittingSolver(Solver):
         penalties = np.ravel(self.rho)  # type: ignore[arg-type]
         return float(penalties[min(index, len(penalties) - 1)])
 
-    def _first_rho(self, f: LeastSquares, terms: Sequence[Term], x: Array) -> float:
+    def _first_rho(self, f: Unsplit, terms: Sequence[Term], x: Array) -> float:
         """Return the given penalty, or the one that makes the splitting as stiff as f."""
         if self.rho is not None:
             return self._scheduled_rho(0)
-        data = typical_eigenvalue(lambda v: gram(f.weight, f._linear, v), x)
+        if isinstance(f, SmoothFunction):
+            data = f._curvature(x)
+        else:
+            data = typical_eigenvalue(lambda v: gram(f.weight, f._linear, v), x)
         splitting = typical_eigenvalue(lambda v: self._coupling(terms, v), x)
         return data / splitting if data and splitting else 1.0
 
     def _minimise(
-        self, f: LeastSquares, terms: Sequence[Term], rho: float, pull: Array, x: Array
+        self, f: Unsplit, terms: Sequence[Term], rho: float, pull: Array, x: Array
     ) -> Array:
         step = self.step or automatic_step
         return with_precision(step(NormalEquations(f, terms, rho, pull), x), x)
@@ -183,17 +189,22 @@ def _check_penalties(rho: ArrayLike) -> Array:
 
 
 def _prepare(
-    f: LeastSquares | None, terms: Sequence[Term], x0: ArrayLike | None
-) -> tuple[LeastSquares, list[Term], Array]:
+    f: Unsplit | None, terms: Sequence[Term], x0: ArrayLike | None
+) -> tuple[Unsplit, list[Term], Array]:
     terms = list(terms) if isinstance(terms, Iterable) else []
     if not terms or not all(isinstance(term, Term) for term in terms):
         raise TypeError("terms must be a list of at least one Term(function, operator).")
-    if f is None:
+    if f is None or isinstance(f, SmoothFunction):
         if x0 is None:
             raise ValueError("Without a quadratic term, pass x0 to give the unknown its size.")
-        f = LeastSquares(np.zeros_like(as_vector(x0, "x0")), weight=0.0)
-    elif not isinstance(f, LeastSquares):
-        raise TypeError("f must be a LeastSquares or None; pass any other function as a Term.")
+        blank, terms, x = _prepare(LeastSquares(0 * as_vector(x0, "x0"), weight=0.0), terms, x0)
+        if f is not None:
+            f._check_gradient(x)
+        return f or blank, terms, x
+    if not isinstance(f, LeastSquares):
+        raise TypeError(
+            "f must be a LeastSquares, a SmoothFunction or None; pass any other function as a Term."
+        )
 
     if f._linear.is_identity:
         x = (f.data.real if f.real else f.data).copy()

@@ -17,8 +17,9 @@ class NormalEquations:
 
     Attributes
     ----------
-    f : LeastSquares
-        The quadratic term: A, W and y.
+    f : LeastSquares or SmoothFunction
+        The quadratic term: A, W and y. With a smooth function the system is not linear, and has
+        neither `rhs` nor `apply`.
     terms : sequence of Term
         The split terms: C_i, and their shares c_i of the penalty.
     rho : float
@@ -35,7 +36,7 @@ class NormalEquations:
     (array([4., 4.]), array([5., 7.]))
     """
 
-    f: LeastSquares
+    f: Any
     terms: Sequence[Term]
     rho: float
     pull: Array
@@ -43,16 +44,22 @@ class NormalEquations:
     @functools.cached_property
     def rhs(self) -> Array:
         """The right-hand side, shape (n,)."""
-        return self.f._back_projection() + self.rho * self.pull
+        return self._quadratic._back_projection() + self.rho * self.pull
 
     def apply(self, x: Array) -> Array:
         """Return the system's matrix times x."""
         diagonal, blocks = self._parts
         return sum((gram(*block, x) for block in blocks), diagonal * x)
 
+    @property
+    def _quadratic(self) -> LeastSquares:
+        if not isinstance(self.f, LeastSquares):
+            raise TypeError("This step needs a quadratic data term; leave step out.")
+        return self.f
+
     def _weighted_operators(self) -> list[tuple[Any, Linear]]:
         splits = [(self.rho * term.penalty, term._linear) for term in self.terms]
-        return [(self.f.weight, self.f._linear), *splits]
+        return [(self._quadratic.weight, self.f._linear), *splits]
 
     @functools.cached_property
     def _parts(self) -> tuple[Any, list[tuple[Any, Linear]]]:

@@ -7,8 +7,10 @@ from typing import Protocol
 import numpy as np
 
 from solvers.conjugate_gradients import conjugate_gradients
-from solvers.linear import Array, with_precision
+from solvers.linear import Array, squared_norm, with_precision
 from solvers.normal_equations import NormalEquations, gram
+from solvers.quasi_newton import quasi_newton
+from solvers.smooth import SmoothFunction
 
 
 class QuadraticStep(Protocol):
@@ -159,6 +161,26 @@ def _jacobi(system: NormalEquations, x: Array) -> Array:
     return np.divide(1, total, out=np.zeros_like(total), where=total > 0)
 
 
+def smooth_step(system: NormalEquations, x: Array, max_iter: int = 30) -> Array:
+    """Minimise a smooth f plus the splitting's squares, by L-BFGS from x."""
+    f, rho, start = system.f, system.rho, x.astype(np.result_type(x, np.float64))
+
+    def coupling(v: Array) -> Array:
+        return sum((gram(term.penalty, term._linear, v) for term in system.terms), 0 * v)
+
+    # About the start, so that the value is no difference of large numbers.
+    tilt = coupling(start) - system.pull
+
+    def value(v: Array) -> float:
+        return f(v) + rho * float(np.vdot(v - start, coupling(v - start) / 2 + tilt).real)
+
+    def gradient(v: Array) -> Array:
+        return f._gradient(v) + rho * (coupling(v) - system.pull)
+
+    stiffness = rho * (squared_norm(coupling(np.ones_like(start))) / x.size) ** 0.5
+    return quasi_newton(value, gradient, start, 1 / (stiffness or rho), 1e-2, max_iter)
+
+
 _CLOSED_FORMS = (DiagonalStep(), WoodburyStep(), FourierStep())
 
 
@@ -166,6 +188,8 @@ def automatic_step(
     system: NormalEquations, x: Array, otherwise: QuadraticStep | None = None
 ) -> Array:
     """Solve `system` in closed form if its structure allows, and else by conjugate gradients."""
+    if isinstance(system.f, SmoothFunction):
+        return smooth_step(system, x)
     fitting = (step for step in _CLOSED_FORMS if step._fits(system))
     return (next(fitting, None) or otherwise or ConjugateGradientStep())(system, x)
 

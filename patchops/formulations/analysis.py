@@ -8,24 +8,24 @@ from numpy.typing import ArrayLike
 from patchops._runtime import memory, threads
 from patchops._runtime.checks import Array, finite, floating, number
 from patchops.denoisers.averaging import PatchAverage
-from patchops.formulations.data_terms import NoiseKind
+from patchops.formulations.data_terms import DataTerm, NoiseKind
 from patchops.formulations.plan import make_plan
 from patchops.formulations.problem import (
     Estimate,
     check_penalties,
-    data_term,
     further_terms,
     image_shape,
+    posed_data,
 )
 from patchops.formulations.scales import Scales
 from patchops.operators.extraction import PatchExtraction
 from patchops.priors.base import PatchPrior
-from solvers import ADMM, HQS, AcceleratedGradient, Term
+from solvers import ADMM, HQS, AcceleratedGradient, SmoothFunction, Term
 
 
 def analysis_map(
-    y: ArrayLike,
-    sigma: ArrayLike,
+    y: ArrayLike | SmoothFunction,
+    sigma: ArrayLike | None,
     prior: Any,
     P: Any,
     operator: Any = None,
@@ -45,8 +45,9 @@ def analysis_map(
 
     Parameters
     ----------
-    y : array_like
-        The data. float64 is solved in double precision, and the rest in single.
+    y : array_like or SmoothFunction
+        The data. float64 is solved in double precision, and the rest in single. Or a smooth function
+        of A x as the whole data term, with None as `sigma`.
     sigma : float or array_like
         The noise's standard deviation: one number, or one for each entry of `y`.
     prior : PatchPrior or pyproximal.ProxOperator
@@ -54,7 +55,7 @@ def analysis_map(
     P : PatchExtraction, linear operator or None
         The patches. Any other operator F, such as a wavelet frame, gives the classical
         ``weight · φ(F x)``, and None gives ``weight · φ(x)``.
-    operator : matrix or linear operator, optional
+    operator : matrix, linear operator or ForwardModel, optional
         A. The default is the identity.
     weight : float
         The prior's weight.
@@ -66,7 +67,7 @@ def analysis_map(
         More penalties on the image, such as a prior on other patches, or a constraint.
     x0 : array_like, optional
         The image to start from. The default is `y` without an operator. With one it is zero, or a
-        rough fit to `y` for the default schedule and for noise that is not Gaussian.
+        rough fit to `y` for the default schedule and for a data term that is not quadratic.
     complex_image : bool
         Let x be complex. Otherwise it is real, even when A and y are not.
     workers : int, optional
@@ -92,20 +93,20 @@ def analysis_map(
     >>> po.analysis_map([0.0, 1.0, 0.0, 1.0], 1.0, prior, P).image.round(2)
     array([0.5, 0.5, 0.5, 0.5])
     """
-    data = data_term(y, sigma, operator, complex_image, noise)
-    f, shape = data.quadratic, image_shape(y, operator, P, prior)
+    data, shape = posed_data(y, sigma, operator, P, prior, x0, complex_image, noise)
     penalties = [Term(prior, P, weight=weight), *further_terms(terms)]
     check_penalties(penalties, shape)
-    if solver is None and data.misfit is None and _suits_gradients(penalties):
+    split = isinstance(data, DataTerm) and data.misfit is not None
+    if solver is None and not split and _suits_gradients(penalties):
         solver = AcceleratedGradient(tol=2e-3, max_iter=1000)
-        if x0 is None and operator is not None:  # Under an operator, the start may matter.
-            x0 = Scales.of(f).start
+        if x0 is None and operator is not None and isinstance(data, DataTerm):
+            x0 = Scales.of(data.quadratic).start  # Under an operator, the start may matter.
     if solver is None or isinstance(solver, ADMM):
         values = sum(
             t.operator.shape[0] for t in penalties if isinstance(t.operator, PatchExtraction)
         )
         remedy = "Use a larger stride, solver=HQS(), which keeps no patches, or solve tile by tile."
-        memory.require(2 * values * f.data.itemsize, "ADMM's state for each patch", remedy)
+        memory.require(2 * values * data.itemsize, "ADMM's state for each patch", remedy)
     with threads.using(workers):
         plan = make_plan(data, penalties, solver, x0)
         result = plan.run(plan.solver, plan.f, [*penalties, *plan.terms], plan.x0)

@@ -10,8 +10,9 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import scipy.special
+from numpy.typing import ArrayLike
 
-from patchops._runtime.checks import Array
+from patchops._runtime.checks import Array, finite, number, numeric
 from solvers import LeastSquares
 
 NoiseKind: TypeAlias = Literal["gaussian", "poisson", "l1", "huber"]
@@ -82,8 +83,36 @@ class DataTerm:
     lowest: float | None = None
     outliers: bool = False
 
+    @property
+    def itemsize(self) -> int:
+        """The bytes of one value that the solver holds."""
+        return self.quadratic.data.itemsize
+
 
 def robust_share(kind: str, deviations: Array) -> Array:
     """Return the factor on a square's weight that gives it the slope of a robust term."""
     corner = _CORNERS[kind]
     return (corner if kind == "huber" else 1) / np.maximum(deviations, corner)
+
+
+def noise_levels(sigma: Any, shape: tuple[int, ...], *, allow_zero: bool = False) -> Any:
+    """Return σ as a float, or as a float64 array of the data's shape."""
+    if np.ndim(sigma) == 0:
+        return number(sigma, "sigma", allow_zero=allow_zero)
+    levels = finite(sigma, "sigma").astype(np.float64)
+    if levels.shape != shape or levels.min() < 0 or not (allow_zero or levels.all()):
+        least = "zero or more" if allow_zero else "above zero"
+        raise ValueError(
+            f"sigma must be {least}: one number, or a map of the data's shape {shape}."
+        )
+    return levels
+
+
+def known_data(data: ArrayLike) -> tuple[Array, Any]:
+    """Return the measurements with zeros for the missing ones, and which are known."""
+    y = numeric(np.ma.getdata(data), "data", allow_complex=True)
+    missing = np.ma.getmask(data) | np.isnan(y)
+    if missing.all():
+        raise ValueError("data holds only NaN or masked values.")
+    y = finite(np.where(missing, y.dtype.type(0), y), "data", allow_complex=True)
+    return y, ~missing if missing.any() else True

@@ -12,9 +12,10 @@ from patchops._runtime.checks import Array
 from patchops.formulations.convexity import is_convex
 from patchops.formulations.data_terms import DataTerm
 from patchops.formulations.scales import Scales
+from patchops.formulations.smooth_terms import SmoothTerm
 from solvers import ADMM, AcceleratedGradient, Iterate, LeastSquares, Result, Status, Term
 from solvers.linear import squared_norm
-from solvers.loop import add_up, typical_eigenvalue
+from solvers.loop import Unsplit, add_up, typical_eigenvalue
 from solvers.normal_equations import gram
 
 # The schedule's first level, in spreads of the image, and its last, in deviations of the noise.
@@ -33,14 +34,14 @@ class Plan:
     `lowest` bounds the image. `still` is the step that counts as rest, for the default schedule.
     """
 
-    f: LeastSquares
+    f: Any
     terms: list[Term]
     solver: Any
     x0: ArrayLike | None
     lowest: float | None = None
     still: float | None = None
 
-    def run(self, solver: Any, f: LeastSquares, terms: list[Term], x0: Any) -> Result:
+    def run(self, solver: Any, f: Unsplit, terms: list[Term], x0: Any) -> Result:
         """Solve, and tell a default schedule that came to rest from one that only ended."""
         if self.still is None:
             return solver.solve(f, terms, x0=x0)
@@ -61,7 +62,7 @@ class Plan:
 
 
 def make_plan(
-    data: DataTerm,
+    data: DataTerm | SmoothTerm,
     penalties: Sequence[Term],
     solver: Any | None,
     x0: ArrayLike | None,
@@ -74,6 +75,13 @@ def make_plan(
     """
     if solver is not None and (isinstance(solver, type) or not hasattr(solver, "solve")):
         raise TypeError(f"solver must be ADMM(...), another solver or None, not {solver!r}.")
+    if isinstance(data, SmoothTerm):
+        scales, still = Scales.near(data.f, data.start), None
+        if solver is None:
+            matched = _matched_penalty(penalties, scales, frame_synthesis)
+            solver, still = _default_solver(penalties, scales, matched)
+        return Plan(data.f, [], solver, scales.start, still=still)
+
     f, still = data.quadratic, None
     if isinstance(solver, AcceleratedGradient) and data.misfit is not None:
         raise ValueError('AcceleratedGradient needs noise="gaussian"; use ADMM for the others.')
@@ -83,17 +91,9 @@ def make_plan(
         return Plan(f, [], solver or ADMM(), x0)
 
     scales = Scales.of(f)
-    overlap = _overlap(penalties[:1] if frame_synthesis else penalties, scales.start)
-    # The penalty at which the splitting is as stiff as the data.
-    matched = (overlap if frame_synthesis else 1 / overlap) / scales.noise**2
+    matched = _matched_penalty(penalties, scales, frame_synthesis)
     if solver is None:
-        first = max(_FIRST_LEVEL * scales.spread, scales.noise)
-        levels = np.geomspace(first, _LAST_LEVEL * scales.noise, _STEPS)
-        schedule = matched * (scales.noise / levels) ** 2
-        if all(is_convex(term, scales, levels[::6], 1 / schedule[::6]) for term in penalties):
-            solver = ADMM()
-        else:
-            solver, still = ADMM(rho=schedule, tol=0), _STILL * first
+        solver, still = _default_solver(penalties, scales, matched)
     if x0 is None and (still is not None or data.misfit is not None):
         x0 = f.data if f.operator is None else scales.start
     if data.misfit is None:
@@ -108,6 +108,24 @@ def make_plan(
         terms.append(Term(pyproximal.Box(data.lowest), penalty=0.1 * share / scales.noise**2))
     nothing = LeastSquares(np.zeros_like(scales.start), weight=0.0, real=f.real)
     return Plan(nothing, terms, solver, x0, data.lowest, still)
+
+
+def _matched_penalty(penalties: Sequence[Term], scales: Scales, frame_synthesis: bool) -> float:
+    """Return the penalty at which the splitting is as stiff as the data."""
+    overlap = _overlap(penalties[:1] if frame_synthesis else penalties, scales.start)
+    return (overlap if frame_synthesis else 1 / overlap) / scales.noise**2
+
+
+def _default_solver(
+    penalties: Sequence[Term], scales: Scales, matched: float
+) -> tuple[ADMM, float | None]:
+    """Return plain ADMM for convex penalties; or a schedule, and the step that counts as rest."""
+    first = max(_FIRST_LEVEL * scales.spread, scales.noise)
+    levels = np.geomspace(first, _LAST_LEVEL * scales.noise, _STEPS)
+    schedule = matched * (scales.noise / levels) ** 2
+    if all(is_convex(term, scales, levels[::6], 1 / schedule[::6]) for term in penalties):
+        return ADMM(), None
+    return ADMM(rho=schedule, tol=0), _STILL * first
 
 
 def _overlap(terms: Sequence[Term], like: Array) -> float:

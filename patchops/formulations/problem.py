@@ -9,9 +9,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._runtime.checks import Array, finite, number, one_of
-from patchops.formulations.data_terms import NOISE_KINDS, DataTerm, PoissonMisfit, RobustMisfit
+from patchops._runtime.checks import Array, finite, one_of
+from patchops.formulations.data_terms import (
+    NOISE_KINDS,
+    DataTerm,
+    PoissonMisfit,
+    RobustMisfit,
+    noise_levels,
+)
+from patchops.formulations.smooth_terms import SmoothTerm, is_smooth
 from patchops.operators.extraction import PatchExtraction
+from patchops.operators.synthesis import PatchSynthesis
 from patchops.priors.base import PatchPrior, check_fit
 from solvers import History, LeastSquares, Status, Term
 from solvers.linear import as_vector
@@ -45,6 +53,25 @@ class Estimate:
     def patches(self) -> Array:
         """P x̂ for analysis, and ẑ for synthesis; of shape (n_patches, patch_size) for patches."""
         return self._patches()
+
+
+def posed_data(
+    y: Any, sigma: Any, operator: Any, P: Any, prior: Any, x0: Any, complex_image: bool, noise: str
+) -> tuple[DataTerm | SmoothTerm, tuple[int, ...]]:
+    """Return a formulation's data term, and the image's shape."""
+    if not is_smooth(y, operator):
+        return data_term(y, sigma, operator, complex_image, noise), image_shape(
+            y, operator, P, prior
+        )
+    shape = getattr(P, "dims", None) or getattr(prior, "shape", None)
+    if x0 is not None and shape and np.size(x0) != math.prod(shape) and np.size(x0) == P.shape[0]:
+        x0 = (
+            PatchSynthesis(P) @ np.ravel(x0)
+            if isinstance(P, PatchExtraction)
+            else P.H @ np.ravel(x0)
+        )
+    term = SmoothTerm.of(y, operator, sigma, noise, shape, x0, complex_image)
+    return term, term.start.shape
 
 
 def data_term(
@@ -81,19 +108,6 @@ def _poisson_term(data: Array, sigma: ArrayLike, operator: Any) -> DataTerm:
     typical = max(float(counts.mean()), 1e-3) + float(np.median(variance))
     f = LeastSquares(counts, operator, weight=1 / typical, real=True)
     return DataTerm(f, PoissonMisfit(counts, variance), lowest=0.0)
-
-
-def noise_levels(sigma: Any, shape: tuple[int, ...], *, allow_zero: bool = False) -> Any:
-    """Return σ as a float, or as a float64 array of the data's shape."""
-    if np.ndim(sigma) == 0:
-        return number(sigma, "sigma", allow_zero=allow_zero)
-    levels = finite(sigma, "sigma").astype(np.float64)
-    if levels.shape != shape or levels.min() < 0 or not (allow_zero or levels.all()):
-        least = "zero or more" if allow_zero else "above zero"
-        raise ValueError(
-            f"sigma must be {least}: one number, or a map of the data's shape {shape}."
-        )
-    return levels
 
 
 def image_shape(y: ArrayLike, operator: Any, P: Any, prior: Any) -> tuple[int, ...]:

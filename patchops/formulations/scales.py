@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from patchops._runtime.checks import Array
-from solvers import LeastSquares
+from solvers import LeastSquares, SmoothFunction
 from solvers.linear import squared_norm
 from solvers.loop import typical_eigenvalue
 from solvers.normal_equations import gram
@@ -41,3 +41,9 @@ class Scales:
         detail = slope * (squared_norm(slope) / bend if bend > 0 else 0.0)
         pixels = detail.size * (1 if blind else min(seen, 1))  # A mask shows only some.
         return cls(mean + detail, math.sqrt(squared_norm(detail) / pixels), curvature**-0.5)
+
+    @classmethod
+    def near(cls, f: SmoothFunction, start: Array) -> Self:
+        """Take the spread of a given start, and the noise from the curvature there."""
+        noise = (f._curvature(start) or 1.0) ** -0.5
+        return cls(start.ravel(), float(np.std(start)), noise)

@@ -15,9 +15,8 @@ from patchops.formulations.plan import make_plan
 from patchops.formulations.problem import (
     Estimate,
     check_penalties,
-    data_term,
     further_terms,
-    image_shape,
+    posed_data,
 )
 from patchops.operators.extraction import PatchExtraction
 from patchops.operators.synthesis import PatchSynthesis
@@ -29,6 +28,7 @@ from solvers import (
     LeastSquares,
     NormalEquations,
     QuadraticStep,
+    SmoothFunction,
     Term,
 )
 from solvers.linear import Linear
@@ -39,8 +39,8 @@ _PATCH_ARRAYS = 7
 
 
 def synthesis_map(
-    y: ArrayLike,
-    sigma: ArrayLike,
+    y: ArrayLike | SmoothFunction,
+    sigma: ArrayLike | None,
     prior: Any,
     P: Any,
     operator: Any = None,
@@ -90,15 +90,13 @@ def synthesis_map(
     """
     if P is None:
         raise TypeError("Synthesis needs P; for a prior on the image itself, use analysis_map.")
-    data = data_term(y, sigma, operator, complex_image, noise)
-    shape, analysis = image_shape(y, operator, P, prior), Linear(P)
+    data, shape = posed_data(y, sigma, operator, P, prior, x0, complex_image, noise)
+    analysis = Linear(P)
     on_image = [Term(prior, P, weight=weight), *further_terms(terms)]
     check_penalties(on_image, shape)
     if isinstance(P, PatchExtraction):
         remedy = "Use a larger stride, analysis_map with solver=HQS(), or solve tile by tile."
-        memory.require(
-            _PATCH_ARRAYS * P.shape[0] * data.quadratic.data.itemsize, "Synthesis", remedy
-        )
+        memory.require(_PATCH_ARRAYS * P.shape[0] * data.itemsize, "Synthesis", remedy)
     with threads.using(workers):
         plan = make_plan(
             data, on_image, solver, x0, frame_synthesis=not isinstance(P, PatchExtraction)
@@ -107,7 +105,8 @@ def synthesis_map(
     if isinstance(P, PatchExtraction):
         Q, penalty = PatchSynthesis(P), Term(prior, weight=weight)
         splits = not isinstance(solver, AcceleratedGradient)
-        if splits and (operator is not None or terms or solver.step is not None):
+        plain = isinstance(f, LeastSquares) and operator is None and not terms
+        if splits and not (plain and solver.step is None):
             step = _ImageStep(f, [Term(prior, P), *terms], Q, solver.step or automatic_step)
             solver = dataclasses.replace(solver, step=step)
     else:
@@ -119,9 +118,14 @@ def synthesis_map(
     if x0 is None and operator is None:
         x0 = f.data
     if x0 is not None:
-        x0 = finite(x0, "x0", allow_complex=True).astype(np.result_type(x0, f.data.real)).ravel()
+        least = f.data.real if isinstance(f, LeastSquares) else np.float64
+        x0 = finite(x0, "x0", allow_complex=True).astype(np.result_type(x0, least)).ravel()
         x0 = analysis.forward(x0) if x0.size == Q.shape[0] else x0
-    on_patches = LeastSquares(f.data, _after(f.operator, Q), weight=f.weight, real=f.real)
+    on_patches = (
+        LeastSquares(f.data, _after(f.operator, Q), weight=f.weight, real=f.real)
+        if isinstance(f, LeastSquares)
+        else f._after(Q)
+    )
     lifted = [
         Term(t.function, _after(t.operator, Q), weight=t.weight, penalty=t.penalty) for t in terms
     ]
@@ -129,7 +133,9 @@ def synthesis_map(
         result = plan.run(solver, on_patches, [penalty, *lifted], x0)
     image = plan.feasible(Linear(Q).forward(result.x)).reshape(shape)
     z = result.x.reshape(getattr(P, "dimsd", -1))
-    return Estimate(image.real if f.real else image, result.status, result.history, lambda: z)
+    return Estimate(
+        image if complex_image else image.real, result.status, result.history, lambda: z
+    )
 
 
 def _after(outer: Any, Q: Any) -> Any:
@@ -153,7 +159,7 @@ class _ImageStep:
     solves the x-step of *analysis*, with the patches v as its target.
     """
 
-    f: LeastSquares
+    f: LeastSquares | SmoothFunction
     terms: Sequence[Term]
     Q: PatchSynthesis
     step: QuadraticStep

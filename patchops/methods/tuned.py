@@ -46,3 +46,24 @@ INVERSE_PRIOR_WEIGHT = 0.55
 # These trade time for quality, so no search sets them. For each quality: steps in all, steps before
 # groups join, the patch stride, and the effort of each x-step.
 INVERSE_EFFORT = {"fast": (16, 16, 4, 4), "balanced": (32, 16, 4, 10), "best": (64, 20, 3, 16)}
+
+# sample_posterior: the default prior's weight, and the white grain that is added to its law, since
+# the cascade takes flat areas for flatter than they are. Then the steps of each prox, by quality.
+SAMPLING_WEIGHT = 0.67
+SAMPLING_GRAIN = 0.015
+SAMPLING_STEPS = {"fast": 4, "balanced": 6, "best": 10}
+
+# Wide holes. A rim that recurs to within REPEAT of its variance marks a pattern, and LEVEL is how much
+# its mean counts. The coarsest hole is COARSEST patches deep, and TEXTURE weighs roughness against
+# intensity. SHARPNESS favours good matches in Q, and CHOOSINESS good guesses in their mean, of which a
+# smooth fill takes up to the share DOUBT. Detail under DETAIL pixels comes from one guess.
+HOLES_REPEAT = 0.1
+HOLES_LEVEL = 0.3
+HOLES_COARSEST = 0.8
+HOLES_TEXTURE = 2.0
+HOLES_ROUNDS = 3
+HOLES_SHARPNESS = 3.0
+HOLES_CHOOSINESS = 2.0
+HOLES_DOUBT = 0.5
+HOLES_DETAIL = 1.5
+HOLES_GUESSES = {"fast": 3, "balanced": 6, "best": 12}

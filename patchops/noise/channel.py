@@ -33,7 +33,7 @@ class Channel:
             if len(self._patches) > 200:
                 break
         self._extent = tuple(extent[extent > 1])
-        self._overlap = self._patches.size / max(np.count_nonzero(plane == plane), 1)
+        self._overlap = self._patches.size / max(int(np.count_nonzero(plane == plane)), 1)
         self._piles, self.true_zero = piles, False
 
     def curve(self, clip: Clip, smooth: bool = False) -> Curve:
@@ -114,6 +114,5 @@ class Channel:
     def _one_point(self) -> Curve:
         """Return all that an image too small or too holed for blocks can show."""
         mean = np.nanmean(self.plane, dtype=float) if len(self.levels) else 0.0
-        return Curve(
-            *np.array([[mean], [white_level(self.plane) ** 2], [1.0], [0.0], [0.0], [1.0]]), 1.0
-        )
+        point = [mean, white_level(self.plane) ** 2, 1.0, 0.0, 0.0, 1.0]
+        return Curve._make([*np.array(point)[:, None], 1.0])

@@ -60,7 +60,7 @@ def piled_ends(pixels: Array) -> Clip:
     """Return the extreme values if pixels pile up on them, and else infinities."""
     ends, least = [], 8 + 5e-4 * np.count_nonzero(pixels == pixels)
     for value, none in zip((np.nanmin(pixels), np.nanmax(pixels)), UNCLIPPED, strict=True):
-        piled = np.count_nonzero(pixels == value)
+        piled = int(np.count_nonzero(pixels == value))
         if piled > least and none > 0:
             # The last step of a tail of counts is no pile, and nor are lone hot pixels.
             below = np.max(pixels, where=pixels < value, initial=np.nanmin(pixels))

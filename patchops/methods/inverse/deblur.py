@@ -67,12 +67,9 @@ def deblur(
     >>> bool(np.abs(po.deblur(blurred, np.ones((3, 3)), 0.0) - sharp).mean() < 0.01)
     True
     """
-    one_of(boundary, "boundary", ("unknown", "periodic", "reflect"))
     options = Options.of(prior, quality, noise, bounds, sigma, noise_scale)
     ndim = max(spatial_ndim(np.shape(image), channel_axis) - slicewise, 1)
-    taps = as_kernel(kernel, ndim, channel_axis)
-    check_kernel(taps)
-    task = Deconvolution(options, taps, 1, boundary)
+    task = deblurring(options, kernel, boundary, ndim, channel_axis)
     frame = Frame(channel_axis, data_range, workers, progress, slicewise, stays_lazy=True)
     return frame.run(task, image, options.stated(sigma), weight)
 
@@ -122,7 +119,28 @@ def upscale(
     (18, 18)
     """
     options = Options.of(prior, quality, noise, bounds, sigma, noise_scale)
-    ndim, factor = spatial_ndim(np.shape(image), channel_axis), whole_number(factor, "factor")
+    task = upscaling(
+        options, kernel, factor, spatial_ndim(np.shape(image), channel_axis), channel_axis
+    )
+    frame = Frame(channel_axis, data_range, workers, progress)
+    return frame.run(task, image, options.stated(sigma), weight)
+
+
+def deblurring(
+    options: Options, kernel: KernelLike, boundary: str, ndim: int, channel_axis: int | None
+) -> Deconvolution:
+    """Return the task of `deblur`."""
+    one_of(boundary, "boundary", ("unknown", "periodic", "reflect"))
+    taps = as_kernel(kernel, ndim, channel_axis)
+    check_kernel(taps)
+    return Deconvolution(options, taps, 1, boundary)
+
+
+def upscaling(
+    options: Options, kernel: KernelLike | None, factor: int, ndim: int, channel_axis: int | None
+) -> Deconvolution:
+    """Return the task of `upscale`."""
+    factor = whole_number(factor, "factor")
     taps = as_kernel(
         math.prod(np.ix_(*[bicubic_kernel(factor)] * ndim)) if kernel is None else kernel,
         ndim,
@@ -131,7 +149,4 @@ def upscale(
     if isinstance(kernel, str) and is_named(kernel) and factor % 2 == 0:
         for axis in range(ndim):  # Interpolate by half a pixel.
             taps = np.apply_along_axis(np.convolve, axis, taps, np.array([-1, 9, 9, -1]) / 16)
-    frame = Frame(channel_axis, data_range, workers, progress)
-    return frame.run(
-        Deconvolution(options, taps, factor, "unknown"), image, options.stated(sigma), weight
-    )
+    return Deconvolution(options, taps, factor, "unknown")

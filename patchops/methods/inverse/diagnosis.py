@@ -7,6 +7,7 @@ import numpy as np
 
 from patchops._runtime.checks import Array, RestorationWarning
 from patchops.methods.inverse.problem import Problem
+from patchops.methods.inverse.smooth_problem import SmoothProblem
 from patchops.noise.level import estimate_sigma
 from patchops.operators.intensity import intensity_bounds
 
@@ -23,8 +24,16 @@ def warn(message: str) -> None:
     warnings.warn(message, RestorationWarning, stacklevel=2)
 
 
-def check_fit(problem: Problem, u: Array, suspects: str, own_prior: bool) -> None:
+def check_fit(problem: Problem | SmoothProblem, u: Array, suspects: str, own_prior: bool) -> None:
     """Warn if `u` does not explain the data to within its noise, or if it amplifies that noise."""
+    if isinstance(problem, SmoothProblem):
+        fit, image = problem.term.fit, problem.operand(problem.scale.from_unit(u))
+        if fit and (misfit := fit.excess(image)) > _MOST_MISFIT:
+            warn(
+                f"The result misses the data by {misfit:.3g} times the noise. Check the forward model; "
+                "sigma, which may be too small; and x0, since the search may end in a local minimum."
+            )
+        return
     data, predicted = problem.data, problem.measured(u)
     variances = np.maximum(data.variance(predicted), (_LEAST_JUDGED * problem.gain) ** 2)
     target, weights = data.linearised(predicted, variances)

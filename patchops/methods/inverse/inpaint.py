@@ -1,6 +1,6 @@
 """Filling in missing pixels."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,10 +8,13 @@ from numpy.typing import ArrayLike
 from patchops._frame.denoising import Sigma
 from patchops._frame.frame import Frame
 from patchops._frame.holes import relaxed
+from patchops._frame.scale import result_dtype
 from patchops._frame.task import Piece
-from patchops._runtime.checks import Array
+from patchops._runtime.checks import Array, one_of
 from patchops.formulations.data_terms import NoiseKind
 from patchops.formulations.weight import Weight
+from patchops.methods import tuned
+from patchops.methods.inverse.large_holes import filled_from_patches, wide_holes
 from patchops.methods.inverse.options import Options
 from patchops.methods.inverse.problem import Problem
 from patchops.methods.inverse.task import InverseTask
@@ -24,6 +27,7 @@ def inpaint(
     mask: ArrayLike,
     sigma: Sigma = 0.0,
     *,
+    large_holes: Literal["auto", "patches", "prior"] = "auto",
     prior: Any = None,
     weight: Weight = 1.0,
     quality: Quality = "balanced",
@@ -36,20 +40,23 @@ def inpaint(
     workers: int | None = None,
     progress: bool = False,
 ) -> Array:
-    """Fill in scattered pixels, scratches, text and small holes.
+    """Fill in scattered pixels, scratches, text and holes.
 
     Parameters
     ----------
     image : array_like
         A signal, image or volume. What the holes hold does not matter. NaN and masked entries are
-        holes too. A Dask array
-        gives a lazy Dask array.
+        holes too. A Dask array gives a lazy Dask array.
     mask : array_like
         True, or any non-zero value, marks what is missing. It has the image's shape, with or without
         the channel axis; a mask for each channel gives demosaicking.
     sigma : float, array_like, NoiseModel, str or None
         The noise on the known pixels, as for `denoise`; None estimates it. With 0 and Gaussian
         noise they are kept exactly.
+    large_holes : {"auto", "patches", "prior"}
+        What fills the holes that are over 12 pixels wide: the image's own patches, which continue
+        edges and texture, or the prior, which is smooth there. "auto" takes the patches for images and
+        volumes, unless a `prior` is given.
     prior, weight, quality, noise, bounds
         As for `restore`.
     noise_scale, slicewise, channel_axis, data_range, workers, progress
@@ -68,21 +75,56 @@ def inpaint(
     """
     options = Options.of(prior, quality, noise, bounds, sigma, noise_scale)
     frame = Frame(channel_axis, data_range, workers, progress, slicewise, stays_lazy=True)
-    return frame.run(_Filling(options), image, options.stated(sigma), weight, mask)
+    return frame.run(Filling(options, large_holes), image, options.stated(sigma), weight, mask)
 
 
-class _Filling(InverseTask):
+class Filling(InverseTask):
+    """The prior fills what is narrow, and the image's own patches may fill what is wide."""
+
     fills_holes, meets_padding = True, False
 
+    def __init__(self, options: Options, large_holes: str) -> None:
+        super().__init__(options)
+        one_of(large_holes, "large_holes", ("auto", "patches", "prior"))
+        self._large_holes = large_holes
+
     def problem(self, piece: Piece) -> Problem:
+        """Return the problem, which starts from a smooth fill."""
         data = self.measurements(piece)
         start = data.values if piece.missing is None else relaxed(data.values, piece.missing)
         return Problem(data, None, start, piece.scale, self.limits(piece), piece.channel_axis)
 
     def restore(self, piece: Piece, weight: float) -> Array:
-        result = super().restore(piece, weight)
+        """Fill the holes, and keep what is known exactly."""
+        exact = np.zeros(piece.pixels.shape, bool)
         if self.options.noise == "gaussian" and not isinstance(piece.noise, NoiseModel):
-            exact = np.broadcast_to(piece.noise == 0, result.shape)
+            exact = exact | (piece.noise == 0)
             exact = exact if piece.missing is None else exact & ~piece.missing
-            result[exact] = piece.pixels[exact].astype(result.dtype).clip(*self.options.limits)
-        return result
+        given = piece.pixels.astype(result_dtype(piece.pixels)).clip(*self.options.limits)
+
+        def by_prior() -> Array:
+            return np.where(exact, given, InverseTask.restore(self, piece, weight))
+
+        if piece.missing is None or not self._copies_patches(piece):
+            return by_prior()
+        wide = wide_holes(np.asarray(piece.missing.all(-1)))
+        if not wide.any():
+            return by_prior()
+        needs_prior = not (exact | wide[..., None]).all()
+        result = by_prior() if needs_prior else given
+        count = tuned.HOLES_GUESSES[self.options.quality]
+        filled, left = filled_from_patches(piece.scale.to_unit(result, 16), wide, count)
+        if left.any() and not needs_prior:
+            result = by_prior()
+        done = wide & ~left
+        result[done] = piece.scale.from_unit(filled[done].clip(*_range_of(filled[~wide])))
+        return result.clip(*self.options.limits)
+
+    def _copies_patches(self, piece: Piece) -> bool:
+        # A caller's prior is never replaced unasked.
+        by_default = self.options.denoiser is None and piece.pixels.ndim > 2
+        return self._large_holes == "patches" or (self._large_holes == "auto" and by_default)
+
+
+def _range_of(pixels: Array) -> tuple[Array, Array]:
+    return pixels.min(0), pixels.max(0)

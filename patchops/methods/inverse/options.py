@@ -37,8 +37,9 @@ class Options:
         bounds: Any,
         sigma: Any,
         noise_scale: float,
+        non_linear: bool = False,
     ) -> Self:
-        """Check the arguments of these names. Counts cannot be negative."""
+        """Check the arguments of these names. Counts need ``x ≥ 0``, unless `non_linear`."""
         one_of(quality, "quality", QUALITIES)
         one_of(noise, "noise", NOISE_KINDS)
         kind = sigma if isinstance(sigma, str) else None
@@ -52,7 +53,7 @@ class Options:
             raise ValueError('noise="poisson" takes a number as sigma; or leave noise out.')
         pair = (None, None) if bounds is None else bounds
         if np.array(pair).shape == (2,):
-            lowest = 0.0 if noise == "poisson" else -math.inf
+            lowest = 0.0 if noise == "poisson" and not non_linear else -math.inf
             limits = (
                 lowest if pair[0] is None else pair[0],
                 math.inf if pair[1] is None else pair[1],

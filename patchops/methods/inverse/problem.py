@@ -47,6 +47,11 @@ class Problem:
             object.__setattr__(self, "gain", gain)
             object.__setattr__(self, "data", replace(self.data, least=least))
 
+    @property
+    def level(self) -> float:
+        """The deviation of the noise in the image's best measured detail."""
+        return self.data.level / self.gain
+
     def widened(self, factor: float) -> Self:
         """Return the same problem, for an image whose range is `factor` times as wide."""
         scale, data = self.scale.widened(factor), self.data.widened(factor)

@@ -9,6 +9,7 @@ from patchops.formulations.weight import PROBE_SEED, Risk, stein_risk
 from patchops.methods.inverse.options import Options
 from patchops.methods.inverse.problem import LEAST_NOISE, Problem, smooth_solution
 from patchops.methods.inverse.reconstruction import reconstruct
+from patchops.methods.inverse.smooth_problem import SmoothProblem
 from solvers.conjugate_gradients import conjugate_gradients
 from solvers.linear import Linear, with_precision
 
@@ -20,8 +21,10 @@ _WELL_MEASURED = 0.7
 _FAINTEST = 1e-3
 
 
-def inverse_risk(problem: Problem, options: Options) -> Risk:
+def inverse_risk(problem: Problem | SmoothProblem, options: Options) -> Risk:
     """Return the predicted risk where the data shows the error, and else that on held-out data."""
+    if isinstance(problem, SmoothProblem):
+        return _held_out_of_model(problem, options)
     risks = _Risks(problem, options)
     share = risks.known.sum() / problem.start[problem.picture].size
     white = problem.data.model is None or problem.data.model.spectrum is None
@@ -34,6 +37,23 @@ def inverse_risk(problem: Problem, options: Options) -> Risk:
         return risks.predicted()
     on_known, in_holes = risks.predicted(), risks.held_out()
     return lambda weight: on_known(weight) + (1 - share) * in_holes(weight)
+
+
+def _held_out_of_model(problem: SmoothProblem, options: Options) -> Risk:
+    """Return the misfit of measurements that the solver did not get."""
+    if problem.term.fit is None:
+        raise ValueError("A SmoothFunction has no measurements to hold out; pass a weight.")
+    held = np.random.default_rng(PROBE_SEED).integers(0, _FOLDS, problem.term.fit.size) == 0
+    test, term = problem.term.fit.only(held), problem.term.without(held, problem.channel_axis)
+    start = (
+        method_axes(term.start, problem.channel_axis) - problem.scale.centres
+    ) / problem.scale.spans
+    rest = replace(problem, term=term, start=start)
+
+    def risk(weight: float) -> float:
+        return test.value(rest.operand(rest.scale.from_unit(reconstruct(rest, options, weight))))
+
+    return risk
 
 
 class _Risks:

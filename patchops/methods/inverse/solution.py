@@ -7,21 +7,29 @@ from patchops.methods.inverse import diagnosis
 from patchops.methods.inverse.options import Options
 from patchops.methods.inverse.problem import Problem
 from patchops.methods.inverse.reconstruction import reconstruct
+from patchops.methods.inverse.smooth_problem import SmoothProblem
 
 # A floor this many ranges below mid-grey is no level of darkness.
 _FAR = 3.0
 
 
-def checked_solution(problem: Problem, options: Options, weight: float, suspects: str) -> Array:
+def checked_solution(
+    problem: Problem | SmoothProblem, options: Options, weight: float, suspects: str
+) -> Array:
     """Return the picture in the caller's units and within its limits, with channels last."""
     u = reconstruct(problem, options, weight)
     diagnosis.check_fit(problem, u, suspects, options.denoiser is not None or weight != 1)
+    return callers_picture(problem, u)
+
+
+def callers_picture(problem: Problem | SmoothProblem, u: Array) -> Array:
+    """Return the picture of u in the caller's units and within its limits, with channels last."""
     if np.iscomplexobj(u):
         return problem.scale.from_unit(u)
     u = u.clip(*map(problem.scale.to_unit, problem.limits))
-    return problem.scale.from_unit(_with_its_light(problem, u)[problem.picture]).clip(
-        *problem.limits
-    )
+    if isinstance(problem, Problem):
+        u = _with_its_light(problem, u)
+    return problem.scale.from_unit(u[problem.picture]).clip(*problem.limits)
 
 
 def _with_its_light(problem: Problem, u: Array) -> Array:

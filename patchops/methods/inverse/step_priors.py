@@ -1,13 +1,12 @@
 """The prox that plug-and-play ADMM calls at each step: the default prior, or the caller's."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.ndimage
 
-from patchops._runtime.checks import Array, caller_axes, method_axes
+from patchops._runtime.checks import Array, Seed, caller_axes, method_axes
 from patchops.denoisers.base import Denoiser, DenoiserContext, run
 from patchops.denoisers.chain import Chain
 from patchops.denoisers.ensemble import SelfEnsemble
@@ -16,6 +15,7 @@ from patchops.denoisers.subspace import SpectralSubspace
 from patchops.methods import tuned
 from patchops.methods.denoising.default import Trained
 from patchops.methods.inverse.problem import Problem
+from patchops.methods.inverse.smooth_problem import SmoothProblem
 from patchops.priors.local_gaussian import LocalGaussianPrior
 
 
@@ -46,7 +46,9 @@ class InPicture(Denoiser):
         return result
 
 
-def callers_steps(denoiser: Denoiser, problem: Problem, quality: str) -> list[Denoiser]:
+def callers_steps(
+    denoiser: Denoiser, problem: Problem | SmoothProblem, quality: str
+) -> list[Denoiser]:
     """Return the caller's denoiser for each step, fitted to the problem."""
     for_the_unknown = math.prod(denoiser.shape or ()) == problem.start.size
     has_margin = problem.start[problem.picture].size < problem.start.size
@@ -55,23 +57,36 @@ def callers_steps(denoiser: Denoiser, problem: Problem, quality: str) -> list[De
     return [denoiser] * tuned.INVERSE_EFFORT[quality][0]
 
 
-@dataclass(frozen=True)
 class StepProx:
-    """The prox of a prior and of bounds, for a flat x. A complex image has a prior for each part."""
+    """The prox of each step's denoiser and of the bounds, for a flat x.
 
-    parts: Sequence[Iterator[Denoiser]]
-    sigmas: Iterator[float]
-    context: DenoiserContext
-    shape: tuple[int, ...]
-    channel_axis: int | None
-    limits: tuple[Array, Array]
+    A schedule of `sigmas` takes the place of τ. The two parts of a complex image are denoised apart.
+    """
+
+    def __init__(
+        self,
+        problem: Problem | SmoothProblem,
+        denoisers: Iterator[Denoiser],
+        sigmas: Iterator[float] | None = None,
+        seed: Seed = 0,
+    ) -> None:
+        scale, self._denoisers, self._sigmas = problem.scale, denoisers, sigmas
+        self._shape, self._axis = problem.operand(problem.start).shape, problem.operator_axis
+        self._limits = [scale.to_unit(limit) for limit in problem.limits]
+        self._context = DenoiserContext(
+            rng=np.random.default_rng(seed),
+            units=(scale.shared.centre, scale.shared.span),
+            channel_axis=problem.channel_axis,
+        )
 
     def prox(self, x: Array, tau: float) -> Array:
-        """Denoise an iterate at the next level, which the schedule sets in place of `tau`."""
-        results, sigma = [], float(next(self.sigmas))
-        for steps, part in zip(self.parts, (x.real, x.imag), strict=False):
-            image = method_axes(part.reshape(self.shape), self.channel_axis)
-            image = np.ascontiguousarray(image, np.float32)
-            result = run(next(steps), image, sigma, self.context).clip(*self.limits)
-            results.append(caller_axes(result, self.channel_axis).ravel())
-        return results[0] if len(results) == 1 else results[0] + 1j * results[1]
+        """Denoise an iterate."""
+        sigma = math.sqrt(tau) if self._sigmas is None else float(next(self._sigmas))
+        denoiser = next(self._denoisers)
+
+        def denoised(part: Array) -> Array:
+            image = method_axes(part.reshape(self._shape), self._axis)
+            result = run(denoiser, np.ascontiguousarray(image, np.float32), sigma, self._context)
+            return caller_axes(result.clip(*self._limits), self._axis).ravel()
+
+        return denoised(x.real) + 1j * denoised(x.imag) if np.iscomplexobj(x) else denoised(x)

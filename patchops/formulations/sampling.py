@@ -1,0 +1,86 @@
+"""Drawing from ``exp(-f - φ)`` with nothing but the proxes of f and of φ.
+
+The implicit midpoint rule for Langevin's diffusion (Klatzer et al., 2024) is::
+
+    x ← 2 · prox of δ (f + φ) at (x + √δ ξ) - x,    ξ ~ N(0, I)
+
+It keeps a Gaussian law exactly, at any δ, and forgets at once the detail whose variance is δ. So one
+sweep of δ from large to small gives a new sample. Each prox takes a few steps of ADMM, from the mode.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from patchops._runtime.checks import Array
+from solvers.linear import squared_norm
+
+# The values of √δ for an image of unit range. The ladder grows at either end to span the posterior.
+_RUNGS, _RATIO, _MOST_ADDED = (0.08, 0.032, 0.0125, 0.005), 2.5, 4
+# A prox keeps the share s / (s + δ) of a kick along a line of variance s.
+_TELLING_SHARE = 0.15
+_MODE_STEPS, _RELAXATION = 40, 1.8
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """``data_prox(v, τ, guess)`` and ``prior_prox(v, τ)``, on flat vectors.
+
+    `tau` is the inverse penalty at which ADMM works best, and `steps` its steps for each prox of the sum.
+    """
+
+    data_prox: Callable[[Array, float, Array], Array]
+    prior_prox: Callable[[Array, float], Array]
+    tau: float
+    steps: int
+
+    def draws(self, start: Array, rng: np.random.Generator) -> Iterator[Array]:
+        """Yield samples without end."""
+        mode, slope = self._mode(start)
+
+        def kept_share(rung: float) -> float:
+            kick = rung * _white(rng, mode)
+            moved = self._prox(mode, slope, mode + kick, rung**2) - mode
+            return float(np.vdot(kick, moved).real) / squared_norm(kick)
+
+        rungs = list(_RUNGS)
+        for _ in range(_MOST_ADDED):
+            if kept_share(rungs[0]) > _TELLING_SHARE:
+                rungs.insert(0, rungs[0] * _RATIO)
+            elif kept_share(rungs[-1]) < _TELLING_SHARE:
+                rungs.append(rungs[-1] / _RATIO)
+            else:
+                break
+
+        x = mode
+        while True:
+            for rung in rungs:
+                x = 2 * self._prox(mode, slope, x + rung * _white(rng, x), rung**2) - x
+            yield x
+
+    def _mode(self, start: Array) -> tuple[Array, Array]:
+        """Return a minimiser of f + φ, and the gradient of φ there."""
+        x, slope = start, np.zeros_like(start)
+        for tau in np.geomspace(0.25, self.tau, _MODE_STEPS).tolist():
+            z = self.prior_prox(x + tau * slope, tau)
+            slope = slope + (x - z) / tau
+            x = self.data_prox(z - tau * slope, tau, x)
+        return x, slope + (x - z) / tau
+
+    def _prox(self, mode: Array, slope: Array, v: Array, delta: float) -> Array:
+        """Return the minimiser of ``f + φ + |x - v|² / 2δ``."""
+        tau = min(max(self.tau, delta / 4), delta / 2)
+        x, z, u, both = mode, mode, tau * slope, 1 / (1 / tau + 1 / delta)
+        for step in range(self.steps):
+            x = self.data_prox(both * ((z - u) / tau + v / delta), both, x)
+            ahead = z + (_RELAXATION if step < self.steps - 1 else 1) * (x - z) + u
+            z = self.prior_prox(ahead, tau)
+            u = ahead - z
+        return self.data_prox(both * ((z - u) / tau + v / delta), both, x)
+
+
+def _white(rng: np.random.Generator, like: Array) -> Array:
+    """Return noise of variance 1 in each real part."""
+    parts = like.view(like.real.dtype)
+    return rng.standard_normal(parts.shape).astype(parts.dtype).view(like.dtype)

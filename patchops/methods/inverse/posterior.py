@@ -1,0 +1,160 @@
+"""Samples of an inverse problem's posterior, and their spread."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from patchops._runtime import threads
+from patchops._runtime.checks import Array, Seed, Shape, caller_axes, method_axes, whole_number
+from patchops.denoisers.base import Denoiser, DenoiserContext, run
+from patchops.formulations.data_terms import NoiseKind
+from patchops.formulations.sampling import Sampler
+from patchops.formulations.smooth_terms import is_smooth
+from patchops.formulations.weight import Weight, checked_weight, is_sought, least_risk
+from patchops.methods import tuned
+from patchops.methods.inverse import diagnosis
+from patchops.methods.inverse.arguments import image_dtype, problem_of
+from patchops.methods.inverse.options import Options
+from patchops.methods.inverse.problem import Problem
+from patchops.methods.inverse.reconstruction import last_level, reconstruct, wider_range
+from patchops.methods.inverse.risk import inverse_risk
+from patchops.methods.inverse.smooth_problem import SmoothProblem
+from patchops.methods.inverse.solution import callers_picture
+from patchops.methods.inverse.step_priors import StepProx, callers_steps, default_steps
+from patchops.methods.inverse.x_steps import data_side
+from patchops.methods.tuned import Quality
+from patchops.noise.estimation import estimate_noise
+from patchops.noise.model import NoiseModel
+from solvers import NormalEquations, SmoothFunction, Term
+from solvers.linear import with_precision
+
+
+def sample_posterior(
+    data: ArrayLike | SmoothFunction,
+    operator: Any,
+    sigma: ArrayLike | NoiseModel | None,
+    n_samples: int = 32,
+    *,
+    seed: Seed | None = 0,
+    shape: Shape | None = None,
+    x0: ArrayLike | None = None,
+    prior: Any = None,
+    weight: Weight = 1.0,
+    quality: Quality = "balanced",
+    noise: NoiseKind = "gaussian",
+    noise_scale: float = 1.0,
+    bounds: tuple[float | None, float | None] | None = None,
+    complex_image: bool = False,
+    channel_axis: int | None = None,
+    data_range: float | None = None,
+    workers: int | None = None,
+    progress: bool = False,
+) -> Array:
+    """Draw images from ``p(x | data) ∝ exp(-|A x - data|² / 2σ² - weight · φ(x))``.
+
+    φ is the penalty whose prox the prior is. The chain is Langevin's, by the implicit midpoint rule,
+    which is exact for a Gaussian prior and approximate for any other. It explores the neighbourhood of
+    one solution: it cannot show the error of a wrong operator, or an object that left no trace.
+
+    Parameters
+    ----------
+    data, operator, sigma
+        As for `restore`. An operator of None is the identity, for denoising; NaN then marks holes.
+    n_samples : int
+        How many images to draw. Each costs less than two of ``restore(quality="fast")``.
+    seed : int, numpy.random.Generator or None
+        None gives other samples at each call.
+    shape, x0, prior, weight, quality, noise, noise_scale, bounds, complex_image
+        As for `restore`.
+    channel_axis, data_range, workers, progress
+        As for `denoise`.
+
+    Returns
+    -------
+    ndarray, shape (n_samples, *shape)
+
+    Examples
+    --------
+    >>> wiener = lambda image, sigma: image / (1 + sigma**2)  # Each pixel is N(0, 1).
+    >>> data = np.random.default_rng(1).normal(0, 2**0.5, 200)
+    >>> samples = po.sample_posterior(data, None, 1.0, 20, prior=wiener)
+    >>> round(float(np.var(samples - data / 2)), 1)
+    0.5
+    """
+    count, factor = whole_number(n_samples, "n_samples"), checked_weight(weight)
+    smooth = is_smooth(data, operator)
+    options = Options.of(prior, quality, noise, bounds, sigma, noise_scale, smooth)
+    with threads.using(workers, progress):
+        if operator is None and not smooth and noise != "poisson" and options.stated(sigma) is None:
+            sigma = estimate_noise(
+                data,  # type: ignore[arg-type]
+                channel_axis=channel_axis,
+                kind=options.kind,
+                scale=noise_scale,
+            )
+        problem = problem_of(
+            data, operator, sigma, options, shape, x0, complex_image, channel_axis, data_range
+        )
+        if is_sought(factor):
+            factor = least_risk(inverse_risk(problem, options)).weight
+            factor *= 1 if prior is None else tuned.INVERSE_PRIOR_WEIGHT  # As restore applies it.
+        dtype = image_dtype(data, complex_image)
+        images = pictures(problem, options, factor, count, seed)
+        return np.stack([caller_axes(image, channel_axis).astype(dtype) for image in images])
+
+
+def pictures(
+    problem: Problem | SmoothProblem, options: Options, weight: float, count: int, seed: Any
+) -> Iterator[Array]:
+    """Yield samples in the caller's units, with channels last."""
+    rng, shift = np.random.default_rng(seed), np.zeros(1, np.float32)
+    with threads.silent():
+        best = reconstruct(problem, options, weight)
+        diagnosis.check_fit(problem, best, "the operator", options.denoiser is not None)
+        if options.denoiser is None and options.quality != "fast":
+            # Groups are too slow for every step of the chain, so what they add is added once.
+            shift = best - reconstruct(problem, replace(options, quality="fast"), weight)
+    if factor := wider_range(problem, best, 1.0):
+        problem, shift = problem.widened(factor), shift / factor
+
+    start = problem.operand(problem.start)
+    draws = _sampler(problem, options, weight, rng).draws(start.ravel(), rng)
+    for _ in threads.tracked(range(count), "samples"):
+        with threads.silent():
+            u = method_axes(next(draws).reshape(start.shape), problem.operator_axis)
+        yield callers_picture(problem, u + shift)
+
+
+def _sampler(
+    problem: Problem | SmoothProblem, options: Options, weight: float, rng: np.random.Generator
+) -> Sampler:
+    if options.denoiser is None:
+        cascade = default_steps(problem.start.shape, "fast")[0]
+        denoiser: Any = tuned.SAMPLING_WEIGHT * _Grainy(cascade, tuned.SAMPLING_GRAIN)
+    else:
+        denoiser = callers_steps(options.denoiser, problem, "fast")[0]
+    prior = StepProx(problem, itertools.repeat(denoiser), seed=rng)
+    (f, step), tie = data_side(problem, tuned.INVERSE_EFFORT["fast"][-1]), [Term(prior)]
+    return Sampler(
+        lambda v, tau, guess: with_precision(step(NormalEquations(f, tie, 1 / tau, v), guess), v),
+        lambda v, tau: prior.prox(v, weight * tau),
+        last_level(problem) ** 2 / tuned.INVERSE_PRIOR_WEIGHT,
+        tuned.SAMPLING_STEPS[options.quality],
+    )
+
+
+class _Grainy(Denoiser):
+    """The denoiser of images that are those of another, plus white noise of deviation `grain`."""
+
+    def __init__(self, denoiser: Denoiser, grain: float) -> None:
+        super().__init__()
+        self._denoiser, self._grain = denoiser, grain
+
+    def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
+        both = math.hypot(sigma, self._grain)
+        return image - (sigma / both) ** 2 * (image - run(self._denoiser, image, both, context))

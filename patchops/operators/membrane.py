@@ -1,0 +1,38 @@
+"""The smoothest fill of a hole, in time linear in the pixels. Arrays have their channels last."""
+
+import numpy as np
+import scipy.ndimage
+
+from patchops._runtime.checks import Array
+
+_SWEEPS = 6
+
+
+def block_means(values: Array, side: int) -> Array:
+    """Return the mean of each block of pixels. Blocks at the far edges may be smaller."""
+    values = values.astype(np.float32)
+    for axis, n in enumerate(values.shape[:-1] if side > 1 else ()):
+        starts = np.arange(0, n, side)
+        sizes = np.diff(starts, append=n).astype(np.float32)
+        values = np.add.reduceat(values, starts, axis) / sizes.reshape(
+            -1, *[1] * (values.ndim - 1 - axis)
+        )
+    return values
+
+
+def membrane(values: Array, hole: Array) -> Array:
+    """Return `values` with a nearly harmonic fill in the `hole`, relaxed from coarse to fine."""
+    if hole.all() or not hole.any():
+        return values.astype(np.float32) * ~hole[..., None]
+    box = scipy.ndimage.find_objects(scipy.ndimage.maximum_filter(hole, 3).view(np.uint8))[0]
+    result, inside = values.astype(np.float32), hole[box][..., None]
+    part, shares = result[box], block_means(~inside, 2)
+    means = block_means(np.where(inside, 0, part), 2) / shares.clip(1e-6)
+    x = membrane(means, shares[..., 0] == 0)
+    for axis in range(hole.ndim):
+        x = x.repeat(2, axis)
+    x = x[tuple(map(slice, part.shape))]
+    for _ in range(_SWEEPS):
+        x = scipy.ndimage.uniform_filter(np.where(inside, x, part), 3, axes=range(hole.ndim))
+    result[box] = np.where(inside, x, part)
+    return result

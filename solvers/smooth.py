@@ -1,0 +1,128 @@
+"""A smooth function in the place of the quadratic term."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from solvers.linear import Array, Linear, squared_norm, with_precision
+
+# A gradient is wrong if, at every step length, it misses the measured slope by this share.
+_MOST_MISMATCH = 0.02
+
+
+class SmoothFunction:
+    """Any differentiable ``f(x)``: a data term that is not a square.
+
+    A solver takes it in place of `LeastSquares`, and its x-step is then by L-BFGS. `restore`,
+    `sample_posterior` and the two formulations take it in place of their data, as minus the logarithm
+    of the likelihood. They compare the gradient with finite differences before they start.
+
+    Parameters
+    ----------
+    value : callable
+        ``value(x)``, a number. It may be infinite where f is not defined.
+    gradient : callable
+        ``gradient(x)``, of the shape of x. For complex x it is ``∂f/∂Re x + i ∂f/∂Im x``.
+    shape : tuple of int, optional
+        The shape in which both get x, in double precision. By default x is flat.
+
+    Examples
+    --------
+    >>> import pyproximal
+    >>> f = po.SmoothFunction(lambda x: np.sum(np.exp(x) - 3 * x), lambda x: np.exp(x) - 3)
+    >>> x = po.ADMM(tol=1e-8).solve(f, [po.Term(pyproximal.L1())], x0=np.ones(1)).x
+    >>> np.exp(x).round(4)
+    array([2.])
+    """
+
+    def __init__(
+        self,
+        value: Callable[[Array], float],
+        gradient: Callable[[Array], Array],
+        shape: tuple[int, ...] | None = None,
+    ) -> None:
+        if not callable(value) or not callable(gradient):
+            raise TypeError("SmoothFunction needs two functions of x: its value and its gradient.")
+        self.value, self.gradient = value, gradient
+        self.shape = None if shape is None else tuple(map(int, np.atleast_1d(shape)))
+
+    def __call__(self, x: Array) -> float:
+        """Return f(x), with infinity for NaN."""
+        with np.errstate(all="ignore"):
+            value = self.value(self._shaped(x))
+        if np.size(value) != 1 or np.iscomplexobj(value):
+            raise ValueError("A SmoothFunction's value must be one real number; sum its parts.")
+        value = float(np.squeeze(value))
+        return math.inf if math.isnan(value) else value
+
+    def _gradient(self, x: Array) -> Array:
+        with np.errstate(all="ignore"):
+            slopes = np.ravel(self.gradient(self._shaped(x)))
+        if slopes.size != x.size:
+            raise ValueError(f"The gradient has {slopes.size} entries, but x has {x.size}.")
+        return with_precision(slopes if np.iscomplexobj(x) else slopes.real, x)
+
+    def _shaped(self, x: Array) -> Array:
+        return x.astype(np.result_type(x, np.float64)).reshape(self.shape or -1)
+
+    def _after(self, operator: Any) -> "SmoothFunction":
+        """Return ``x ↦ f(A x)``."""
+        A = Linear(operator)
+        return SmoothFunction(
+            lambda x: self(A.forward(x)), lambda x: A.adjoint(self._gradient(A.forward(x)))
+        )
+
+    def _hessian(self, x: Array) -> Callable[[Array], Array]:
+        """Return the product with the Hessian at x, by a finite difference."""
+        x = self._shaped(x).ravel()
+        slopes, length = self._gradient(x), 1e-6 * math.sqrt(squared_norm(x)) or 1e-9
+
+        def times(v: Array) -> Array:
+            step = length / (math.sqrt(squared_norm(v)) or 1)
+            return np.nan_to_num(self._gradient(x + step * v) - slopes) / step
+
+        return times
+
+    def _curvature(self, x: Array) -> float:
+        """Estimate a typical large eigenvalue of the Hessian at x, by two power steps."""
+        times, v = self._hessian(x), np.random.default_rng(0).standard_normal(x.size)
+        for _ in range(2):
+            v = times(v / (math.sqrt(squared_norm(v)) or 1))
+        return math.sqrt(squared_norm(v))
+
+    def _check_gradient(self, x: Array, blame: str = "The gradient") -> None:
+        """Compare the gradient with central differences, along itself and along a random line."""
+        x, rng = self._shaped(x).ravel(), np.random.default_rng(0)
+        size = math.sqrt(squared_norm(x)) or 1.0
+
+        def random() -> Array:
+            v = rng.standard_normal(x.view(float).size).view(x.dtype)
+            return v / math.sqrt(squared_norm(v))
+
+        if not math.isfinite(self(x)):
+            raise ValueError("The data term is not finite at the start; pass an x0 where it is.")
+        # Away from the start, which may be a stationary or a symmetric point.
+        x = next(
+            (p for share in (0.05, 1e-3) if self(p := x + share * size * random()) < math.inf), x
+        )
+        slopes = self._gradient(x)
+        if not np.isfinite(slopes).all():
+            raise ValueError(f"{blame} returns NaN or infinity; check for a division by zero.")
+        norm = math.sqrt(squared_norm(slopes))
+        for line, typical in (random(), norm / math.sqrt(x.size)), (slopes / (norm or 1), norm):
+            stated = float(np.vdot(slopes, line).real)
+            steps = (share * size for share in (1e-4, 1e-6, 1e-2, 1e-3, 1e-8))
+            seen = []
+            for step in steps:
+                seen.append((self(x + step * line) - self(x - step * line)) / (2 * step))
+                if abs(seen[-1] - stated) <= _MOST_MISMATCH * max(typical, abs(stated)):
+                    break
+            else:
+                if np.isfinite(seen).any():
+                    raise ValueError(
+                        f"{blame} is wrong: it gives a slope of {stated:.6g} where finite "
+                        f"differences give {next(filter(math.isfinite, seen)):.6g}. Check its sign, "
+                        "its factors and any conjugate."
+                    )
