@@ -6,7 +6,9 @@ from benchmarks import (
     denoising,
     filters,
     formulations,
+    holes,
     inverse,
+    nonlinear,
     own_priors,
     real_data,
     real_noise,
@@ -15,6 +17,7 @@ from benchmarks import (
     stages,
     trained,
     tuning,
+    uncertainty,
 )
 from benchmarks.protocol import Run
 
@@ -41,6 +44,9 @@ SECTIONS = {
         filters.pog_speed,
         inverse.inverse,
         inverse.deblur_speed,
+        nonlinear.nonlinear,
+        uncertainty.uncertainty,
+        holes.holes,
         real_noise.instruments,
         real_data.blind,
         real_data.volumes,

@@ -1,13 +1,13 @@
 """Formulation x prior x solver, each at the weight that is best on the tuning photographs."""
 
 import functools
-import time
+import itertools
 
 import numpy as np
 import scipy.ndimage
 
 import patchops as po
-from benchmarks.protocol import score, table
+from benchmarks.protocol import table
 from patchops.methods.denoising.synthesis_setup import with_mean_penalty
 from patchops.priors.mixture import shipped
 
@@ -35,8 +35,7 @@ def priors(training):
     yield "mixture fitted for synthesis", None, shipped("synthesis").with_options(data_range=1)
 
 
-def estimate(formulation, Solver, prior, steps, stride, weight, y, sigma):
-    y = y.astype(np.float32)
+def estimate(formulation, Solver, prior, steps, stride, y, operator, sigma, weight):
     P = po.PatchExtraction(y.shape, 8, stride=stride)
     if formulation == "average":
         return po.average_patches(y, sigma, prior, P, weight=weight)
@@ -49,55 +48,35 @@ def estimate(formulation, Solver, prior, steps, stride, weight, y, sigma):
     return low + po.synthesis_map(y - low, sigma, prior, P, **options).image
 
 
-def best_weight(method, images):
-    """Climb a ladder of weights from 1, in coarse and then in fine steps."""
-    quality = functools.cache(
-        lambda rung: score(functools.partial(method, 2 ** (rung / 4)), images, 25)[0]
-    )
-    rung = 0
-    for step in (2, 1):
-        while (better := max((rung, rung - step, rung + step), key=quality)) != rung:
-            rung = better
-    return 2 ** (rung / 4)
-
-
 def formulations(run):
-    tuning = [image[64:192, 64:192] for image in run.tuning_images()]
-    images = [image[:128, :128] if run.quick else image for image in run.images("Set12")]
-    megapixels = sum(image.size for image in images) / 1e6
+    tuning = [image[64:192, 64:192].astype(np.float32) for image in run.tuning_images()]
+    images = [x[:128, :128] if run.quick else x for x in run.images("Set12")]
+    images = [image.astype(np.float32) for image in images]
+    megapixels = np.mean([image.size for image in images]) / 1e6
+    columns = [("average", None), *itertools.product(("analysis", "synthesis"), (po.ADMM, po.HQS))]
+    header = [f"{name}, {Solver.__name__}" if Solver else name for name, Solver in columns]
 
-    def cell(formulation, Solver, prior, steps=24, stride=3):
-        if prior is None:
-            return ""
-        method = functools.partial(
-            estimate, formulation, Solver, prior, 8 if run.quick else steps, stride
-        )
-        weight = best_weight(method, tuning)
-        began = time.perf_counter()
-        quality = score(functools.partial(method, weight), images, 25)[0]
-        return f"{quality:.2f} (w {weight:.2f}, {(time.perf_counter() - began) / megapixels:.1f} s)"
-
-    def solved(free, tied, solvers=(po.ADMM, po.HQS), **options):
-        return [
-            cell(formulation, Solver, prior if Solver in solvers else None, **options)
-            for formulation, prior in (("analysis", free), ("synthesis", tied))
-            for Solver in (po.ADMM, po.HQS)
-        ]
+    def row(name, free, tied, solvers=(None, po.ADMM, po.HQS), steps=24, stride=3):
+        methods = {
+            title: functools.partial(
+                estimate, kind, Solver, prior, 8 if run.quick else steps, stride
+            )
+            for title, (kind, Solver) in zip(header, columns, strict=True)
+            if Solver in solvers and (prior := tied if kind == "synthesis" else free) is not None
+        }
+        cells = {
+            r["method"]: r["error"]
+            or f"{r['psnr']:.2f} (w {r['weight']:.2f}, {r['seconds'] / megapixels:.1f} s)"
+            for r in po.compare(images, None, SIGMA, methods, tuning=tuning).summary()
+        }
+        return name, *(cells.get(title, "") for title in header)
 
     def rows():
         for name, free, tied in priors(run.training_images()):
-            yield name, cell("average", None, free), *solved(free, tied)
+            yield row(name, free, tied)
         if not run.quick:
             natural = po.GaussianMixturePrior.natural().with_options(shortlist=True)
-            yield "mixtures, 96 steps", "", *solved(natural, tied, [po.ADMM], steps=96)
-            yield "mixtures, stride 2", "", *solved(natural, tied, [po.HQS], stride=2)
+            yield row("mixtures, 96 steps", natural, tied, [po.ADMM], steps=96)
+            yield row("mixtures, stride 2", natural, tied, [po.HQS], stride=2)
 
-    header = [
-        "prior",
-        "average",
-        "analysis, ADMM",
-        "analysis, HQS",
-        "synthesis, ADMM",
-        "synthesis, HQS",
-    ]
-    table("Set12, sigma 25: PSNR (weight, seconds a megapixel)", header, rows())
+    table("Set12, sigma 25: PSNR (weight, seconds a megapixel)", ["prior", *header], rows())

@@ -11,7 +11,7 @@ from skimage.restoration import inpaint_biharmonic
 import patchops as po
 from benchmarks.denoisers import pypi_bm3d
 from benchmarks.protocol import add_noise, psnr, race, table
-from examples._scanners import best_total_variation, measure, projector, undersampled_fourier
+from benchmarks.scanners import best_total_variation, measure, projector, undersampled_fourier
 
 SIGMA = 2.55
 

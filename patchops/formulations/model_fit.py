@@ -45,6 +45,24 @@ class ModelFit:
         part._known = self._known & chosen
         return part
 
+    def moved(self, change: Array) -> Self:
+        """Return the fit to the measurements plus `change`."""
+        other = copy.copy(self)
+        other._y = self._y + change
+        return other
+
+    @property
+    def deviations(self) -> Array | None:
+        """About the noise of each measurement, and zero where it is missing; None if it has outliers."""
+        if self._noise in ("l1", "huber"):
+            return None
+        variances = self._sigma**2 + (self._y.clip(1) if self._noise == "poisson" else 0)
+        return np.broadcast_to(self._known * np.sqrt(variances), self.size)
+
+    def residual(self, x: Array) -> Array:
+        """Return the prediction for an image, less the measurements."""
+        return self._known * (self._predicted(x).ravel() - self._y)
+
     def _predicted(self, x: Array) -> Array:
         x = x.reshape(self._model.shape)
         if self._last is None or not np.array_equal(x, self._last[0]):  # Value, then gradient.

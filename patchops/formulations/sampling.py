@@ -5,7 +5,7 @@ The implicit midpoint rule for Langevin's diffusion (Klatzer et al., 2024) is::
     x ← 2 · prox of δ (f + φ) at (x + √δ ξ) - x,    ξ ~ N(0, I)
 
 It keeps a Gaussian law exactly, at any δ, and forgets at once the detail whose variance is δ. So one
-sweep of δ from large to small gives a new sample. Each prox takes a few steps of ADMM, from the mode.
+sweep of δ from large to small turns the mode into a sample. Each prox takes a few steps of ADMM.
 """
 
 from collections.abc import Callable, Iterator
@@ -17,7 +17,7 @@ from patchops._runtime.checks import Array
 from solvers.linear import squared_norm
 
 # The values of √δ for an image of unit range. The ladder grows at either end to span the posterior.
-_RUNGS, _RATIO, _MOST_ADDED = (0.08, 0.032, 0.0125, 0.005), 2.5, 4
+_RUNGS, _RATIO, _MOST_ADDED = (0.08, 0.032, 0.0125, 0.005), 2.5, 6
 # A prox keeps the share s / (s + δ) of a kick along a line of variance s.
 _TELLING_SHARE = 0.15
 _MODE_STEPS, _RELAXATION = 40, 1.8
@@ -28,36 +28,40 @@ class Sampler:
     """``data_prox(v, τ, guess)`` and ``prior_prox(v, τ)``, on flat vectors.
 
     `tau` is the inverse penalty at which ADMM works best, and `steps` its steps for each prox of the sum.
+    The ladder reaches the posterior's typical width; with `powers` steps of the power method, its widest.
     """
 
     data_prox: Callable[[Array, float, Array], Array]
     prior_prox: Callable[[Array, float], Array]
     tau: float
     steps: int
+    powers: int = 0
 
-    def draws(self, start: Array, rng: np.random.Generator) -> Iterator[Array]:
-        """Yield samples without end."""
+    def draws(self, start: Array, rng: np.random.Generator, centred: bool) -> Iterator[Array]:
+        """Yield samples without end. If `centred`, they are moved so that the mode lies at `start`."""
         mode, slope = self._mode(start)
 
-        def kept_share(rung: float) -> float:
-            kick = rung * _white(rng, mode)
-            moved = self._prox(mode, slope, mode + kick, rung**2) - mode
-            return float(np.vdot(kick, moved).real) / squared_norm(kick)
+        def kept_share(rung: float, powers: int = 0) -> float:
+            moved = _white(rng, mode)
+            for _ in range(1 + powers):
+                kick = moved * rung * (moved.size / (squared_norm(moved) or 1)) ** 0.5
+                moved = self._prox(mode, slope, mode + kick, rung**2) - mode
+            return float(np.vdot(kick, moved).real) / (squared_norm(kick) or 1)
 
         rungs = list(_RUNGS)
         for _ in range(_MOST_ADDED):
-            if kept_share(rungs[0]) > _TELLING_SHARE:
+            if kept_share(rungs[0], self.powers) > (0.5 if self.powers else _TELLING_SHARE):
                 rungs.insert(0, rungs[0] * _RATIO)
             elif kept_share(rungs[-1]) < _TELLING_SHARE:
                 rungs.append(rungs[-1] / _RATIO)
             else:
                 break
 
-        x = mode
         while True:
+            x = mode  # So samples are independent, and an inexact prox cannot make them drift.
             for rung in rungs:
                 x = 2 * self._prox(mode, slope, x + rung * _white(rng, x), rung**2) - x
-            yield x
+            yield x + (start - mode) if centred else x
 
     def _mode(self, start: Array) -> tuple[Array, Array]:
         """Return a minimiser of f + φ, and the gradient of φ there."""

@@ -49,7 +49,7 @@ INVERSE_EFFORT = {"fast": (16, 16, 4, 4), "balanced": (32, 16, 4, 10), "best": (
 
 # sample_posterior: the default prior's weight, and the white grain that is added to its law, since
 # the cascade takes flat areas for flatter than they are. Then the steps of each prox, by quality.
-SAMPLING_WEIGHT = 0.67
+SAMPLING_WEIGHT = 0.62
 SAMPLING_GRAIN = 0.015
 SAMPLING_STEPS = {"fast": 4, "balanced": 6, "best": 10}
 
@@ -62,8 +62,15 @@ HOLES_LEVEL = 0.3
 HOLES_COARSEST = 0.8
 HOLES_TEXTURE = 2.0
 HOLES_ROUNDS = 3
-HOLES_SHARPNESS = 3.0
+HOLES_SHARPNESS = 2.5
 HOLES_CHOOSINESS = 2.0
 HOLES_DOUBT = 0.5
-HOLES_DETAIL = 1.5
+HOLES_DETAIL = 1.0
+# A thin plate has the share PLATE of the broad shapes at the rim, and fades over PLATE_DEPTH pixels.
+HOLES_PLATE = 0.6
+HOLES_PLATE_DEPTH = 8.0
+# Then detail under FINEST pixels gains up to MOST_GAIN, toward the share ENERGY of that around the hole.
+HOLES_FINEST = 0.7
+HOLES_MOST_GAIN = 1.7
+HOLES_ENERGY = 0.95
 HOLES_GUESSES = {"fast": 3, "balanced": 6, "best": 12}

@@ -22,7 +22,7 @@ from patchops.operators.membrane import block_means, membrane
 _LEAST_DEPTH = 6.5
 # By the number of axes: a patch's side, and the least margin around a hole that patches come from.
 _SIDES, _MARGINS = {1: 15, 2: 7, 3: 5}, {1: 4096, 2: 96, 3: 24}
-_RIM = 5
+_RIM, _LARGEST_PLATE = 5, 5000
 
 
 def wide_holes(missing: Array) -> Array:
@@ -86,9 +86,40 @@ def _filled(image: Array, hole: Array, barred: Array, count: int) -> Array | Non
     mean = np.tensordot(shares / shares.sum(), guesses, 1).astype(np.float32)
     doubt = tuned.HOLES_DOUBT * min(min(errors) / contrast, 1)
     mean += doubt * (smooth - mean)
+    if doubt > 0.01 and (thin := _thin_plate(smooth, hole)) is not None:
+        depths = scipy.ndimage.distance_transform_edt(hole)[..., None]
+        mean += tuned.HOLES_PLATE * np.exp(-depths / tuned.HOLES_PLATE_DEPTH) * (thin - mean)
     typical = guesses[np.argmin(((guesses - mean)[:, hole] ** 2).sum((1, 2)) / shares)]
     broad = scipy.ndimage.gaussian_filter(typical - mean, tuned.HOLES_DETAIL, axes=range(hole.ndim))
-    return typical - broad
+    # Averaging and the search for good matches both flatten texture. Around the hole it is intact.
+    around = scipy.ndimage.maximum_filter(hole, 4 * _RIM + 1) & ~barred
+    wanted = tuned.HOLES_ENERGY * _energy(smooth, around)
+    return _sharpened(typical - broad, hole, wanted) if doubt > 0.01 else typical - broad
+
+
+def _thin_plate(image: Array, hole: Array) -> Array | None:
+    """Return the biharmonic fill, which carries slopes over the rim; None if it would be slow."""
+    if hole.ndim != 2 or hole.sum() > _LARGEST_PLATE:
+        return None
+    from skimage.restoration import inpaint_biharmonic
+
+    return inpaint_biharmonic(image, hole, channel_axis=-1)
+
+
+def _energy(image: Array, where: Array) -> float:
+    """Return the mean square of the gradient."""
+    squares = (np.diff(image, axis=a, append=image.take([-1], a)) ** 2 for a in range(where.ndim))
+    return float(sum(square[where].mean() for square in squares))
+
+
+def _sharpened(image: Array, hole: Array, energy: float) -> Array:
+    """Raise the hole's finest detail, within a limit, until its gradient has this energy."""
+    fine = image - scipy.ndimage.gaussian_filter(image, tuned.HOLES_FINEST, axes=range(hole.ndim))
+    fine *= hole[..., None]
+    for gain in np.arange(0, tuned.HOLES_MOST_GAIN, 0.1, np.float32):
+        if _energy(image + gain * fine, hole) >= energy:
+            break
+    return image + gain * fine
 
 
 def _texture(image: Array, barred: Array) -> Array:

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -66,7 +65,7 @@ def sample_posterior(
     data, operator, sigma
         As for `restore`. An operator of None is the identity, for denoising; NaN then marks holes.
     n_samples : int
-        How many images to draw. Each costs less than two of ``restore(quality="fast")``.
+        How many images to draw. With the default prior, each costs less than two of ``restore(quality="fast")``.
     seed : int, numpy.random.Generator or None
         None gives other samples at each call.
     shape, x0, prior, weight, quality, noise, noise_scale, bounds, complex_image
@@ -112,39 +111,40 @@ def pictures(
     problem: Problem | SmoothProblem, options: Options, weight: float, count: int, seed: Any
 ) -> Iterator[Array]:
     """Yield samples in the caller's units, with channels last."""
-    rng, shift = np.random.default_rng(seed), np.zeros(1, np.float32)
+    rng = np.random.default_rng(seed)
     with threads.silent():
         best = reconstruct(problem, options, weight)
         diagnosis.check_fit(problem, best, "the operator", options.denoiser is not None)
-        if options.denoiser is None and options.quality != "fast":
-            # Groups are too slow for every step of the chain, so what they add is added once.
-            shift = best - reconstruct(problem, replace(options, quality="fast"), weight)
     if factor := wider_range(problem, best, 1.0):
-        problem, shift = problem.widened(factor), shift / factor
+        problem, best = problem.widened(factor), best / factor
 
-    start = problem.operand(problem.start)
-    draws = _sampler(problem, options, weight, rng).draws(start.ravel(), rng)
+    # The default prior's groups are too slow for the chain, which so gives only the spread about them.
+    start, centred = problem.operand(best), options.denoiser is None
+    draws = _sampler(problem, options, weight, rng).draws(start.ravel(), rng, centred)
     for _ in threads.tracked(range(count), "samples"):
         with threads.silent():
             u = method_axes(next(draws).reshape(start.shape), problem.operator_axis)
-        yield callers_picture(problem, u + shift)
+        yield callers_picture(problem, u)
 
 
 def _sampler(
     problem: Problem | SmoothProblem, options: Options, weight: float, rng: np.random.Generator
 ) -> Sampler:
+    steps, powers = tuned.SAMPLING_STEPS[options.quality], 0
     if options.denoiser is None:
         cascade = default_steps(problem.start.shape, "fast")[0]
         denoiser: Any = tuned.SAMPLING_WEIGHT * _Grainy(cascade, tuned.SAMPLING_GRAIN)
     else:
         denoiser = callers_steps(options.denoiser, problem, "fast")[0]
+        steps, powers = 2 * steps, 3  # No calibration makes up for an inexact chain here.
     prior = StepProx(problem, itertools.repeat(denoiser), seed=rng)
     (f, step), tie = data_side(problem, tuned.INVERSE_EFFORT["fast"][-1]), [Term(prior)]
     return Sampler(
         lambda v, tau, guess: with_precision(step(NormalEquations(f, tie, 1 / tau, v), guess), v),
         lambda v, tau: prior.prox(v, weight * tau),
         last_level(problem) ** 2 / tuned.INVERSE_PRIOR_WEIGHT,
-        tuned.SAMPLING_STEPS[options.quality],
+        steps,
+        powers,
     )
 
 

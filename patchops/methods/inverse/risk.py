@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from patchops._runtime.checks import Array, method_axes
+from patchops.formulations.model_fit import ModelFit
 from patchops.formulations.weight import PROBE_SEED, Risk, stein_risk
 from patchops.methods.inverse.options import Options
 from patchops.methods.inverse.problem import LEAST_NOISE, Problem, smooth_solution
 from patchops.methods.inverse.reconstruction import reconstruct
 from patchops.methods.inverse.smooth_problem import SmoothProblem
+from solvers import SmoothFunction
 from solvers.conjugate_gradients import conjugate_gradients
 from solvers.linear import Linear, with_precision
 
@@ -24,7 +26,12 @@ _FAINTEST = 1e-3
 def inverse_risk(problem: Problem | SmoothProblem, options: Options) -> Risk:
     """Return the predicted risk where the data shows the error, and else that on held-out data."""
     if isinstance(problem, SmoothProblem):
-        return _held_out_of_model(problem, options)
+        if problem.term.fit is None:
+            raise ValueError("A SmoothFunction does not show its measurements; pass a weight.")
+        deviations = problem.term.fit.deviations
+        if deviations is None or np.count_nonzero(deviations) < _WELL_MEASURED * problem.start.size:
+            return _held_out_of_model(problem, problem.term.fit, options)
+        return _predicted_of_model(problem, problem.term.fit, deviations, options)
     risks = _Risks(problem, options)
     share = risks.known.sum() / problem.start[problem.picture].size
     white = problem.data.model is None or problem.data.model.spectrum is None
@@ -39,12 +46,31 @@ def inverse_risk(problem: Problem | SmoothProblem, options: Options) -> Risk:
     return lambda weight: on_known(weight) + (1 - share) * in_holes(weight)
 
 
-def _held_out_of_model(problem: SmoothProblem, options: Options) -> Risk:
+def _predicted_of_model(
+    problem: SmoothProblem, fit: ModelFit, deviations: Array, options: Options
+) -> Risk:
+    """Return SURE of the predicted measurements, each over its noise."""
+    rng, known = np.random.default_rng(PROBE_SEED), deviations > 0
+    probe = rng.standard_normal(fit.size)
+    if np.iscomplexobj(fit.residual(problem.term.start)):
+        probe = probe + 1j * rng.standard_normal(fit.size)
+
+    def predict(change: Array, weight: float) -> Array:
+        other = fit.moved(change * deviations)
+        f = SmoothFunction(other.value, other.gradient, problem.term.f.shape)
+        u = reconstruct(
+            replace(problem, term=replace(problem.term, f=f, fit=other)), options, weight
+        )
+        residual = fit.residual(problem.operand(problem.scale.from_unit(u)))
+        return residual / np.where(known, deviations, 1)
+
+    return stein_risk(predict, 0 * probe, known * probe)
+
+
+def _held_out_of_model(problem: SmoothProblem, fit: ModelFit, options: Options) -> Risk:
     """Return the misfit of measurements that the solver did not get."""
-    if problem.term.fit is None:
-        raise ValueError("A SmoothFunction has no measurements to hold out; pass a weight.")
-    held = np.random.default_rng(PROBE_SEED).integers(0, _FOLDS, problem.term.fit.size) == 0
-    test, term = problem.term.fit.only(held), problem.term.without(held, problem.channel_axis)
+    held = np.random.default_rng(PROBE_SEED).integers(0, _FOLDS, fit.size) == 0
+    test, term = fit.only(held), problem.term.without(held, problem.channel_axis)
     start = (
         method_axes(term.start, problem.channel_axis) - problem.scale.centres
     ) / problem.scale.spans
