@@ -1,5 +1,6 @@
 """The two kinds of term in ``f(x) + Σ g_i(C_i x)``."""
 
+import copy
 import math
 from collections.abc import Callable
 from types import EllipsisType
@@ -170,9 +171,42 @@ def feasible_value(function: Any, values: Array) -> float:
 def value_of(function: Any, values: Array) -> float:
     """Return g(values), with an indicator's True and False as 0 and infinity, and NaN for none."""
     try:
-        value = function(values) if callable(function) else math.nan
+        value = _with_valued_parts(function)(values) if callable(function) else math.nan
     except NotImplementedError:
         return math.nan
     if isinstance(value, bool | np.bool_):
         return 0.0 if value else math.inf
     return float(value)
+
+
+class _Valued:
+    """A part of a composite function, whose value is a number even if it is an indicator."""
+
+    def __init__(self, part: Any) -> None:
+        self._part = part
+
+    def __call__(self, values: Array) -> float:
+        return value_of(self._part, values)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._part, name)
+
+
+def _with_valued_parts(function: Any) -> Any:
+    """PyProximal's multiples, sums and stacks would count an indicator's True as 1."""
+    if not type(function).__module__.startswith("pyproximal."):
+        return function
+
+    def is_part(held: Any) -> bool:
+        return callable(held) and hasattr(held, "prox")
+
+    parts: dict[str, Any] = {}
+    for name, held in vars(function).items():
+        if is_part(held):
+            parts[name] = _Valued(held)
+        elif isinstance(held, list | tuple) and held and all(map(is_part, held)):
+            parts[name] = [_Valued(part) for part in held]
+    if parts:
+        function = copy.copy(function)
+        vars(function).update(parts)
+    return function

@@ -1,19 +1,14 @@
 """Refusing work that cannot fit in memory, before it starts."""
 
-from pathlib import Path
-
 import psutil
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+from patchops._runtime import cgroups
 
 
-def available_bytes() -> int:
-    """Return the free memory, or what a container's limit leaves of it."""
-    available = psutil.virtual_memory().available
-    for path in map(Path, _CONTAINER_LIMITS):
-        if path.is_file() and (limit := path.read_text().strip()).isdigit():
-            available = min(available, int(limit) - psutil.Process().memory_info().rss)
-    return available
+def available_bytes() -> float:
+    """Return the free memory, or what the limit of a container or a job leaves of it."""
+    allowed = cgroups.memory_limit() - psutil.Process().memory_info().rss
+    return min(psutil.virtual_memory().available, allowed)
 
 
 def require(n_bytes: float, what: str, remedy: str) -> None:

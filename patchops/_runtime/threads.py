@@ -5,6 +5,7 @@ import functools
 import itertools
 import os
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -15,6 +16,7 @@ from typing import Any, TypeVar
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from patchops._runtime import cgroups
 from patchops._runtime.checks import whole_number
 
 Item = TypeVar("Item")
@@ -113,11 +115,13 @@ def silent() -> Iterator[None]:
 
 def worker_count() -> int:
     """Return the number of threads to use: by default, the cores that this process may use."""
-    if workers := _settings.get().workers:
-        return workers
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return _settings.get().workers or _usable_cores(os.getpid(), int(time.monotonic()))
+
+
+@functools.lru_cache(1)
+def _usable_cores(process: int, second: int) -> int:
+    """Read the limits anew in each process and each second, not for each batch of chunks."""
+    return cgroups.usable_cores()
 
 
 def chunks(n_rows: int, row_size: int, values: int | None = None) -> list[slice]:

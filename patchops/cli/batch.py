@@ -12,47 +12,48 @@ import click
 
 from patchops._runtime.files import is_zarr, named_format
 from patchops.cli import common
+from patchops.cli.sources import beside, image_files, is_folder, output_name
 
 if TYPE_CHECKING:
     from patchops.io.picture import Picture
 
 
 @dataclasses.dataclass(frozen=True)
+class Work:
+    """`restore` and `spread` take an image and its file, and give the result and its uncertainty."""
+
+    restore: Callable[..., Any]
+    spread: Callable[..., Any]
+    mask: "Picture | None" = None
+    lazy: bool = True
+
+
+@dataclasses.dataclass(frozen=True)
 class Job:
     """The files of one command, and how to treat them."""
 
-    sources: tuple[Path, ...]
-    target: str
+    paths: tuple[tuple[Path, ...], str]
     slicewise: bool
+    axes: str | None
     channel_axis: int | None
+    as_float: bool
+    std: bool
+    samples: int
     compare: bool
     scheduler: str | None
     max_pixels: int
     workers: int | None
     force: bool
 
-    def run(
-        self,
-        restore: Callable[..., Any],
-        mask: "Picture | None" = None,
-        also_read: Sequence[Path | str | None] = (),
-        lazy: bool = True,
-    ) -> None:
-        """Restore every input. `restore` takes an image and its file; a bad file stops only itself."""
+    def run(self, work: Work, also_read: Sequence[Path | str | None] = ()) -> None:
+        """Restore every input. A bad file stops only itself."""
         pairs, failures = self._pairs(), 0
         protected = [source for source, _ in pairs] + [Path(path) for path in also_read if path]
         with self._cluster():
             for source, target in pairs:
                 try:
-                    with common.plain_errors(about=source):
-                        self._run_one(
-                            source,
-                            target,
-                            protected,
-                            functools.partial(restore, source=source),
-                            mask,
-                            lazy,
-                        )
+                    with common.plain_errors(about=source), common.reporting(source):
+                        self._run_one(source, target, protected, work)
                 except click.ClickException as error:
                     error.show()
                     failures += 1
@@ -62,13 +63,18 @@ class Job:
             raise click.exceptions.Exit(1)
 
     def _pairs(self) -> list[tuple[Path, Path]]:
-        files, target = common.image_files(self.sources), Path(self.target)
-        into_folder = common.is_folder(target) or self.target.endswith(("/", os.sep))
-        if files == list(self.sources[:1]) and not into_folder:
+        (sources, name), files = self.paths, image_files(self.paths[0])
+        target = Path(name)
+        into_folder = is_folder(target) or name.endswith(("/", os.sep))
+        if is_folder(
+            files[0]
+        ):  # A DICOM series, which goes into a file only if OUT is named like one.
+            into_folder |= not (named_format(target) or is_zarr(target))
+        if files == list(sources[:1]) and not into_folder:
             return [(files[0], target)]
         if not into_folder and (target.exists() or named_format(target)):
             raise click.UsageError(f"With several inputs, OUT must be a folder, not {target}.")
-        names = [_output_name(file) for file in files]
+        names = [output_name(file) for file in files]
         if len({name.casefold() for name in names}) < len(names):
             raise click.UsageError("Two inputs have the same name, so their outputs would collide.")
         target.mkdir(parents=True, exist_ok=True)
@@ -81,77 +87,93 @@ class Job:
 
         return require("distributed").Client(self.scheduler, timeout=10)
 
-    def _run_one(
-        self,
-        source: Path,
-        target: Path,
-        protected: list[Path],
-        restore: Callable[..., Any],
-        mask: "Picture | None",
-        lazy: bool,
-    ) -> None:
-        figure = target.with_name(f"{target.name}.compare.png")
-        for output in [target, figure][: 1 + self.compare]:
+    def _run_one(self, source: Path, target: Path, protected: list[Path], work: Work) -> None:
+        figure, spread = target.with_name(f"{target.name}.compare.png"), beside(target, "std")
+        for output in [target] + [figure] * self.compare + [spread] * self.std:
             common.check_output(output, protected, self.force)
-        from patchops.cli import restoring
+        from patchops.cli.restoring import restored_values, with_values
         from patchops.io import files, large
-        from patchops.io.picture import check_size
 
-        tiff_or_zarr = is_zarr(target) or named_format(target) == "tiff"
-        if self.scheduler and not lazy:
+        if self.scheduler and not work.lazy:
             raise ValueError("upscale and --method cannot use a cluster; leave --scheduler out.")
-        streamed = lazy and large.is_large(source) and (tiff_or_zarr or is_zarr(source))
-        pictures = [large.read(source)] if streamed else large.read_whole(source, self.max_pixels)
-        pictures = [
-            restoring.with_channel_axis(picture, self.channel_axis, source) for picture in pictures
-        ]
-        if self.scheduler:
-            pictures = [large.as_lazy(picture) for picture in pictures]
+        streams = is_zarr(source) or is_zarr(target) or named_format(target) == "tiff"
+        streamed = work.lazy and streams and large.is_large(source)
+        pictures = self._read(source, streamed)
+        forms = [picture.as_float() if self.as_float else picture for picture in pictures]
         if not is_zarr(target):
-            files.check_writable(target, pictures)
+            files.check_writable(target, forms)
         elif len(pictures) > 1:
             raise ValueError(
                 f"Zarr cannot hold {len(pictures)} separate images; name a .tif output."
             )
+        files.warn_of_dropped_header(target, pictures[0])
 
-        run = functools.partial(
-            restore, workers=self.workers, progress=common.wants_progress() and not streamed
-        )
-        results = [
-            restoring.restore_picture(picture, run, self.slicewise, mask) for picture in pictures
-        ]
-        if is_zarr(target) or (streamed and tiff_or_zarr):
-            large.write(target, results[0], common.wants_progress(), self.workers)
-        else:
-            if streamed:
-                check_size(source, results[0].pixels.size, self.max_pixels)
-            results = [large.loaded(result) for result in results]
-            files.write(target, results)
+        def through(function: Callable[..., Any], forms: list["Picture"]) -> list["Picture"]:
+            progress = common.wants_progress() and not streamed
+            run = functools.partial(
+                function, source=source, workers=self.workers, progress=progress
+            )
+            return [
+                with_values(form, restored_values(picture, run, self.slicewise, work.mask))
+                for picture, form in zip(pictures, forms, strict=True)
+            ]
+
+        results = self._write(source, target, through(work.restore, forms), streamed)
+        if self.std:
+            sampling = functools.partial(work.spread, n_samples=self.samples)
+            plain = [dataclasses.replace(picture.as_float(), alpha=None) for picture in pictures]
+            self._write(source, spread, through(sampling, plain), streamed)
         if self.compare:
             from patchops.cli.comparison import draw_comparison
 
             draw_comparison(figure, pictures[0], results[0])
 
+    def _read(self, source: Path, streamed: bool) -> list["Picture"]:
+        from patchops.cli.axes import with_axes
+        from patchops.io import large
 
-def _output_name(source: Path) -> str:
-    """Return the input's name; but an array such as slide.zarr/0 becomes slide-0.zarr."""
-    if named_format(source) or not is_zarr(source):
-        return source.name
-    source = source.resolve()
-    root = next((path for path in source.parents if named_format(path) == "zarr"), source)
-    return "-".join([root.name.removesuffix(".zarr"), *source.relative_to(root).parts]) + ".zarr"
+        pictures = [large.read(source)] if streamed else large.read_whole(source, self.max_pixels)
+        pictures = [
+            with_axes(picture, self.axes, self.channel_axis, source) for picture in pictures
+        ]
+        # Floats have no white for premultiplied colours to be a share of.
+        pictures = [picture.straight() if self.as_float else picture for picture in pictures]
+        return [large.as_lazy(picture) for picture in pictures] if self.scheduler else pictures
+
+    def _write(
+        self, source: Path, target: Path, results: list["Picture"], streamed: bool
+    ) -> list["Picture"]:
+        from patchops.io import files, large
+        from patchops.io.picture import check_size
+
+        if is_zarr(target) or (streamed and named_format(target) == "tiff"):
+            large.write(target, results[0], common.wants_progress(), self.workers)
+            return results
+        if streamed:
+            check_size(source, results[0].pixels.size, self.max_pixels)
+        results = [large.loaded(result) for result in results]
+        files.write(target, results)
+        return results
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
     """Give a command the shared arguments and options, which it receives as a `Job`."""
 
-    @click.argument(
-        "sources", metavar="IN...", nargs=-1, required=True, type=click.Path(path_type=Path)
-    )
-    @click.argument("target", metavar="OUT")
+    @common.paths_argument
     @common.quality_option
+    @common.bounds_option
     @common.slicewise_option
+    @common.axes_option
     @common.channel_axis_option
+    @click.option(
+        "--float", "as_float", is_flag=True, help="Write floats, in the same units, unrounded."
+    )
+    @click.option(
+        "--std", is_flag=True, help="Also write the posterior's standard deviation, as NAME.std.*"
+    )
+    @click.option(
+        "--samples", type=click.IntRange(min=2), default=16, show_default=True, help="Behind --std."
+    )
     @click.option(
         "--compare", is_flag=True, help="Also write before, after and residual as OUT.compare.png."
     )

@@ -10,14 +10,7 @@ from typing import Any
 
 import click
 
-from patchops._runtime.files import (
-    FORMATS,
-    MAX_PIXELS,
-    check_folder_of,
-    is_zarr,
-    is_zarr_array,
-    named_format,
-)
+from patchops._runtime.files import MAX_PIXELS, check_folder_of, is_zarr_array
 
 INPUT = click.Path(exists=True, path_type=Path)
 OUTPUT = click.Path(path_type=Path)
@@ -37,6 +30,58 @@ slicewise_option = click.option(
 )
 channel_axis_option = click.option(
     "--channel-axis", type=int, help="The axis of channels, for .npy and Zarr arrays."
+)
+
+
+def _axes(ctx: Any, param: Any, text: str | None) -> str | None:
+    if text is None:
+        return None
+    axes = text.upper()
+    if set(axes) - set("XYZCT") or "X" not in axes or any(axes.count(a) > 1 for a in "XYZC"):
+        raise click.BadParameter(
+            "give X, and any of Y, Z, C and T, in the array's order; only T may repeat."
+        )
+    return axes
+
+
+axes_option = click.option(
+    "--axes",
+    callback=_axes,
+    metavar="LETTERS",
+    help="The array's axes, such as XYZT: Z is depth, C channels, and T separate images.",
+)
+
+
+def _paths(ctx: Any, param: Any, words: tuple[str, ...]) -> tuple[tuple[Path, ...], str]:
+    if len(words) < 2:
+        raise click.UsageError(f"Missing argument {'OUT' if words else 'IN'!r}.")
+    return tuple(map(Path, words[:-1])), words[-1]
+
+
+paths_argument = click.argument("paths", metavar="IN... OUT", nargs=-1, callback=_paths)
+
+
+def _bounds(ctx: Any, param: Any, text: str | None) -> tuple[float, float] | None:
+    if text is None:
+        return None
+    try:
+        low, high = (
+            float(word or end) for word, end in zip(text.split(","), ("-inf", "inf"), strict=True)
+        )
+    except ValueError:
+        raise click.BadParameter(
+            "give LOW,HIGH, such as 0,255; or 0, for no upper bound."
+        ) from None
+    if not low < high:
+        raise click.BadParameter("LOW must be under HIGH.")
+    return low, high
+
+
+bounds_option = click.option(
+    "--bounds",
+    callback=_bounds,
+    metavar="LOW,HIGH",
+    help="Limits on the result, in the file's units. Either may be left out.",
 )
 max_pixels_option = click.option(
     "--max-pixels",
@@ -114,24 +159,6 @@ def check_output(target: Path, sources: Iterable[Path], force: bool) -> None:
         raise FileExistsError(f"{target} exists; pass --force to replace it.")
 
 
-def is_folder(path: Path) -> bool:
-    """Tell whether `path` is a folder of files, rather than a file or a Zarr array."""
-    return path.is_dir() and not is_zarr(path)
-
-
-def image_files(sources: Iterable[Path]) -> list[Path]:
-    """Replace each folder by the image files in it, sorted by name. Hidden files are passed over."""
-    files = []
-    for source in sources:
-        if not is_folder(source):
-            files.append(source)
-        elif found := [p for p in sorted(source.iterdir()) if named_format(p) and p.name[0] != "."]:
-            files += found
-        else:
-            raise FileNotFoundError(f"{source} holds no file that ends in {', '.join(FORMATS)}.")
-    return files
-
-
 def sigma_option(default: str) -> Callable[[Any], Any]:
     """Return the ``--sigma`` option, described with this default."""
     text = f"The noise's standard deviation, in the file's units.  [default: {default}]"
@@ -169,15 +196,21 @@ def reporting(source: Path) -> Iterator[None]:
         def emit(self, record: logging.LogRecord) -> None:
             click.echo(f"{source}: {record.getMessage()}")
 
+    said: set[str] = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        text = str(message)
+        if text not in said:
+            said.add(text)
+            click.echo(f"{source}: warning: {text}", err=True)
+
     logger, handler = logging.getLogger("patchops"), Echo()
     level = logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda text, *_, **__: click.echo(
-                f"{source}: warning: {text}", err=True
-            )
+            warnings.showwarning = show
             yield
     finally:
         logger.removeHandler(handler)

@@ -13,14 +13,15 @@ def draw_comparison(path: Path, before: Picture, after: Picture) -> None:
     """Draw the middle of a picture before and after, and what was removed, magnified."""
     if "Y" not in before.axes:
         raise ValueError("--compare needs an image, not a signal.")
+    before, after = before.as_pages(), after.as_pages()
     side = 1024 // (
         after.pixels.shape[after.axes.index("X")] // before.pixels.shape[before.axes.index("X")]
     )
     factor = 1024 // side
     old, new = _middle(before, side, 1), _middle(after, side, factor)
-    old = np.nan_to_num(old).repeat(factor, 0).repeat(factor, 1)
-    low, high = (0, 255) if before.pixels.dtype == np.uint8 else np.percentile(new, (0.1, 99.9))
-    residual = (old - new) / (6 * (old - new).std() or 1) + 0.5
+    old = old.repeat(factor, 0).repeat(factor, 1)
+    low, high = (0, 255) if before.pixels.dtype == np.uint8 else np.nanpercentile(new, (0.1, 99.9))
+    residual = (old - new) / (6 * np.nanstd(old - new) or 1) + 0.5
     span = (high - low) or 1
     draw_panels(
         path,
@@ -39,4 +40,6 @@ def _middle(picture: Picture, side: int, factor: int) -> Any:
             return slice(factor * start, factor * (start + side))
         return slice(None) if letter == "S" and n == 3 else n // 2
 
-    return np.asarray(picture.pixels[tuple(map(part, picture.axes, picture.pixels.shape))], float)
+    window = tuple(map(part, picture.axes, picture.pixels.shape))
+    values = np.asarray(picture.pixels[window], float)
+    return values if picture.missing is None else np.where(picture.missing[window], np.nan, values)

@@ -43,10 +43,12 @@ def denoise(
     prior: Path | None,
     weight: float | str | None,
     quality: Any,
+    bounds: tuple[float, float] | None,
 ) -> None:
     """Remove noise from the images IN, and write OUT.
 
-    IN is a PNG, TIFF, JPEG, WebP, .npy or Zarr image. With several, or a folder, OUT is a folder.
+    IN is a PNG, TIFF, JPEG, WebP, BMP, .npy, Zarr, NIfTI, FITS, MRC or DICOM image, or a folder with
+    one DICOM series. With several, or another folder, OUT is a folder.
     """
     if (
         method
@@ -64,19 +66,32 @@ def denoise(
         raise click.UsageError(
             "Of the named methods, only EPLL takes --prior, and none takes --weight; drop --method."
         )
+    if method and job.std:
+        raise click.UsageError("A named method has no posterior; drop --method or --std.")
+    chosen = common.prior_options(prior, weight)
     run: Any = (
         getattr(po, METHODS[method]) if method else functools.partial(po.denoise, quality=quality)
     )
-    run = functools.partial(run, **common.prior_options(prior, weight))
     models: list[Any] = []
 
-    def restore(image: Any, source: Path, **options: Any) -> Any:
-        with common.reporting(source):
-            if sigma is None and not (same_noise and models):
-                models.append(
-                    po.estimate_noise(image, channel_axis=-1, kind=noise_kind, scale=noise_scale)
-                )
-                click.echo(f"{source}: estimated {models[-1]}")
-            return run(image, models[-1] if sigma is None else sigma, **options)
+    def noise_of(image: Any) -> Any:
+        if sigma is None and not (same_noise and models):
+            models.append(
+                po.estimate_noise(image, channel_axis=-1, kind=noise_kind, scale=noise_scale)
+            )
+        return models[-1] if sigma is None else sigma
 
-    job.run(restore, also_read=[prior], lazy=method is None)
+    def restore(image: Any, source: Path, **options: Any) -> Any:
+        known, noise = len(models), noise_of(image)
+        if len(models) > known:
+            click.echo(f"{source}: estimated {noise}")
+        result = run(image, noise, **chosen, **options)
+        return result if bounds is None else result.clip(*bounds)
+
+    def spread(image: Any, source: Path, **options: Any) -> Any:
+        from patchops.methods.inverse.spread import standard_deviation
+
+        given: dict[str, Any] = chosen | options | {"quality": quality, "bounds": bounds}
+        return standard_deviation("denoise", image, noise_of(image), **given)
+
+    job.run(batch.Work(restore, spread, lazy=method is None), also_read=[prior])

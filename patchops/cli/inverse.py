@@ -1,6 +1,6 @@
 """``patchops deblur``, ``inpaint`` and ``upscale``."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +41,20 @@ def deblur(job: batch.Job, kernel: str, **options: Any) -> None:
 
 @click.command()
 @click.option(
-    "--mask", required=True, type=common.INPUT, help="An image that is black where IN is known."
+    "--mask",
+    required=True,
+    type=common.INPUT,
+    help="An image that is black, or clear, where IN is known.",
+)
+@click.option(
+    "--invert-mask", is_flag=True, help="The mask is white, or opaque, where IN is known."
+)
+@click.option(
+    "--large-holes",
+    type=click.Choice(["auto", "patches", "prior"]),
+    default="auto",
+    show_default=True,
+    help="What fills holes over 12 pixels wide.",
 )
 @click.option(
     "--per-channel", is_flag=True, help="Each colour of the mask marks only its own channel."
@@ -53,20 +66,24 @@ def deblur(job: batch.Job, kernel: str, **options: Any) -> None:
 @common.weight_option
 @batch.command
 def inpaint(
-    job: batch.Job, mask: Path, per_channel: bool, sigma: float | None, **options: Any
+    job: batch.Job,
+    mask: Path,
+    per_channel: bool,
+    invert_mask: bool,
+    sigma: float | None,
+    **options: Any,
 ) -> None:
     """Fill in the missing pixels of the images IN, and write OUT."""
+    from patchops.cli.masks import marked
     from patchops.io import files, large
 
-    holes = large.read(mask) if large.is_large(mask) else files.read(mask, job.max_pixels)
-    holes.extras["per channel"] = per_channel
+    with common.reporting(mask):
+        drawn = large.read(mask) if large.is_large(mask) else files.read(mask, job.max_pixels)
+        holes = marked(drawn, per_channel, invert_mask)
     if sigma is None and options["noise_kind"] is None:
         sigma = 0.0
-    job.run(
-        _calling("inpaint", sigma=sigma, **options),
-        mask=holes,
-        also_read=[mask, options["prior"]],
-    )
+    work = replace(_calling("inpaint", sigma=sigma, **options), mask=holes)
+    job.run(work, also_read=[mask, options["prior"]])
 
 
 @click.command()
@@ -82,14 +99,11 @@ def inpaint(
 @batch.command
 def upscale(job: batch.Job, kernel: str | None, **options: Any) -> None:
     """Enlarge the images IN by a whole factor, and write OUT."""
-    job.run(
-        _calling("upscale", kernel=kernel, **options),
-        also_read=[kernel, options["prior"]],
-        lazy=False,
-    )
+    work = replace(_calling("upscale", kernel=kernel, **options), lazy=False)
+    job.run(work, also_read=[kernel, options["prior"]])
 
 
-def _calling(name: str, **options: Any) -> Callable[..., Any]:
+def _calling(name: str, **options: Any) -> batch.Work:
     """Return the library's function `name`, with the command's options."""
     options |= common.prior_options(options.pop("prior"), options.pop("weight"))
     if kind := options.pop("noise_kind"):
@@ -98,7 +112,11 @@ def _calling(name: str, **options: Any) -> Callable[..., Any]:
         options["sigma"] = kind
 
     def restore(image: Any, source: Path, **shared: Any) -> Any:
-        with common.reporting(source):
-            return getattr(po, name)(image, **options | shared)
+        return getattr(po, name)(image, **options | shared)
 
-    return restore
+    def spread(image: Any, source: Path, **shared: Any) -> Any:
+        from patchops.methods.inverse.spread import standard_deviation
+
+        return standard_deviation(name, image, **options | shared)
+
+    return batch.Work(restore, spread)

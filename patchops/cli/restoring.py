@@ -1,123 +1,91 @@
-"""Applying a restoration function to a picture: its axes and its mask."""
+"""Applying a restoration function to each image or volume of a picture."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import skimage.transform
 
-from patchops._runtime.checks import spatial_ndim
-from patchops.io import _tiff_metadata
+from patchops.cli.axes import axis_roles
+from patchops.cli.masks import spread_over
 from patchops.io.picture import Picture
 
 
-def with_channel_axis(picture: Picture, channel_axis: int | None, path: Path) -> Picture:
-    """Name the channel axis of an array whose file does not."""
-    shape, axes, named = picture.pixels.shape, picture.axes, not picture.extras.get("unnamed axes")
-    if channel_axis is None:
-        if not named and _looks_like_colour(shape):
-            raise ValueError(
-                f"{path} has shape {shape}, which looks like colour: pass --channel-axis -1."
-            )
-        return picture
-    if not -len(shape) <= channel_axis < len(shape):
-        raise ValueError(
-            f"--channel-axis {channel_axis} is no axis of {path}, which has {len(shape)}."
-        )
-    at = channel_axis % len(shape)
-    if not named:
-        letter = "S" if at == len(shape) - 1 else "C"
-        return replace(picture, axes=axes[1 : at + 1] + letter + axes[at + 1 :])
-    if picture.channel_axis == at:
-        return picture
-    # Zarr's names are free text, so the caller may overrule what we made of them.
-    if picture.channel_axis is None and axes[at] in ("IQTZ" if "zarr" in picture.extras else "IQ"):
-        return replace(picture, axes=axes[:at] + "C" + axes[at + 1 :])
-    raise ValueError(f"{path} says that its axes are {axes}; leave --channel-axis out.")
-
-
-def _looks_like_colour(shape: tuple[int, ...]) -> bool:
-    """Tell whether the library would take one volume of this array for colour."""
-    try:
-        spatial_ndim(shape[-3:] or (1,), None)
-    except ValueError:
-        return True
-    return False
-
-
-def axis_roles(picture: Picture, slicewise: bool) -> tuple[list[int], list[int], list[int]]:
-    """Return the axes along which images are separate, those of space, and any of channels."""
-    # A stack that does not say what it is counts as a volume.
-    depth = (
-        ""
-        if slicewise
-        else next((letter for letter in "ZIQ" if picture.axes.count(letter) == 1), "")
-    )
-    joint = [axis for axis, letter in enumerate(picture.axes) if letter in "YX" + depth]
-    channels = [] if picture.channel_axis is None else [picture.channel_axis]
-    apart = [axis for axis in range(len(picture.axes)) if axis not in joint + channels]
-    return apart, joint, channels
-
-
-def restore_picture(
+def restored_values(
     picture: Picture, restore: Callable[..., Any], slicewise: bool, mask: Picture | None
-) -> Picture:
-    """Restore each image or volume of a picture, with its channels together."""
+) -> Any:
+    """Restore each image or volume, with its channels together. What stays missing is NaN."""
     apart, joint, channels = axis_roles(picture, slicewise)
-    order = apart + joint + channels
-    pixels = picture.pixels.transpose(order)
-    missing = None if mask is None else _missing(mask, picture).transpose(order)
+    order, pixels = apart + joint + channels, picture.pixels
+    if picture.missing is not None:
+        pixels = np.where(picture.missing, np.float32("nan"), pixels)
+    pixels = pixels.transpose(order)
+    holes = None if mask is None else spread_over(mask, picture).transpose(order)
 
     results = []
+    # A volume whose last axis has 3 or 4 entries would be taken for colour without a channel axis.
+    own = (...,) if channels else (..., None)
     for index in np.ndindex(pixels.shape[: len(apart)]):
-        image, options = pixels[index], {} if missing is None else {"mask": missing[index]}
-        # A volume whose last axis has 3 or 4 entries would be taken for colour without a channel axis.
-        if not channels:
-            image, options = (
-                image[..., None],
-                {name: value[..., None] for name, value in options.items()},
-            )
-        result = restore(image, channel_axis=-1, **options)
+        options = {} if holes is None else {"mask": holes[index][own]}
+        result = restore(pixels[index][own], channel_axis=-1, **options)
         results.append(result if channels else result[..., 0])
-    stacked = (
-        np.stack(results).reshape(pixels.shape[: len(apart)] + results[0].shape)
-        if apart
-        else results[0]
-    )
-    restored = picture.with_pixels(stacked.transpose(np.argsort(order).tolist()))
-    factor = restored.pixels.shape[joint[-1]] // picture.pixels.shape[joint[-1]]
-    in_depth = any(picture.axes[axis] not in "YX" for axis in joint)
-    return restored if factor == 1 else _enlarged(restored, factor, in_depth)
+    shape = pixels.shape[: len(apart)] + results[0].shape
+    stacked = np.stack(results).reshape(shape) if apart else results[0]
+    return stacked.transpose(np.argsort(order).tolist())
 
 
-def _missing(mask: Picture, picture: Picture) -> Any:
-    """Spread a mask over the picture's axes. Any colour marks every channel, unless it is per channel."""
-    missing, axes = mask.pixels != 0, mask.axes
-    if isinstance(missing, np.ndarray) and not missing.any():
-        raise ValueError("The mask is all black, so nothing is missing; its alpha is not read.")
-    if "S" in axes and not mask.extras.get("per channel"):
-        missing, axes = missing.any(axes.index("S")), axes.replace("S", "")
-    if missing.shape == picture.pixels.shape:
-        return missing
-    sizes = dict(zip(picture.axes, picture.pixels.shape, strict=True))
-    if [sizes.get(letter) for letter in axes] != list(missing.shape):
-        raise ValueError(
-            f"The mask has shape {mask.pixels.shape}, but the image has shape {picture.pixels.shape}."
+def with_values(picture: Picture, values: Any) -> Picture:
+    """Return the picture with restored values in its own type, and metadata that is true of them."""
+    missing = None
+    if picture.missing is not None:
+        missing, same = np.isnan(values), values.shape == picture.pixels.shape
+        values = np.where(
+            missing, picture.pixels if same else picture.fill, _off_the_fill(picture, values)
         )
-    spread = missing[tuple(slice(None) if letter in axes else None for letter in picture.axes)]
-    return np.broadcast_to(spread, picture.pixels.shape)
+    result = replace(picture.with_pixels(values), missing=missing)
+    if picture.pixels.dtype.kind in "iu" and isinstance(values, np.ndarray):
+        _warn_of_rounding(values, result.pixels)
+    zoom = {a: n // picture.sizes[a] for a, n in result.sizes.items() if n > picture.sizes[a]}
+    return _enlarged(result, zoom) if zoom else result
 
 
-def _enlarged(picture: Picture, factor: int, in_depth: bool) -> Picture:
+def _off_the_fill(picture: Picture, values: Any) -> Any:
+    """Keep a pixel that has data from being rounded or clipped to the value that says it has none."""
+    if picture.pixels.dtype.kind not in "iu" or picture.fill is None:
+        return values
+    limits, fill = np.iinfo(picture.pixels.dtype), picture.fill
+    rounded = np.rint(values).clip(limits.min, picture.white)
+    upward = (fill == limits.min) | ((values >= fill) & (fill < picture.white))
+    return np.where(rounded == fill, np.where(upward, fill + 1, fill - 1), values)
+
+
+def _warn_of_rounding(values: Any, stored: Any) -> None:
+    sample = (slice(None, None, max(values.size // 100_000, 1) | 1),)
+    exact, rounded = values.flat[sample], stored.flat[sample]
+    if exact.std() < 2 and np.abs(exact - rounded).mean() > max(0.05 * exact.std(), 1e-3):
+        warnings.warn(
+            "The result spans so few counts that rounding harms it; pass --float.", stacklevel=2
+        )
+
+
+def _enlarged(picture: Picture, zoom: dict[str, int]) -> Picture:
     """Bring alpha and the pixel size in line with enlarged pixels."""
-    alpha = picture.alpha
+    import skimage.transform
+
+    from patchops.io import _exif, _tiff_metadata
+
+    alpha, factor = picture.alpha, max(zoom.values())
     if alpha is not None:
         shape = picture.pixels.shape[: alpha.ndim - 1] + alpha.shape[-1:]
         smooth = skimage.transform.resize(alpha, shape, order=1, mode="edge", preserve_range=True)
         alpha = (np.rint(smooth) if alpha.dtype.kind in "iu" else smooth).astype(alpha.dtype)
-    dpi = picture.dpi and (factor * picture.dpi[0], factor * picture.dpi[1])
-    return replace(
-        picture, alpha=alpha, dpi=dpi, extras=_tiff_metadata.enlarged(picture, factor, in_depth)
+    finer = replace(
+        picture,
+        alpha=alpha,
+        dpi=picture.dpi and (factor * picture.dpi[0], factor * picture.dpi[1]),
+        spacing={a: size / zoom.get(a, 1) for a, size in picture.spacing.items()},
+        zoom=zoom,
+        extras=_tiff_metadata.enlarged(picture, factor, bool(zoom.keys() - set("YX"))),
     )
+    return _exif.with_true_size(finer) if finer.exif or finer.xmp else finer

@@ -9,6 +9,7 @@ import click
 import patchops as po
 from patchops._runtime.files import named_format
 from patchops.cli import common
+from patchops.cli.sources import image_files
 
 _COUNT = click.IntRange(min=1)
 _TRAINED = ("minutes", "steps", "checkpoint", "start", "width", "drawn")
@@ -21,8 +22,7 @@ _OPTIONS = {
 
 
 @click.command()
-@click.argument("sources", metavar="IN...", nargs=-1, required=True, type=common.INPUT)
-@click.argument("target", metavar="OUT", type=common.OUTPUT)
+@common.paths_argument
 @click.option(
     "--model",
     type=click.Choice(list(_OPTIONS)),
@@ -67,14 +67,14 @@ _OPTIONS = {
 @click.option("--closing", is_flag=True, help="Cascade: train the last stage of denoise.")
 @click.option("--synthesis", is_flag=True, help="Ridge: train for the synthesis criterion.")
 @common.slicewise_option
+@common.axes_option
 @common.channel_axis_option
 @common.max_pixels_option
 @common.workers_option
 @common.force_option
 @common.plain_errors()
 def train(
-    sources: tuple[Path, ...],
-    target: Path,
+    paths: tuple[tuple[Path, ...], str],
     model: str,
     sigma: float | None,
     patch_size: int | None,
@@ -83,6 +83,7 @@ def train(
     exclude: tuple[str, ...],
     seed: int,
     slicewise: bool,
+    axes: str | None,
     channel_axis: int | None,
     max_pixels: int,
     workers: int | None,
@@ -94,19 +95,22 @@ def train(
     IN is image files or folders of them. Intensities are scaled so that white is 1. With --sigma,
     the images are noisy, and the prior is that of the clean ones.
     """
+    sources, target = paths[0], Path(paths[1])
+    if absent := [source for source in sources if not source.exists()]:
+        raise click.UsageError(f"{absent[0]} does not exist.")
     given = {name: v for name, v in special.items() if v is not None and v is not False}
     if stray := [name for name in given if name not in _OPTIONS[model]]:
         others = " or ".join(other for other, names in _OPTIONS.items() if stray[0] in names)
         raise click.UsageError(f"--{stray[0].replace('_', '-')} needs --model {others}.")
     if named_format(target) and target.exists() and not zipfile.is_zipfile(target):
         raise click.UsageError(f"{target} is an image; end with OUT, such as prior.npz.")
-    files = common.image_files(sources)
+    files = image_files(sources)
     common.check_output(target, files, force)
     files = [file for file in files if not any(file.match(pattern) for pattern in exclude)]
     from patchops.cli.training_images import training_images
 
     images, levels = training_images(
-        files, sigma or 0.0, colour, channel_axis, slicewise, max_pixels
+        files, sigma or 0.0, colour, axes, channel_axis, slicewise, max_pixels
     )
     shared: dict[str, Any] = {
         "augment": augment,

@@ -7,7 +7,7 @@ import numpy as np
 
 from patchops._runtime.checks import Array, finite
 from patchops.cli import common
-from patchops.cli.restoring import axis_roles, with_channel_axis
+from patchops.cli.axes import axis_roles, with_axes
 from patchops.io.large import read_whole
 from patchops.io.picture import Picture
 
@@ -18,6 +18,7 @@ def training_images(
     files: list[Path],
     sigma: float,
     colour: bool,
+    axes: str | None,
     channel_axis: int | None,
     slicewise: bool,
     max_pixels: int,
@@ -29,11 +30,15 @@ def training_images(
     images: list[Array] = []
     levels: list[float] = []
     for file in files:
-        with common.plain_errors(about=file):
+        with common.plain_errors(about=file), common.reporting(file):
             for picture in read_whole(file, max_pixels):
                 finite(picture.pixels, str(file))
+                if picture.missing is not None and picture.missing.any():
+                    raise ValueError(
+                        f"{file} has pixels with no data; crop them away, or --exclude it."
+                    )
                 for image, has_channels in _images(
-                    with_channel_axis(picture, channel_axis, file), slicewise
+                    with_axes(picture, axes, channel_axis, file), slicewise
                 ):
                     converted, noise_gain = _converted(image, has_channels, colour)
                     if sigma and colour and _is_grey(converted) and converted.shape[-1] > 1:

@@ -8,7 +8,8 @@ from typing import Any
 import tifffile
 from PIL import Image, TiffImagePlugin
 
-from patchops.io import _exif
+from patchops.io import _exif, _ome
+from patchops.io._lengths import in_millimetres
 from patchops.io.picture import ORIENTATION, Picture
 
 _TEXT_TAGS = (271, 272, 306, 315, 33432)  # Make, model, date, artist and copyright.
@@ -17,20 +18,28 @@ _EXIF_IFD, _GPS_IFD = 34665, 34853
 _STAND_INS = {_EXIF_IFD: 34666, _GPS_IFD: 34854}
 _PER_INCH = {2: 1.0, 3: 2.54}
 _IMAGEJ_LAYOUT = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack")
-_OME_PREFIXES = ("PhysicalSize", "TimeIncrement")
+_COLOUR_TABLE, _XMP, _NO_DATA = 320, 700, 42113
 
 
-def read(file: Any, index: int, page: Any, path: Path) -> dict[str, Any]:
+def read(file: Any, index: int, page: Any, axes: str, path: Path) -> dict[str, Any]:
     """Return the metadata arguments of a `Picture`."""
     stored: dict[str, Any] = {"extrasamples": tuple(page.extrasamples)}
-    dpi = None
+    dpi, sizes = None, {}
+    turned = page.tags.valueof(ORIENTATION) in (5, 6, 7, 8)
     if 282 in page.tags and all(resolution := page.resolution):
         unit = int(page.resolutionunit)
-        turned = page.tags.valueof(ORIENTATION) in (5, 6, 7, 8)
         stored["resolution"] = (*resolution[:: -1 if turned else 1], unit)
         dpi = tuple(_PER_INCH[unit] * r for r in resolution) if unit in _PER_INCH else None
     if file.is_ome:
-        stored |= {"flavour": "ome", "description": _ome_fields(file.ome_metadata, index)}
+        fields = _ome.fields(file.ome_metadata, index, axes)
+        for letter in "XYZ":
+            name = f"PhysicalSize{letter}"
+            sizes[letter] = fields.get(name), fields.get(f"{name}Unit", "µm")
+        swap = str.maketrans("XY", "YX" if turned else "XY")
+        fields = {
+            k.translate(swap) if k.startswith("Physical") else k: v for k, v in fields.items()
+        }
+        stored |= {"flavour": "ome", "description": fields}
     elif file.is_imagej:
         fields = {
             key: value for key, value in file.imagej_metadata.items() if key not in _IMAGEJ_LAYOUT
@@ -41,7 +50,15 @@ def read(file: Any, index: int, page: Any, path: Path) -> dict[str, Any]:
             if isinstance(value, str) and key != "Info"
         }
         stored |= {"flavour": "imagej", "description": fields}
+        steps = [1 / r if r else None for r in page.resolution] + [fields.get("spacing")]
+        for letter, step in zip("XYZ", steps, strict=True):
+            sizes[letter] = step, fields.get(f"{letter.lower()}unit", fields.get("unit"))
+    if "flavour" in stored:
+        stored["colours"] = page.colormap if _COLOUR_TABLE in page.tags else None
+    xmp = page.tags.valueof(_XMP)
     return {
+        "xmp": xmp if isinstance(xmp, bytes) else None,
+        "spacing": in_millimetres(sizes),
         "icc": page.tags.valueof(34675),
         "exif": _read_exif(path, page),
         "dpi": dpi,
@@ -54,17 +71,12 @@ def _escaped(text: str) -> str:
     return "".join(c if c.isascii() else f"\\u{ord(c):04X}" for c in text)
 
 
-def _ome_fields(xml: str, index: int) -> dict[str, Any]:
-    images = tifffile.xml2dict(xml)["OME"].get("Image", [])
-    image = (images if isinstance(images, list) else [images])[index]
-    fields = {key: value for key, value in image["Pixels"].items() if key.startswith(_OME_PREFIXES)}
-    channels = image["Pixels"].get("Channel", [])
-    names = [
-        channel.get("Name") for channel in (channels if isinstance(channels, list) else [channels])
-    ]
-    if names and None not in names:
-        fields["Channel"] = {"Name": [str(name) for name in names]}
-    return fields | {key: str(image[key]) for key in ("Name", "AcquisitionDate") if key in image}
+def fill(page: Any) -> float | None:
+    """Return the value that GDAL's tag says stands for no data."""
+    try:
+        return float(page.tags.valueof(_NO_DATA))
+    except (TypeError, ValueError):
+        return None
 
 
 def _read_exif(path: Path, page: Any) -> bytes | None:
@@ -91,10 +103,10 @@ def _flat(directory: dict[int, Any]) -> dict[int, Any]:
     return {code: value for code, value in directory.items() if code != 40965}
 
 
-def options(picture: Picture, axes: str, described: bool) -> dict[str, Any]:
+def options(picture: Picture, axes: str, flavour: str | None) -> dict[str, Any]:
     """Return the metadata arguments of `TiffWriter.write`."""
     stored, tags = picture.extras.get("tiff", {}), _exif.parse(picture.exif)
-    extra = [
+    extra: list[tuple[Any, ...]] = [
         (code, "s", 0, tags[code].encode("latin-1", "replace"), True)
         for code in _TEXT_TAGS
         if isinstance(tags.get(code), str)
@@ -102,13 +114,19 @@ def options(picture: Picture, axes: str, described: bool) -> dict[str, Any]:
     extra += [
         (stand_in, "I", 1, 0, True) for code, stand_in in _STAND_INS.items() if tags.get_ifd(code)
     ]
+    if picture.xmp:
+        extra.append((_XMP, "B", len(picture.xmp), picture.xmp, True))
+    if picture.fill is not None:
+        extra.append((_NO_DATA, "s", 0, f"{picture.fill:.17g}", True))
     result: dict[str, Any] = {
         "iccprofile": picture.icc,
         "extratags": extra,
         "metadata": {"axes": axes},
     }
-    if described:
-        result["metadata"] = stored.get("description", {}) | {"axes": axes}
+    if flavour and flavour == stored.get("flavour"):
+        result["metadata"] = stored["description"] | {"axes": axes}
+    elif flavour == "ome":
+        result["metadata"] |= {f"PhysicalSize{a}": 1e3 * mm for a, mm in picture.spacing.items()}
     if picture.dpi and stored.get("resolution", (0, 0, 2))[2] == 2:
         result |= {"resolution": picture.dpi, "resolutionunit": 2}
     elif "resolution" in stored:
@@ -117,6 +135,20 @@ def options(picture: Picture, axes: str, described: bool) -> dict[str, Any]:
             "resolutionunit": stored["resolution"][2],
         }
     return result
+
+
+def describe_deep_colour(options: dict[str, Any], shape: tuple[int, ...], order: Any) -> None:
+    """Move the ImageJ fields in `options` into the description and tags that ImageJ itself writes."""
+    fields, options["metadata"] = options["metadata"], None
+    sizes = dict(zip(fields.pop("axes"), shape, strict=True))
+    counts = {"channels": sizes["S"], "slices": sizes.get("Z", 1), "frames": sizes.get("T", 1)}
+    binary = {key: fields.pop(key) for key in list(fields) if key[0].isupper()}
+    lines = {"ImageJ": "1.11a"} | {key: n for key, n in counts.items() if n > 1} | fields
+    options["description"] = "".join(
+        f"{key}={str(value).lower() if isinstance(value, bool) else value}\n"
+        for key, value in lines.items()
+    )
+    options["extratags"] += tifffile.imagej_metadata_tag(binary, order)
 
 
 def attach_exif(path: Path, exif: bytes) -> None:
@@ -148,6 +180,6 @@ def enlarged(picture: Picture, factor: int, in_depth: bool) -> dict[str, Any]:
     sizes = ("PhysicalSizeX", "PhysicalSizeY", *("PhysicalSizeZ", "spacing") * in_depth)
     description = stored.get("description", {})
     stored["description"] = {
-        key: value / factor if key in sizes else value for key, value in description.items()
+        key: float(value) / factor if key in sizes else value for key, value in description.items()
     }
     return picture.extras | {"tiff": stored}

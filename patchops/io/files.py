@@ -1,49 +1,50 @@
 """Reading any supported file by its content, and writing one by its name."""
 
-import logging
+import contextlib
+import importlib
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from patchops._runtime.files import FORMATS, MAX_PIXELS, named_format, replacing
-from patchops.io import npy, photo, png, tiff
+from patchops.io._complaints import heeded
 from patchops.io.picture import LimitError, Picture
+from patchops.io.recognition import format_of
 
-_BY_SIGNATURE = {
-    b"\x89PNG": png,
-    b"\xff\xd8": photo,
-    b"RIFF": photo,
-    b"II": tiff,
-    b"MM": tiff,
-    b"\x93NUMPY": npy,
+_MODULES = {"jpeg": "photo", "webp": "photo", "bmp": "photo"}
+_PICTURES = "png", "jpeg", "webp", "bmp"
+# What only its own format can hold of a scientific file.
+_HEADERS = {
+    "nifti": "NIfTI's affine and header",
+    "fits": "the FITS header and its WCS",
+    "mrc": "the MRC header and its origin",
 }
-_WRITERS = {"png": png, "jpeg": photo, "webp": photo, "tiff": tiff, "npy": npy}
 
-# The decoders' own complaints would repeat ours, less clearly.
-for _name in ("tifffile", "imagecodecs"):
-    logging.getLogger(_name).addHandler(logging.NullHandler())
+
+def _module(kind: str) -> Any:
+    return importlib.import_module(f"patchops.io.{_MODULES.get(kind, kind)}")
+
+
+@contextlib.contextmanager
+def naming_damage(path: Path) -> Iterator[None]:
+    """Turn whatever a decoder raises, which on a damaged file is of every type, into one clear error."""
+    try:
+        yield
+    except (ImportError, LimitError, MemoryError):
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split()).rstrip(".") or type(error).__name__
+        raise ValueError(f"{path} is damaged or cut short: {cause}.") from None
 
 
 def read_all(path: Path, max_pixels: int = MAX_PIXELS) -> list[Picture]:
-    """Return the images of a file: one, or each series of a TIFF."""
-    with path.open("rb") as file:
-        start = file.read(8)
-    reader: Any = next(
-        (module for mark, module in _BY_SIGNATURE.items() if start.startswith(mark)), None
-    )
-    if reader is None:
-        raise ValueError(
-            f"{path} is {'not' if start else 'empty, not'} a PNG, TIFF, JPEG, WebP or .npy file."
-        )
-    try:
+    """Return the images of a file: one, each series of a TIFF, or the science images of a FITS file."""
+    reader = _module(format_of(path))
+    with naming_damage(path), heeded():
         pictures = reader.read(path, max_pixels)
-    except (LimitError, MemoryError):
-        raise
-    except Exception as error:  # Decoders raise errors of every type on a damaged file.
-        raise ValueError(
-            f"{path} is damaged or cut short: {error or type(error).__name__}."
-        ) from None
     if not pictures:
         raise ValueError(f"{path} is damaged or cut short: it holds no image.")
     return pictures
@@ -56,35 +57,55 @@ def read(path: Path, max_pixels: int = MAX_PIXELS) -> Picture:
 
 def check_writable(path: Path, pictures: list[Picture]) -> None:
     """Refuse a format that would lose part of these pictures."""
-    suffix, picture = path.suffix.lower(), pictures[0]
-    if (writer := _WRITERS.get(named_format(path) or "")) is None:
-        raise ValueError(f"{path} must end in one of {', '.join(FORMATS)}.")
-    dtype, lost = picture.pixels.dtype, None
-    rgb = picture.axes == "YXS" and picture.pixels.shape[-1] == 3
-    if writer is tiff and picture.axes[-2:] not in ("YX", "XS") and "YXC" not in picture.axes:
+    kind, picture = named_format(path), pictures[0]
+    if kind == "dicom":
+        raise ValueError(f"DICOM is read, not written; name a .nii.gz output instead of {path}.")
+    if kind is None or kind == "zarr":
+        written = (suffix for suffix, name in FORMATS.items() if name != "dicom")
+        raise ValueError(f"{path} must end in one of {', '.join(written)}.")
+    if kind == "tiff" and "Y" not in picture.axes:
         raise ValueError(
             f"TIFF cannot hold axes {picture.axes}; name a .npy output instead of {path}."
         )
-    if len(pictures) > 1 and writer is not tiff:
+    lost = None
+    if len(pictures) > 1 and kind != "tiff" and not (kind == "fits" and kind in picture.extras):
         lost = f"{len(pictures)} separate images"
-    elif writer in (png, photo):
-        if picture.axes != "YX" and not rgb:
-            lost = f"a stack with axes {picture.axes}"
-        elif dtype.kind != "u" or dtype.itemsize > (2 if writer is png else 1):
-            lost = f"{np.dtype(dtype).name} values"
-        elif picture.alpha is not None and (
-            named_format(path) == "jpeg" or picture.alpha.shape[-1] > 1
-        ):
-            lost = "its alpha"
+    elif kind in _PICTURES:
+        lost = _lost_in_picture(kind, picture)
+    elif kind in _HEADERS:
+        lost = "its alpha" if picture.alpha is not None else _module(kind).lost(picture)
     if lost:
-        raise ValueError(f"{suffix} cannot hold {lost}; name a .tif output instead of {path}.")
+        raise ValueError(
+            f"{path.suffix.lower()} cannot hold {lost}; name a .tif output instead of {path}."
+        )
+
+
+def _lost_in_picture(kind: str, picture: Picture) -> str | None:
+    dtype, sizes = picture.pixels.dtype, picture.sizes
+    if sorted(picture.axes.replace("S", "")) != ["X", "Y"] or sizes.get("S", 3) != 3:
+        return f"a stack with axes {picture.axes}"
+    if dtype.kind != "u" or dtype.itemsize > (2 if kind == "png" else 1):
+        return f"{np.dtype(dtype).name} values"
+    if picture.alpha is not None and (kind in ("jpeg", "bmp") or picture.alpha.shape[-1] > 1):
+        return "its alpha"
+    return None
 
 
 def write(path: Path, pictures: list[Picture]) -> None:
     """Write a file whole or not at all."""
     check_writable(path, pictures)
-    writer: Any = _WRITERS[FORMATS[path.suffix.lower()]]
-    if writer in (png, photo):
-        pictures = [picture.straight() for picture in pictures]
+    kind = named_format(path) or ""
+    if kind in _PICTURES:
+        pictures = [picture.straight().as_pages() for picture in pictures]
     with replacing(path) as temporary:
-        writer.write(temporary, pictures)
+        _module(kind).write(temporary, pictures)
+
+
+def warn_of_dropped_header(path: Path, picture: Picture) -> None:
+    """Say what the output's format has no place for."""
+    kind = named_format(path)
+    dropped = [text for name, text in _HEADERS.items() if name in picture.extras and name != kind]
+    if picture.affine is not None and kind != "nifti" and not dropped:
+        dropped = ["the position in the scanner, which .nii.gz keeps"]
+    if dropped:
+        warnings.warn(f"{path} has no place for {dropped[0]}.", stacklevel=2)

@@ -2,14 +2,15 @@
 
 import contextlib
 import math
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import tifffile
 
-from patchops._runtime.files import is_zarr, replacing
-from patchops.io import files, tiled_tiff, zarr_array
+from patchops._runtime.files import is_dicom, is_zarr, replacing
+from patchops.io import files, zarr_array
+from patchops.io._complaints import heeded
 from patchops.io._optional import require
 from patchops.io.picture import Picture, check_size
 
@@ -21,10 +22,20 @@ def is_large(path: Path) -> bool:
     """Tell whether a file is one to stream."""
     if is_zarr(path):
         return True
+    if not path.is_file() or is_dicom(path):
+        return False
+    with path.open("rb") as start:
+        if start.read(2) not in (b"II", b"MM"):
+            return False
+    import tifffile
+
+    # The reader names any fault, and passes on what tifffile says.
     with (
         contextlib.suppress(Exception),
+        warnings.catch_warnings(action="ignore"),
+        heeded(),
         tifffile.TiffFile(path) as file,
-    ):  # The reader names any fault.
+    ):
         return (
             len(file.series) == 1
             and file.pages[0].is_tiled
@@ -35,7 +46,12 @@ def is_large(path: Path) -> bool:
 
 def read(path: Path) -> Picture:
     """Open a Zarr array, or a TIFF's first series, lazily."""
-    return zarr_array.read(path) if is_zarr(path) else tiled_tiff.read(path)
+    if is_zarr(path):
+        return zarr_array.read(path)
+    from patchops.io import tiled_tiff
+
+    with files.naming_damage(path):
+        return tiled_tiff.read(path)
 
 
 def read_whole(path: Path, max_pixels: int) -> list[Picture]:
@@ -53,13 +69,18 @@ def write(path: Path, picture: Picture, progress: bool, workers: int | None) -> 
     require("dask")
     from tqdm.dask import TqdmCallback
 
+    from patchops.io import tiled_tiff
+
     bar = TqdmCallback(desc="tiles", leave=False) if progress else contextlib.nullcontext()
     with replacing(path) as temporary, bar, require("dask").config.set(num_workers=workers):
         if is_zarr(path):
-            zarr_array.write(temporary, picture)
-            return
-        with replacing(temporary.with_suffix(".zarr"), keep=False) as folder:
-            tiled_tiff.write(temporary, picture, zarr_array.write(folder, picture))
+            zarr_array.write(temporary, picture, 2 if (path.parent / ".zgroup").is_file() else 3)
+        else:
+            picture = picture.as_pages()
+            with replacing(temporary.with_suffix(".zarr"), keep=False) as folder:
+                tiled_tiff.write(temporary, picture, zarr_array.write(folder, picture, 3))
+    if is_zarr(path):
+        zarr_array.list_in_group(path)
 
 
 def as_lazy(picture: Picture) -> Picture:
@@ -70,4 +91,5 @@ def as_lazy(picture: Picture) -> Picture:
 def loaded(picture: Picture) -> Picture:
     """Return a picture in memory, for a format that cannot be streamed."""
     alpha = None if picture.alpha is None else np.asarray(picture.alpha)
-    return replace(picture, pixels=np.asarray(picture.pixels), alpha=alpha)
+    missing = None if picture.missing is None else np.asarray(picture.missing)
+    return replace(picture, pixels=np.asarray(picture.pixels), alpha=alpha, missing=missing)

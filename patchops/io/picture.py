@@ -13,7 +13,7 @@ ORIENTATION = 274  # The EXIF and TIFF tag.
 
 @dataclass(frozen=True)
 class Picture:
-    """Pixels as they display, upright, in the file's own units.
+    """Pixels as they display, or as they were measured; upright, and in the file's own units.
 
     `axes` has a letter for each axis, as in tifffile: Y, X and Z are space, S is colour, C is other
     channels, and along any other, such as T, the images are separate. `alpha` has S of its own.
@@ -27,6 +27,16 @@ class Picture:
     exif: bytes | None = None
     dpi: tuple[float, float] | None = None
     premultiplied: bool = False  # By the first sample of alpha.
+    xmp: bytes | None = None
+    missing: Any = None  # True where the file declares that a pixel has no data.
+    fill: float | None = None  # The value that declares it.
+    spacing: dict[str, float] = field(default_factory=dict)  # Millimetres, by axis.
+    affine: Array | None = (
+        None  # From the indices X, Y, Z to right, anterior, superior millimetres.
+    )
+    zoom: dict[str, int] = field(
+        default_factory=dict
+    )  # How much finer than `extras` says, by axis.
     # What only the same format can carry, by that format's name.
     extras: dict[str, Any] = field(default_factory=dict)
 
@@ -34,6 +44,11 @@ class Picture:
     def channel_axis(self) -> int | None:
         """The axis of colour, or else of other channels."""
         return next((self.axes.index(letter) for letter in "SC" if letter in self.axes), None)
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The length of each axis."""
+        return dict(zip(self.axes, self.pixels.shape, strict=True))
 
     @property
     def white(self) -> float:
@@ -44,16 +59,30 @@ class Picture:
 
     def with_pixels(self, values: Any) -> Self:
         """Return this picture with new values, rounded and clipped to its type."""
-        dtype = self.pixels.dtype
-        if dtype.kind in "iu":
-            # The largest float that is no larger than white, which float64 may round up.
-            top = self.white if dtype.itemsize < 8 else np.nextafter(self.white, 0)
-            values = np.rint(values.astype(np.float64) if dtype.itemsize > 2 else values).clip(
-                np.iinfo(dtype).min, top
-            )
-        elif dtype == np.float16:
-            values = values.clip(np.finfo(dtype).min, np.finfo(dtype).max)
-        return replace(self, pixels=values.astype(dtype))
+        return replace(self, pixels=as_stored(values, self.pixels.dtype, self.white))
+
+    def as_float(self) -> Self:
+        """Return this picture in a type that needs no rounding, and in the same units."""
+        dtype = np.result_type(self.pixels.dtype, np.float32)
+        straight = self.straight()
+        alpha = None if self.alpha is None else (self.alpha / self.white).astype(dtype)
+        extras = self.extras | {"float": True}
+        return replace(
+            straight, pixels=straight.pixels.astype(dtype), alpha=alpha, bits=None, extras=extras
+        )
+
+    def arranged(self, last: str) -> Self:
+        """Return this picture with those of the axes `last` that it has at the end, in that order."""
+        order = sorted(range(len(self.axes)), key=lambda axis: last.find(self.axes[axis]))
+        if order == sorted(order):
+            return self
+        missing = None if self.missing is None else self.missing.transpose(order)
+        axes = "".join(self.axes[axis] for axis in order)
+        return replace(self, pixels=self.pixels.transpose(order), axes=axes, missing=missing)
+
+    def as_pages(self) -> Self:
+        """Return this picture as a stack of pages of rows."""
+        return self if self.axes.endswith(("YX", "YXS")) else self.arranged("TZCYXS")
 
     def with_alpha(self) -> Array:
         """Return the pixels with alpha as the last of their samples."""
@@ -70,6 +99,41 @@ class Picture:
         alpha = self.alpha[..., :1] if "S" in self.axes else self.alpha[..., 0]
         opacity = np.where(alpha > 0, alpha / self.white, 1)
         return replace(self.with_pixels(self.pixels / opacity), premultiplied=False)
+
+
+def as_stored(values: Any, dtype: np.dtype, white: float | None = None) -> Any:
+    """Return values in this type, rounded and clipped, never wrapped."""
+    if dtype.kind in "iu" and values.dtype != dtype:
+        top = float(np.iinfo(dtype).max) if white is None else white
+        # The largest float that is no larger than white, which float64 may round up.
+        top = top if dtype.itemsize < 8 else float(np.nextafter(top, 0))
+        values = values.astype(np.float64) if dtype.itemsize > 2 else values
+        values = np.rint(values).clip(np.iinfo(dtype).min, top)
+    elif dtype == np.float16:
+        values = values.clip(np.finfo(dtype).min, np.finfo(dtype).max)
+    return values.astype(dtype)
+
+
+def rescaled(stored: Array, slope: Any, intercept: Any) -> Array:
+    """Return ``slope · stored + intercept``: as integers if it is one for any stored value."""
+    stored = stored.astype(stored.dtype.newbyteorder("="))
+    if np.all(slope == 1) and not np.any(intercept):
+        return stored
+    values = stored * np.float64(slope) + intercept
+    if stored.dtype.kind == "f" or np.any(slope != 1) or np.any(intercept % 1):
+        return values
+    # Unsigned integers that are stored as signed ones, or the reverse.
+    twin = np.dtype(f"{'u' if stored.dtype.kind == 'i' else 'i'}{stored.itemsize}")
+    if np.all(intercept == float(np.iinfo(twin).min - np.iinfo(stored.dtype).min)):
+        return stored.view(twin) ^ np.array(intercept, float).astype(twin).flat[0]
+    return values.astype(np.int16 if np.abs(values).max() < 2**15 else np.float64)
+
+
+def with_fill(picture: Picture, fill: Any) -> Picture:
+    """Mark the pixels that hold the value which stands for no data."""
+    if fill is None or np.isnan(fill):
+        return picture
+    return replace(picture, missing=picture.pixels == fill, fill=fill)
 
 
 def from_samples(samples: Array, n_colours: int, axes: str = "YX", **metadata: Any) -> Picture:
@@ -95,7 +159,15 @@ def upright(picture: Picture, orientation: Any) -> Picture:
         )
 
     dpi = picture.dpi[::-1] if picture.dpi and orientation > 4 else picture.dpi
-    return replace(picture, pixels=turned(picture.pixels), alpha=turned(picture.alpha), dpi=dpi)
+    swap = {"X": "Y", "Y": "X"} if orientation > 4 else {}
+    return replace(
+        picture,
+        pixels=turned(picture.pixels),
+        alpha=turned(picture.alpha),
+        missing=turned(picture.missing),
+        dpi=dpi,
+        spacing={swap.get(letter, letter): size for letter, size in picture.spacing.items()},
+    )
 
 
 def check_size(path: Path, n_pixels: float, max_pixels: float) -> None:

@@ -3,18 +3,22 @@
 import struct
 import zlib
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import imagecodecs
 import numpy as np
 
 from patchops.io import _exif
-from patchops.io.picture import LimitError, Picture, check_size, from_samples, upright
+from patchops.io.picture import LimitError, Picture, check_size, from_samples
 
 _HEADER_END = 33
 _METRE = 0.0254
 # Chunks that say how to display the pixels, or describe them, and stay true after restoration.
 _KEPT = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"tEXt", b"zTXt", b"iTXt")
+_XMP = b"XML:com.adobe.xmp\0"
+# ImageMagick's copies of EXIF and XMP, as text, which turning the pixels would make untrue.
+_COPIES = tuple(b"Raw profile type " + name for name in (b"exif", b"APP1", b"xmp")) + (b"exif:",)  # noqa: RUF005
 
 
 def read(path: Path, max_pixels: int) -> list[Picture]:
@@ -32,21 +36,29 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
     icc = dpi = None
     if b"iCCP" in named:
         icc = zlib.decompressobj().decompress(named[b"iCCP"].partition(b"\0")[2][1:], 1 << 24)
-    kept = [chunk for chunk in chunks if chunk[0] in _KEPT]
+    kept = [(name, body) for name, body in chunks if name in _KEPT and not body.startswith(_XMP)]
+    xmp = next((_text(name, body) for name, body in chunks if body.startswith(_XMP)), None)
+    picture = from_samples(
+        samples, 3 if samples.shape[-1] > 2 else 1, icc=icc, exif=named.get(b"eXIf"), xmp=xmp
+    )
+    orientation = _exif.stated_orientation(picture)
+    if orientation != 1:
+        kept = [(name, body) for name, body in kept if not body.startswith(_COPIES)]
     if b"pHYs" in named:
         x, y, in_metres = struct.unpack(">IIB", named[b"pHYs"])
         dpi = (x * _METRE, y * _METRE) if in_metres else None
-        kept += [] if in_metres else [(b"pHYs", named[b"pHYs"])]
-    exif, orientation = _exif.without_orientation(named.get(b"eXIf"))
-    picture = from_samples(
-        samples,
-        3 if samples.shape[-1] > 2 else 1,
-        icc=icc,
-        exif=exif,
-        dpi=dpi,
-        extras={"png": kept},
-    )
-    return [upright(picture, orientation)]
+        aspect = (y, x) if orientation in range(5, 9) else (x, y)
+        kept += [] if in_metres else [(b"pHYs", struct.pack(">IIB", *aspect, 0))]
+    return [_exif.turned_upright(replace(picture, dpi=dpi, extras={"png": kept}), orientation)]
+
+
+def _text(name: bytes, body: bytes) -> bytes:
+    """Return the text of a tEXt, zTXt or iTXt chunk."""
+    rest = body.partition(b"\0")[2]
+    if name == b"tEXt":
+        return rest
+    text = rest[1:] if name == b"zTXt" else rest[2:].split(b"\0", 2)[-1]
+    return zlib.decompressobj().decompress(text, 1 << 24) if name == b"zTXt" or rest[0] else text
 
 
 def write(path: Path, pictures: list[Picture]) -> None:
@@ -60,6 +72,8 @@ def write(path: Path, pictures: list[Picture]) -> None:
     chunks = list(picture.extras.get("png", []))
     if picture.icc:
         chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.icc)))
+    if picture.xmp:
+        chunks.append((b"iTXt", _XMP + bytes(4) + picture.xmp))
     if picture.exif:
         chunks.append((b"eXIf", picture.exif.removeprefix(b"Exif\0\0")))
     if picture.dpi:

@@ -1,6 +1,7 @@
 """TIFF, BigTIFF, ImageJ and OME, through tifffile."""
 
 import math
+import re
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -11,9 +12,18 @@ import tifffile
 from PIL import Image
 
 from patchops._runtime.checks import Array
+from patchops._runtime.files import suffix_of
+from patchops.io import _exif, _ome
 from patchops.io import _tiff_metadata as metadata
 from patchops.io.photo import cmyk_as_rgb
-from patchops.io.picture import ORIENTATION, LimitError, Picture, check_size, from_samples, upright
+from patchops.io.picture import (
+    ORIENTATION,
+    LimitError,
+    Picture,
+    check_size,
+    from_samples,
+    with_fill,
+)
 
 _COLOURS = {"MINISBLACK": 1, "MINISWHITE": 1, "PALETTE": 1, "RGB": 3, "YCBCR": 3, "SEPARATED": 4}
 _CLASSIC_BYTES = 2**32 - 2**26
@@ -22,26 +32,36 @@ _UNSPECIFIED, _ASSOCIATED, _UNASSOCIATED = range(3)  # What an extra sample is.
 
 def read(path: Path, max_pixels: int) -> list[Picture]:
     """Read every series of a TIFF, at its full resolution."""
-    with tifffile.TiffFile(path) as file:
+    with _ome.open_tiff(path) as file:
         every = [s for s in file.series if not s.keyframe.is_reduced] or file.series[:1]
         check_size(
             path, sum(math.prod(s.shape) / s.keyframe.samplesperpixel for s in every), max_pixels
         )
-        for series in every:
-            if any(
-                sum(page.dataoffsets[-1:] + page.databytecounts[-1:]) > page.parent.filehandle.size
-                for page in series.pages[-1:]
-                if page
-            ):
-                raise EOFError("it ends before its pixels do")
+        check_whole(file, every)
         return [
             described(path, file, index, series, series.asarray())
             for index, series in enumerate(every)
         ]
 
 
+def check_whole(file: Any, every: list[Any]) -> None:
+    """Refuse a file that has less than it declares, where tifffile would give zeros or a part."""
+    for series in every:
+        for page in filter(None, series.pages):
+            ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
+            if max(ends, default=0) > page.parent.filehandle.size:
+                raise EOFError("it ends before its pixels do")
+    if file.is_imagej and not file.is_ome:
+        planes = sum(s.size // s.keyframe.size for s in file.series)
+        if (
+            planes
+            < (declared := file.imagej_metadata.get("images", 1)) // file.pages[0].samplesperpixel
+        ):
+            raise EOFError(f"it has {planes} of its {declared} planes")
+
+
 def described(path: Path, file: Any, index: int, series: Any, values: Any) -> Picture:
-    """Turn a series' stored values into what they display."""
+    """Turn a series' stored values into what they display, unless they are measurements."""
     page, axes = series.keyframe, series.axes
     kind = getattr(page.photometric, "name", page.photometric)
     if kind not in _COLOURS or values.dtype.kind == "c":
@@ -53,7 +73,9 @@ def described(path: Path, file: Any, index: int, series: Any, values: Any) -> Pi
         min(_COLOURS[kind], samples.shape[-1]),
         np.max(page.bitspersample),
     )
-    info = metadata.read(file, index, page, path)
+    info = metadata.read(file, index, page, series.axes, path)
+    if (file.is_imagej or file.is_ome) and kind in ("PALETTE", "MINISWHITE"):
+        info["extras"]["inverted"], kind = kind == "MINISWHITE", "MINISBLACK"
     if kind == "PALETTE":
         colours = page.colormap.T
         colours = (
@@ -96,7 +118,8 @@ def described(path: Path, file: Any, index: int, series: Any, values: Any) -> Pi
             alpha=None,
             extras=picture.extras | {"grey samples": n_colours == 1},
         )
-    return upright(picture, page.tags.valueof(ORIENTATION))
+    picture = with_fill(picture, metadata.fill(page))
+    return _exif.turned_upright(picture, page.tags.valueof(ORIENTATION, 1))
 
 
 def _is_8_bit(colours: Array) -> bool:
@@ -129,12 +152,14 @@ def write(
     path: Path, pictures: list[Picture], tiles: Any = None, tile: tuple[int, int] | None = None
 ) -> None:
     """Write each picture as a series. `tiles` may stream a lone picture's pixels, of shape `tile`."""
-    flavour = pictures[0].extras.get("tiff", {}).get("flavour")
+    pictures = [picture.as_pages() for picture in pictures]
+    first, flavour = pictures[0], _flavour(path, pictures[0])
     big = sum(p.pixels.nbytes for p in pictures) * 4 / 3 > _CLASSIC_BYTES
     big |= path.suffix.lower() == ".btf"
-    imagej = flavour == "imagej"
+    # ImageJ reads deep colour, as three channels, but tifffile's writer for it refuses that.
+    imagej = flavour == "imagej" and ("S" not in first.axes or first.pixels.dtype == np.uint8)
     # Only a classic, untiled file is laid out as ImageJ's are; any other just keeps the description.
-    plain = imagej and not big and tile is None
+    plain = flavour == "imagej" and not big and tile is None
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*nonconformant BigTIFF ImageJ")
         writer = tifffile.TiffWriter(path, bigtiff=big, imagej=imagej, ome=flavour == "ome")
@@ -144,28 +169,48 @@ def write(
             has_samples = "S" in picture.axes or picture.alpha is not None
             count = samples.shape[-1] if has_samples else 1
             rgb = "S" in picture.axes and count >= 3 and not picture.extras.get("grey samples")
-            extra = count - (3 if rgb else 1)
             axes = picture.axes.replace("S", "")
-            if imagej:  # It has no axis of unknown meaning.
-                axes = axes.replace("I", "Z").replace("Q", "Z")
+            if flavour and "Z" not in axes:  # They have no plain stack.
+                axes = re.sub("[IQ](?=[^IQ]*$)", "Z", axes)
+            options = metadata.options(picture, axes + "S" * has_samples, flavour)
+            if flavour == "imagej" and not imagej:
+                metadata.describe_deep_colour(options, samples.shape, file.tiff.byteorder)
             file.write(
                 samples if tiles is None else tiles,
                 shape=samples.shape,
                 dtype=samples.dtype,
                 tile=tile,
-                photometric="rgb" if rgb else "minisblack",
                 planarconfig="contig" if count > 1 else None,
-                extrasamples=_extra_samples(picture, extra) or None,
+                extrasamples=_extra_samples(picture, count - (3 if rgb else 1)) or None,
                 bitspersample=picture.bits,
                 compression=None if plain or picture.bits else "zlib",
-                **metadata.options(
-                    picture,
-                    axes + "S" * has_samples,
-                    imagej or flavour == "ome",
-                ),
+                **({"photometric": "rgb"} if rgb else _lookup_table(picture, flavour)),
+                **options,
             )
-    if pictures[0].exif and not big:
-        metadata.attach_exif(path, pictures[0].exif)
+    if first.exif and not big:
+        metadata.attach_exif(path, first.exif)
+
+
+def _flavour(path: Path, picture: Picture) -> str | None:
+    """Return "ome", "imagej" or None. OME can state a voxel's size and a table that only displays."""
+    own = picture.extras.get("tiff", {}).get("flavour")
+    if own == "imagej" and picture.pixels.dtype.char not in "BHhf":
+        own = "ome"
+    if suffix_of(path).lower().startswith(".ome"):
+        return "ome"
+    measured = picture.spacing or picture.extras.get("inverted")
+    return own or ("ome" if measured and picture.pixels.dtype.char in "bBhHiIfd" else None)
+
+
+def _lookup_table(picture: Picture, flavour: str | None) -> dict[str, Any]:
+    """Return the writer's arguments that say how grey values display."""
+    colours, dtype = picture.extras.get("tiff", {}).get("colours"), picture.pixels.dtype
+    options = {"photometric": "miniswhite" if picture.extras.get("inverted") else "minisblack"}
+    if colours is not None and dtype.kind == "u" and colours.shape[1] == 256**dtype.itemsize:
+        return {"photometric": "palette", "colormap": colours}
+    if colours is not None and flavour == "imagej" and dtype.char in "Hf":
+        return options | {"colormap": colours}
+    return options
 
 
 def _extra_samples(picture: Picture, count: int) -> tuple[int, ...]:

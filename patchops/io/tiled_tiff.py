@@ -10,7 +10,8 @@ import numpy as np
 import tifffile
 
 from patchops._runtime.checks import Array
-from patchops.io import tiff
+from patchops.io import _ome, tiff
+from patchops.io._complaints import heeded
 from patchops.io._optional import require
 from patchops.io.picture import Picture
 
@@ -25,9 +26,13 @@ class _TiffWindows:
     shape: tuple[int, ...]
     dtype: np.dtype
     ndim: int
+    omexml: str | None
 
     def __getitem__(self, window: tuple[slice, ...]) -> Array:
-        with tifffile.imread(self.path, aszarr=True, level=0) as store:
+        with (
+            tifffile.TiffFile(self.path, omexml=self.omexml) as file,
+            file.series[0].aszarr(level=0) as store,
+        ):
             return require("zarr").open(store, mode="r")[window]
 
 
@@ -35,12 +40,15 @@ def read(path: Path) -> Picture:
     """Open the first series lazily."""
     arrays = require("dask.array")
     require("zarr")
-    with tifffile.TiffFile(path) as file:
+    with heeded(), _ome.open_tiff(path) as file:
         series = file.series[0]
+        tiff.check_whole(file, [series])
         chunks = [
             _CHUNK if letter in "YX" else -1 if letter == "S" else 1 for letter in series.axes
         ]
-        windows = _TiffWindows(path.resolve(), series.shape, series.dtype, len(series.shape))
+        windows = _TiffWindows(
+            path.resolve(), series.shape, series.dtype, series.ndim, file.ome_metadata
+        )
         lazy = arrays.from_array(
             windows, chunks, name=False, meta=np.empty((0,) * windows.ndim, series.dtype)
         )

@@ -1,12 +1,17 @@
 """Zarr arrays, as Dask arrays that are never loaded whole."""
 
+import base64
 import contextlib
+import struct
+import warnings
 from pathlib import Path
 from typing import Any
 
+from patchops._runtime.files import is_zarr_group
+from patchops.io._lengths import in_millimetres
 from patchops.io._optional import require
 from patchops.io.npy import plain_axes
-from patchops.io.picture import Picture, from_samples
+from patchops.io.picture import Picture, from_samples, with_fill
 
 # Zarr has no word for alpha, so this attribute says after how many samples it starts.
 _ALPHA = "patchops_alpha"
@@ -29,8 +34,10 @@ def read(path: Path) -> Picture:
         raise ValueError(
             f"{path} is no Zarr array; for a group, name one of its arrays, such as {path / '0'}."
         ) from None
-    names = _names(path.resolve(), store)
-    axes = _letters(names)
+    described, steps = _in_groups(path.resolve(), store.ndim)
+    names = getattr(store.metadata, "dimension_names", None) or store.attrs.get("_ARRAY_DIMENSIONS")
+    names = list(names) if len(names or ()) == store.ndim else [axis["name"] for axis in described]
+    axes = _typed_letters(described) or _letters(names)
     attributes, values = dict(store.attrs), arrays.from_zarr(store)
     alpha = attributes.pop(_ALPHA, None)
     extras = {"zarr": attributes, "zarr names": names, "unnamed axes": axes is None}
@@ -39,45 +46,76 @@ def read(path: Path) -> Picture:
         return from_samples(
             values, n_colours, axes[:-1], premultiplied=premultiplied, extras=extras
         )
-    return Picture(values, axes or plain_axes(store.ndim), extras=extras)
+    sizes = zip(axes or "", steps, described, strict=False)
+    spacing = in_millimetres({a: (step, axis.get("unit")) for a, step, axis in sizes if a in "XYZ"})
+    picture = Picture(values, axes or plain_axes(store.ndim), spacing=spacing, extras=extras)
+    return with_fill(picture, _fill(store))
 
 
-def _names(path: Path, store: Any) -> list[Any]:
-    """Return a name for each axis, from the array, xarray or an OME-Zarr group; or none."""
-    names = (
-        getattr(store.metadata, "dimension_names", None)
-        or store.attrs.get("_ARRAY_DIMENSIONS")
-        or _names_in_group(path)
-    )
-    return list(names) if len(names) == store.ndim else []
+def _fill(store: Any) -> Any:
+    """Return the value that stands for no data. Zero does only if an attribute says so."""
+    stated = store.attrs.get("_FillValue", store.attrs.get("missing_value"))
+    if isinstance(stated, str):  # xarray writes a double's bytes.
+        with contextlib.suppress(ValueError, struct.error):
+            return struct.unpack("<d", base64.b64decode(stated))[0]
+    if isinstance(stated, int | float):
+        return stated
+    return store.fill_value.item() if store.fill_value and store.dtype.kind in "iuf" else None
 
 
-def _names_in_group(path: Path) -> list[Any]:
-    # The parent is often no group, or not OME's.
-    with contextlib.suppress(KeyError, OSError, TypeError, ValueError):
-        attributes = dict(require("zarr").open_group(path.parent, mode="r").attrs)
-        for image in attributes.get("ome", attributes)["multiscales"]:
-            if any(level["path"] == path.name for level in image["datasets"]):
+def _in_groups(path: Path, ndim: int) -> tuple[list[dict[str, Any]], list[float]]:
+    """Return the axes and their steps, from the nearest OME-Zarr group that lists this array."""
+    for group in filter(is_zarr_group, path.parents):
+        with contextlib.suppress(
+            KeyError, OSError, TypeError, ValueError
+        ):  # It is often not OME's.
+            attributes = dict(require("zarr").open_group(group, mode="r").attrs)
+            for image in attributes.get("ome", attributes)["multiscales"]:
                 # Before version 0.3, OME-Zarr had no choice of axes; before 0.4, only their names.
-                axes = image.get("axes", "tczyx")
-                return [axis["name"] if isinstance(axis, dict) else axis for axis in axes]
-    return []
+                axes = [
+                    a if isinstance(a, dict) else {"name": a} for a in image.get("axes", "tczyx")
+                ]
+                for level in image["datasets"]:
+                    if group / level["path"] == path and len(axes) == ndim:
+                        moves = level.get("coordinateTransformations", [])
+                        return axes, next((move["scale"] for move in moves if "scale" in move), [])
+    return [], []
+
+
+def _typed_letters(described: list[dict[str, Any]]) -> str | None:
+    """Return the axes by their OME types, which hold whatever the names are."""
+    if not described or (count := sum(axis.get("type") == "space" for axis in described)) not in (
+        2,
+        3,
+    ):
+        return _letters([axis["name"] for axis in described])
+    named = [_letter(axis["name"]) for axis in described if axis.get("type") == "space"]
+    space = iter(named if sorted(named) == sorted("ZYX"[-count:]) else "ZYX"[-count:])
+    others = {"time": "T", "channel": "C"}
+    axes = "".join(
+        next(space)
+        if axis.get("type") == "space"
+        else others.get(axis.get("type", ""), "C" if _letter(axis["name"]) == "C" else "T")
+        for axis in described
+    )
+    return axes[:-1] + "S" if axes.endswith("XC") else axes
+
+
+def _letter(name: Any) -> str:
+    word = str(name).lower()
+    return word.upper() if len(word) == 1 else _LETTERS.get(word.removesuffix("s"), "Q")
 
 
 def _letters(names: list[Any]) -> str | None:
     """Return the axes as a `Picture` spells them, or None if the names do not locate the image."""
-    words = [str(name).lower() for name in names]
-    axes = "".join(
-        word.upper() if len(word) == 1 else _LETTERS.get(word.removesuffix("s"), "Q")
-        for word in words
-    )
+    axes = "".join(map(_letter, names))
     if "X" not in axes or ("Q" in axes and "Y" not in axes) or axes.endswith("Q"):
         return None
     return axes[:-1] + "S" if axes.endswith("XC") else axes
 
 
-def write(folder: Path, picture: Picture) -> Any:
-    """Compute a picture into a new array, and return that."""
+def write(folder: Path, picture: Picture, version: int) -> Any:
+    """Compute a picture into a new array of Zarr's `version`, and return that."""
     arrays, zarr = require("dask.array"), require("zarr")
     values = arrays.asarray(picture.with_alpha())
     values = values.rechunk(values.chunksize)
@@ -90,14 +128,33 @@ def write(folder: Path, picture: Picture) -> Any:
     if picture.alpha is not None:
         n_colours = values.shape[-1] - picture.alpha.shape[-1]
         attributes[_ALPHA] = {"after": n_colours, "premultiplied": picture.premultiplied}
+    chosen = picture.extras.get("zarr names") or (
+        None if picture.extras.get("unnamed axes") else names
+    )
+    if version == 2 and chosen:  # It has no field for them, so xarray's attribute serves.
+        attributes["_ARRAY_DIMENSIONS"] = chosen
+    if picture.fill == 0:
+        attributes.setdefault("_FillValue", 0)
     store = zarr.create_array(
         folder.resolve(),
         shape=values.shape,
         chunks=values.chunksize,
         dtype=values.dtype,
         attributes=attributes,
-        dimension_names=picture.extras.get("zarr names")
-        or (None if picture.extras.get("unnamed axes") else names),
+        fill_value=picture.fill or 0 if version == 3 else picture.fill,
+        zarr_format=version,
+        dimension_names=chosen if version == 3 else None,
     )
     arrays.store(values, store, lock=False)
     return store
+
+
+def list_in_group(path: Path) -> None:
+    """Renew any consolidated metadata above a new array, since readers would not see it otherwise."""
+    zarr = require("zarr")
+    for folder in filter(is_zarr_group, path.resolve().parents):
+        if zarr.open_group(folder, mode="r").metadata.consolidated_metadata is not None:
+            with warnings.catch_warnings(
+                action="ignore"
+            ):  # That version 3 does not yet specify it.
+                zarr.consolidate_metadata(folder)

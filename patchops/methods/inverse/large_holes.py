@@ -116,7 +116,7 @@ def _sharpened(image: Array, hole: Array, energy: float) -> Array:
     """Raise the hole's finest detail, within a limit, until its gradient has this energy."""
     fine = image - scipy.ndimage.gaussian_filter(image, tuned.HOLES_FINEST, axes=range(hole.ndim))
     fine *= hole[..., None]
-    for gain in np.arange(0, tuned.HOLES_MOST_GAIN, 0.1, np.float32):
+    for gain in np.arange(0, tuned.HOLES_MOST_GAIN, 0.1).tolist():
         if _energy(image + gain * fine, hole) >= energy:
             break
     return image + gain * fine

@@ -65,7 +65,7 @@ def sample_posterior(
     data, operator, sigma
         As for `restore`. An operator of None is the identity, for denoising; NaN then marks holes.
     n_samples : int
-        How many images to draw. With the default prior, each costs less than two of ``restore(quality="fast")``.
+        How many images to draw. With the default prior, each costs one or two fast `restore` calls.
     seed : int, numpy.random.Generator or None
         None gives other samples at each call.
     shape, x0, prior, weight, quality, noise, noise_scale, bounds, complex_image

@@ -1,0 +1,83 @@
+"""Where the frames of a DICOM series lie, and so in which order they stack."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from patchops._runtime.checks import Array
+from patchops.io.picture import LimitError
+
+# The functional group of a multi-frame file that holds each attribute.
+_GROUPS = {
+    "ImagePositionPatient": "PlanePositionSequence",
+    "ImageOrientationPatient": "PlaneOrientationSequence",
+    "PixelSpacing": "PixelMeasuresSequence",
+    "SliceThickness": "PixelMeasuresSequence",
+    "RescaleSlope": "PixelValueTransformationSequence",
+    "RescaleIntercept": "PixelValueTransformationSequence",
+}
+# DICOM's x and y run to the patient's left and back, and NIfTI's the other way.
+_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
+
+
+class Layout(NamedTuple):
+    """The frames' indices, in an array whose `axes` come before Y and X; and their geometry."""
+
+    order: Array
+    axes: str
+    spacing: dict[str, float]
+    affine: Array | None
+
+
+def of_frame(header: Any, index: int, name: str) -> Any:
+    """Return an attribute of one frame, of all frames, or of the file; or None."""
+    each = header.get("PerFrameFunctionalGroupsSequence") or []
+    for groups in [*each[index : index + 1], *(header.get("SharedFunctionalGroupsSequence") or [])]:
+        if (items := groups.get(_GROUPS[name])) and name in items[0]:
+            return items[0].get(name)
+    return header.get(name)
+
+
+def layout(path: Path, frames: list[tuple[Any, int]]) -> Layout:
+    """Sort frames along their normal. Frames at one place are times."""
+    first = frames[0][0]
+    sides = of_frame(*frames[0], "PixelSpacing") or first.get("ImagerPixelSpacing") or ()
+    spacing = dict(zip("YX", map(float, sides), strict=False))
+    numbers = np.array([int(header.get("InstanceNumber") or 0) for header, _ in frames])
+    order = np.argsort(numbers, kind="stable")
+    places = [of_frame(*frame, "ImagePositionPatient") for frame in frames]
+    turns = [of_frame(*frame, "ImageOrientationPatient") for frame in frames]
+    if not all(places) or not all(turns):
+        if np.any(np.diff(numbers[order]) > 1):
+            raise LimitError(f"{path} lacks some of its instance numbers; a file is missing.")
+        in_time = "FrameTime" in first or "FrameTimeVector" in first
+        return _squeezed(order, "T" if in_time else "Q", spacing, None)
+
+    directions = np.array(turns, float)
+    if np.ptp(directions, axis=0).max() > 1e-3:
+        raise LimitError(f"The slices of {path} are not parallel; move any localiser away.")
+    across, down = directions[0].reshape(2, 3)
+    normal, points = np.cross(across, down), np.array(places, float)
+    if offsets := first.get("GridFrameOffsetVector"):
+        points += np.outer(np.array(offsets, float) - float(offsets[0]), normal)
+    heights = np.round((points - points[0]) @ normal, 2)
+    levels, counts = np.unique(heights, return_counts=True)
+    gaps = np.diff(levels)
+    if np.ptp(counts) or (len(gaps) and np.ptp(gaps) > 0.05 * gaps.min() + 0.02):
+        raise LimitError(
+            f"The slices of {path} are not evenly spaced; a file is missing, or the series must be "
+            "resampled first."
+        )
+    order = order[np.argsort(heights[order], kind="stable")].reshape(len(levels), -1).T
+    step = normal * float(of_frame(*frames[0], "SliceThickness") or 1)
+    if len(gaps):  # Under a tilted gantry, this is not along the normal.
+        step = (points[order[0, -1]] - points[order[0, 0]]) / len(gaps)
+    columns = across * spacing.get("X", 1), down * spacing.get("Y", 1), step, points[order[0, 0]]
+    affine = _TO_RAS @ np.vstack([np.column_stack(columns), [0, 0, 0, 1]])
+    return _squeezed(order, "TZ", spacing | {"Z": float(step @ normal)}, affine)
+
+
+def _squeezed(order: Array, axes: str, spacing: dict[str, float], affine: Array | None) -> Layout:
+    kept = "".join(letter for letter, n in zip(axes, order.shape, strict=True) if n > 1)
+    return Layout(order.squeeze(), kept, spacing, affine)

@@ -1,0 +1,142 @@
+"""DICOM, through pydicom: one file of one or more frames, or a folder that holds one series."""
+
+import math
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from patchops._runtime.checks import Array
+from patchops._runtime.files import is_dicom, named_format
+from patchops.io._dicom_geometry import layout, of_frame
+from patchops.io._optional import require
+from patchops.io.picture import LimitError, Picture, check_size, rescaled
+
+_PIXELS = "PixelData", "FloatPixelData", "DoubleFloatPixelData"
+_DEFLATED = "1.2.840.10008.1.2.1.99"
+# pydicom decodes these lossless JPEGs only with plug-ins, and imagecodecs is at hand.
+_CODECS = {"57": "jpegsof3", "70": "jpegsof3", "80": "jpegls", "81": "jpegls"}
+
+
+def read(path: Path, max_pixels: int) -> list[Picture]:
+    """Read the frames in rescaled units, in their order through space."""
+    headers = {file: _header(file, max_pixels) for file in _members(path)}
+    if path.is_dir():  # It may hold an index or a report too.
+        headers = {file: header for file, header in headers.items() if _may_be_image(header)}
+    if not headers or not all(map(_may_be_image, headers.values())):
+        raise LimitError(f"{path} is DICOM, but holds no image.")
+    if len(series := {header.get("SeriesInstanceUID") for header in headers.values()}) > 1:
+        raise LimitError(f"{path} holds {len(series)} DICOM series; give each a folder of its own.")
+    frames = [(h, index) for h in headers.values() for index in range(_count(h, path, max_pixels))]
+    check_size(path, sum(int(h.Rows) * int(h.Columns) for h, _ in frames), max_pixels)
+    if len({(h.Rows, h.Columns, h.get("SamplesPerPixel")) for h in headers.values()}) > 1:
+        raise LimitError(f"The images of {path} differ in size; name its files one by one.")
+
+    place = layout(path, frames)
+    decoded = [_decoded(file) for file in headers]
+    values, missing = (np.concatenate(parts)[place.order] for parts in zip(*decoded, strict=True))
+    first = frames[0][0]
+    exact = values.dtype.kind == "u" and values.max() < 2 ** first.get("BitsStored", 64)
+    inverted = first.get("PhotometricInterpretation") == "MONOCHROME1"
+    return [
+        Picture(
+            values,
+            place.axes + "YX" + "S" * (first.get("SamplesPerPixel", 1) > 1),
+            missing=missing if missing.any() else None,
+            fill=values[missing][0].item() if missing.any() else None,
+            spacing=place.spacing,
+            affine=place.affine,
+            extras={"inverted": inverted and exact},
+        )
+    ]
+
+
+def _members(path: Path) -> list[Path]:
+    if not path.is_dir():
+        return [path]
+    files = [file for file in sorted(path.iterdir()) if file.name[0] != "."]
+    if cut := [f.name for f in files if named_format(f) == "dicom" and not is_dicom(f)]:
+        raise EOFError(f"{cut[0]} is no DICOM file")
+    return [file for file in files if is_dicom(file)]
+
+
+def _may_be_image(header: Any) -> bool:
+    kind = header.file_meta.get("MediaStorageSOPClassUID")
+    return "Rows" in header or not kind or "Image" in kind.name or kind.name == kind
+
+
+def _header(file: Path, max_pixels: int) -> Any:
+    pydicom = require("pydicom")
+    with file.open("rb") as stream:
+        start = stream.read(1024)
+        if _DEFLATED.encode() in start:  # pydicom would inflate all of it to find the size.
+            stream.seek(144 + int.from_bytes(start[140:144], "little"))
+            inflater, length = zlib.decompressobj(-zlib.MAX_WBITS), 0
+            while block := stream.read(1 << 14):
+                length += len(inflater.decompress(block))
+                check_size(file, (length - 1e6) / 4, max_pixels)
+    return pydicom.dcmread(file, stop_before_pixels=True, force=True)
+
+
+def _count(header: Any, path: Path, max_pixels: int) -> int:
+    if not header.get("Rows") or not header.get("Columns"):
+        raise EOFError(f"{Path(header.filename).name} ends before its pixels start")
+    count = int(header.get("NumberOfFrames") or 1)
+    check_size(path, count * int(header.Rows) * int(header.Columns), max_pixels)
+    return count
+
+
+def _decoded(file: Path) -> tuple[Array, Array]:
+    """Return a file's frames in rescaled units, and where they are padding."""
+    pydicom = require("pydicom")
+    data = pydicom.dcmread(file, force=True)
+    if not any(name in data for name in _PIXELS):
+        raise EOFError(f"{file.name} ends before its pixels start")
+    data.file_meta.setdefault("TransferSyntaxUID", pydicom.uid.ImplicitVRLittleEndian)
+    samples = data.get("SamplesPerPixel", 1)
+    stored = _stored(file, data).reshape(-1, data.Rows, data.Columns, *[samples] * (samples > 1))
+
+    missing = np.zeros(stored.shape, bool)
+    if (padding := data.get("PixelPaddingValue")) is not None:
+        # Some scanners declare it unsigned where the pixels are signed.
+        ends = np.array([padding, data.get("PixelPaddingRangeLimit", padding)]).astype(stored.dtype)
+        missing = (ends.min() <= stored) & (stored <= ends.max())
+    if data.get("ModalityLUTSequence"):
+        return pydicom.pixels.apply_modality_lut(stored, data), missing
+    slopes, intercepts = (
+        np.reshape(
+            [float(of_frame(data, index, name) or usual) for index in range(len(stored))],
+            (-1, *[1] * (stored.ndim - 1)),
+        )
+        for name, usual in (
+            ("RescaleSlope", data.get("DoseGridScaling", 1)),
+            ("RescaleIntercept", 0),
+        )
+    )
+    return rescaled(stored, slopes, intercepts), missing
+
+
+def _stored(file: Path, data: Any) -> Array:
+    pydicom, syntax = require("pydicom"), data.file_meta.TransferSyntaxUID
+    codec = _CODECS.get(syntax.removeprefix("1.2.840.10008.1.2.4."))
+    if codec and data.get("SamplesPerPixel", 1) == 1:
+        decode, count = (
+            getattr(require("imagecodecs"), f"{codec}_decode"),
+            int(data.get("NumberOfFrames") or 1),
+        )
+        streams = pydicom.encaps.generate_frames(data.PixelData, number_of_frames=count)
+        values = np.stack([decode(stream) for stream in streams])
+        if values.size != math.prod((count, data.Rows, data.Columns)):
+            raise EOFError("its frames are not of the size that it declares")
+        # The shifts extend the sign from the last stored bit.
+        values = values.view(f"{'ui'[data.PixelRepresentation]}{values.itemsize}")
+        spare = max(8 * values.itemsize - data.BitsStored, 0)
+        return values << spare >> spare
+    try:
+        available = pydicom.pixels.get_decoder(syntax).is_available
+    except NotImplementedError:
+        available = False
+    if not available:
+        raise LimitError(f"{file} is compressed as {syntax.name}; unpack it with gdcmconv --raw.")
+    return data.pixel_array

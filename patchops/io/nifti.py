@@ -1,0 +1,112 @@
+"""NIfTI-1 and NIfTI-2 in one file, through nibabel. Axes stay in NIfTI's order."""
+
+import gzip
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.lib import recfunctions
+
+from patchops._runtime.checks import Array
+from patchops.io._optional import require
+from patchops.io.picture import LimitError, Picture, as_stored, check_size, from_samples, rescaled
+from patchops.io.recognition import content_length, opened
+
+# Past the third axis, all are separate volumes.
+_AXES = "XYZTEHR"
+_MILLIMETRES = {"meter": 1e3, "mm": 1.0, "micron": 1e-3}
+
+
+def read(path: Path, max_pixels: int) -> list[Picture]:
+    """Read an image in its scaled units."""
+    nibabel = require("nibabel")
+    with opened(path) as file:
+        kind = nibabel.Nifti2Image if file.read(8)[4:7] == b"n+2" else nibabel.Nifti1Image
+        file.seek(0)
+        image = kind.from_stream(file)
+        proxy, count = image.dataobj, math.prod(map(int, image.shape))
+        check_size(path, count, max_pixels)
+        if proxy.dtype.kind == "c":
+            raise LimitError(f"{path} has complex values; save their magnitude, or each part.")
+        if content_length(path) < proxy.offset + count * proxy.dtype.itemsize:
+            raise EOFError("it ends before its pixels do")
+        stored = np.array(proxy.get_unscaled())
+    unit = _MILLIMETRES.get(image.header.get_xyzt_units()[0], 1.0)
+    sizes = zip("XYZ", image.header.get_zooms(), strict=False)
+    known: dict[str, Any] = {
+        "spacing": {letter: unit * float(size) for letter, size in sizes if size > 0},
+        "extras": {"nifti": (image.header, proxy.slope, proxy.inter)},
+    }
+    if stored.dtype.names:
+        colours = recfunctions.structured_to_unstructured(stored)
+        return [from_samples(colours, 3, _AXES[: stored.ndim], **known)]
+    return [Picture(rescaled(stored, proxy.slope, proxy.inter), _AXES[: stored.ndim], **known)]
+
+
+def lost(picture: Picture) -> str | None:
+    """Return what the format cannot hold of a picture."""
+    require("nibabel")
+    return f"axes {picture.axes}" if _values(picture).ndim > len(_AXES) else None
+
+
+def _values(picture: Picture) -> Array:
+    """Return the pixels with space first. Only 8-bit colour has a type of its own."""
+    if "nifti" in picture.extras:
+        values = picture.pixels
+    else:
+        depth = next((letter for letter in "ZIQ" if picture.axes.count(letter) == 1), "")
+        space = [picture.axes.index(letter) for letter in "XY" + depth if letter in picture.axes]
+        rest = sorted(
+            set(range(len(picture.axes))) - set(space), key=lambda a: picture.axes[a] != "T"
+        )
+        values = picture.pixels.transpose(space + rest)
+        if rest or picture.affine is not None:
+            values = np.expand_dims(values, tuple(range(len(space), 3)))
+    if picture.axes[-1] == "S" and values.shape[-1] == 3 and values.dtype == np.uint8:
+        return np.ascontiguousarray(values).view([(name, "u1") for name in "RGB"])[..., 0]
+    return values.astype(np.float32) if values.dtype == np.float16 else values
+
+
+def write(path: Path, pictures: list[Picture]) -> None:
+    """Write one image: under its own header, type and scale if it came from NIfTI."""
+    [picture], nibabel = pictures, require("nibabel")
+    values, slope, intercept = _values(picture), 1.0, 0.0
+    if "nifti" in picture.extras:
+        header = _finer(picture.extras["nifti"][0].copy(), picture)
+        if not picture.extras.get("float") and not values.dtype.names:
+            slope, intercept = picture.extras["nifti"][1:]
+            unscaled = (
+                values if (slope, intercept) == (1, 0) else (values - float(intercept)) / slope
+            )
+            values = as_stored(unscaled, header.get_data_dtype())
+    else:
+        header = (nibabel.Nifti1Header if max(values.shape) < 2**15 else nibabel.Nifti2Header)()
+        header.set_data_shape(values.shape)
+        sizes = [picture.spacing.get(letter, 1.0) for letter in "XYZ"]
+        affine = (
+            np.diag([*sizes, 1]) if picture.affine is None else _zoomed(picture.affine, picture)
+        )
+        header.set_qform(affine, 0 if picture.affine is None else 1)
+        header.set_sform(affine, 2 if picture.affine is None else 1)
+        header.set_xyzt_units("mm" if picture.spacing else "unknown")
+    header.set_data_dtype(values.dtype)
+    kind = nibabel.Nifti2Image if header["sizeof_hdr"] == 540 else nibabel.Nifti1Image
+    image = kind(values, None, header)
+    image.header.set_slope_inter(slope, intercept)
+    with gzip.open(path, "wb", 1) if path.suffix.lower() == ".gz" else path.open("wb") as file:
+        image.to_stream(file)
+
+
+def _zoomed(affine: Array, picture: Picture) -> Array:
+    """Return the affine of finer voxels that fill the same box."""
+    steps = np.array([1 / picture.zoom.get(letter, 1) for letter in "XYZ"])
+    return affine @ np.block([[np.diag(steps), (steps[:, None] - 1) / 2], [np.eye(4)[3]]])
+
+
+def _finer(header: Any, picture: Picture) -> Any:
+    if picture.zoom:
+        sform = _zoomed(header.get_sform(), picture)
+        header.set_qform(_zoomed(header.get_qform(), picture), int(header["qform_code"]))
+        header.set_sform(sform, int(header["sform_code"]))
+    return header
