@@ -59,8 +59,8 @@ def layout(path: Path, frames: list[tuple[Any, int]]) -> Layout:
         raise LimitError(f"The slices of {path} are not parallel; move any localiser away.")
     across, down = directions[0].reshape(2, 3)
     normal, points = np.cross(across, down), np.array(places, float)
-    if offsets := first.get("GridFrameOffsetVector"):
-        points += np.outer(np.array(offsets, float) - float(offsets[0]), normal)
+    if len(points) > 1 and (offsets := first.get("GridFrameOffsetVector")):
+        points += np.outer(np.array(offsets[: len(points)], float) - float(offsets[0]), normal)
     heights = np.round((points - points[0]) @ normal, 2)
     levels, counts = np.unique(heights, return_counts=True)
     gaps = np.diff(levels)

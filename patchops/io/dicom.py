@@ -15,8 +15,8 @@ from patchops.io.picture import LimitError, Picture, check_size, rescaled
 
 _PIXELS = "PixelData", "FloatPixelData", "DoubleFloatPixelData"
 _DEFLATED = "1.2.840.10008.1.2.1.99"
-# pydicom decodes these lossless JPEGs only with plug-ins, and imagecodecs is at hand.
-_CODECS = {"57": "jpegsof3", "70": "jpegsof3", "80": "jpegls", "81": "jpegls"}
+# pydicom decodes these JPEGs only with plug-ins, and imagecodecs is at hand.
+_CODECS = {"51": "jpeg8", "57": "jpegsof3", "70": "jpegsof3", "80": "jpegls", "81": "jpegls"}
 
 
 def read(path: Path, max_pixels: int) -> list[Picture]:
@@ -120,14 +120,15 @@ def _decoded(file: Path) -> tuple[Array, Array]:
 def _stored(file: Path, data: Any) -> Array:
     pydicom, syntax = require("pydicom"), data.file_meta.TransferSyntaxUID
     codec = _CODECS.get(syntax.removeprefix("1.2.840.10008.1.2.4."))
-    if codec and data.get("SamplesPerPixel", 1) == 1:
+    samples = data.get("SamplesPerPixel", 1)
+    if codec and (samples == 1 or (data.PhotometricInterpretation == "RGB" and codec != "jpeg8")):
         decode, count = (
             getattr(require("imagecodecs"), f"{codec}_decode"),
             int(data.get("NumberOfFrames") or 1),
         )
         streams = pydicom.encaps.generate_frames(data.PixelData, number_of_frames=count)
         values = np.stack([decode(stream) for stream in streams])
-        if values.size != math.prod((count, data.Rows, data.Columns)):
+        if values.size != math.prod((count, data.Rows, data.Columns, samples)):
             raise EOFError("its frames are not of the size that it declares")
         # The shifts extend the sign from the last stored bit.
         values = values.view(f"{'ui'[data.PixelRepresentation]}{values.itemsize}")

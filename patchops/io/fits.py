@@ -40,7 +40,7 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
         if content_length(path) < last["datLoc"] + (units[-1].size if _is_plain(units[-1]) else 1):
             raise EOFError("it ends before its pixels do")
         if (declared := units[0].header.get("NEXTEND", 0)) >= len(units):
-            raise EOFError(f"it has {len(units) - 1} of its {declared} extensions")
+            raise EOFError(f"it has {len(units) - 1} of its {declared} extensions; if by design, mend NEXTEND")
         if not images:
             raise LimitError(f"{path} holds no image, at most tables; bin them into one first.")
         # Those of other names are errors, weights or flags, which must not be smoothed.
@@ -120,6 +120,9 @@ def _unit(kind: Any, picture: Picture) -> Any:
     unit.header.extend(scaling.values(), strip=False)
     if old.get("EXTEND"):
         unit.header.set("EXTEND", True, old.comments["EXTEND"], after=f"NAXIS{values.ndim}")
+    for key in "SIMPLE", "XTENSION", "BITPIX", "PCOUNT", "GCOUNT", *old["NAXIS*"]:
+        if key in old and key in unit.header:  # astropy writes these cards anew.
+            unit.header.comments[key] = old.comments[key]
     known = picture.pixels if picture.missing is None else picture.pixels[~picture.missing]
     for key, extreme in zip(_EXTREMES, (np.nanmin, np.nanmax), strict=True):
         if key in old and np.isfinite(known).any():

@@ -56,7 +56,7 @@ def check_fit(problem: Problem | SmoothProblem, u: Array, suspects: str, own_pri
         warn(
             f"The result misses the data by {misfit:.3g} times the noise. Check {'; '.join(causes)}."
         )
-    elif _is_noisy(problem, u):
+    elif (problem.operator is not None or own_prior) and _is_noisy(problem, u):
         warn(f"The result amplifies the noise. Check {'; '.join(causes)}.")
 
 

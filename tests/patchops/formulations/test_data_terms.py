@@ -117,3 +117,8 @@ def test_no_photons_give_a_black_image(solve):
 def test_bad_noise_is_named(solve, y, sigma, noise, message):
     with pytest.raises(ValueError, match=message):
         solve(y, sigma, PRIOR, P, noise=noise)
+
+
+def test_least_squares_does_not_drop_a_mask():
+    with pytest.raises((TypeError, ValueError), match="mask"):
+        po.LeastSquares(np.ma.array([1.0, 9.0], mask=[False, True]))
