@@ -103,19 +103,19 @@ class ADMM(SplittingSolver):
         z, u, cx = z[block.rows], u[block.rows], block.values
         if rescale != 1:
             u *= rescale  # u is the multiplier divided by ρ.
-        v = u + (cx if self.relaxation == 1 else z + self.relaxation * (cx - z))
+        # In place where it can be, since each new array pushes another out of the cache.
+        v = cx + u
+        if self.relaxation != 1:
+            ahead = cx - z
+            ahead *= self.relaxation - 1
+            v += ahead
         new = block.prox(v, tau)
-        move = squared_norm(new - z)
+        np.subtract(v, new, out=u)
+        move = squared_norm(np.subtract(new, z, out=v))
         z[...] = new
-        np.subtract(v, z, out=u)
-        squares = [
-            squared_norm(cx - z),
-            move,
-            squared_norm(cx),
-            squared_norm(u),
-            np.vdot(u, z).real,
-        ]
-        return z - u, np.array(squares, float)
+        gap = squared_norm(np.subtract(cx, z, out=v))
+        squares = [gap, move, squared_norm(cx), squared_norm(u), np.vdot(u, z).real]
+        return np.subtract(z, u, out=v), np.array(squares, float)
 
 
 def _balancing_factor(primal: float, dual: float) -> float:

@@ -9,12 +9,14 @@ import contextlib
 import functools
 import hashlib
 import importlib.util
+import re
 import sys
 from collections.abc import Callable
 from typing import Any
 
 import numba
 from numba.core import caching, event
+from numba.core.runtime import rtsys
 
 from patchops._runtime.registers import REGISTERS
 
@@ -58,6 +60,12 @@ class _Cache(caching.FunctionCache):
         super().__init__(function)
         self._inputs = _digest(function.__module__), tuple(REGISTERS)
 
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Load compiled code without first importing all of Numba's compiler, as Numba would."""
+        rtsys.initialize(target_context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
+
     def _index_key(self, *args: Any) -> tuple[Any, ...]:
         return *super()._index_key(*args), self._inputs
 
@@ -77,7 +85,7 @@ def _read(name: str) -> tuple[bytes, set[str]]:
     if spec is None or not hasattr(spec.loader, "get_source"):
         return b"", set()
     source, names = spec.loader.get_source(spec.name) or "", set()
-    for node in ast.parse(source).body:
+    for node in ast.parse(re.split(r"^(?:def |class |@)", source, maxsplit=1, flags=re.M)[0]).body:
         if isinstance(node, ast.Import):
             names |= {alias.name for alias in node.names}
         elif isinstance(node, ast.ImportFrom):

@@ -46,9 +46,12 @@ def running_sum(typing: Any, vector: Any, before: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         value, previous = args
+        # Blocks double in length. Unlike whole shifts, most of these moves stay within a register.
         for step in (1, 2, 4, 8):
-            shift = _indices([LANES - step + lane for lane in range(LANES)])
-            value = builder.fadd(value, builder.shuffle_vector(value.type(None), value, shift))
+            ends = [n // step * step - 1 if n & step else LANES for n in range(LANES)]
+            value = builder.fadd(
+                value, builder.shuffle_vector(value, value.type(None), _indices(ends))
+            )
         return builder.fadd(
             value, builder.shuffle_vector(previous, previous, _indices([LANES - 1] * LANES))
         )

@@ -93,22 +93,20 @@ def add_weighted_run(
     count: Any,
     target: Any,
     t_at: Any,
-    mass: Any,
-    m_at: Any,
     source: Any,
     s_at: Any,
     window: Any,
     w_at: Any,
     weight: Any,
 ) -> Any:
-    """Add ``weight * window * source`` to `target`, and ``weight * window`` to `mass`."""
+    """Add ``weight * window * source`` to `target`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        def formula(total: Any, factors: Any, values: Any, taper: Any) -> list[Any]:
+        def formula(total: Any, values: Any, taper: Any) -> list[Any]:
             factor = builder.fmul(taper, _broadcast(builder, args[-1], taper.type.count))
-            return [_multiply_add(builder, factor, values, total), builder.fadd(factors, factor)]
+            return [_multiply_add(builder, factor, values, total)]
 
         _update(context, builder, signature, args, formula)
 
     at = types.intp
-    return types.void(at, target, at, mass, at, source, at, window, at, target.dtype), build
+    return types.void(at, target, at, source, at, window, at, target.dtype), build

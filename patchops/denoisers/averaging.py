@@ -1,5 +1,6 @@
 """A patch prior turned into a denoiser of whole images."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -90,11 +91,12 @@ class PatchAverage(pyproximal.ProxOperator):
         total = layout.zeros(image.dtype)
         parts = threads.ordered_map(estimate, calling.chunks(prior, P.n_patches))
         if self.weighted or self.taper:
-            mass, window = np.zeros_like(total), _window(P, self.taper).astype(image.dtype)
+            corners, lines = np.zeros_like(total), _window_lines(P, self.taper)
+            window = functools.reduce(np.outer, lines).ravel().astype(image.dtype)
             for rows, patches, weights in parts:
                 weights = np.ones(len(patches)) if weights is None else weights
-                layout.scatter_weighted(total, mass, patches, rows, weights, window)
-            mass = layout.fold(mass)
+                layout.scatter_weighted(total, corners, patches, rows, weights, window)
+            mass = layout.fold(layout.spread(corners, lines))
         else:
             for rows, patches, _ in parts:
                 layout.scatter(total, patches, rows)
@@ -105,10 +107,8 @@ class PatchAverage(pyproximal.ProxOperator):
         return np.divide(total, mass, out=total).reshape(np.shape(x))
 
 
-def _window(P: PatchExtraction, taper: float) -> Array:
-    shape = P._layout.patch_shape
-    lines = [
-        np.linspace(-1, 1, n) if axis in P._axes and n > 1 else np.zeros(n)
-        for axis, n in enumerate(shape)
+def _window_lines(P: PatchExtraction, taper: float) -> list[Array]:
+    return [
+        np.exp(-taper * np.linspace(-1, 1, n) ** 2) if axis in P._axes and n > 1 else np.ones(n)
+        for axis, n in enumerate(P._layout.patch_shape)
     ]
-    return np.exp(-taper * sum(line**2 for line in np.ix_(*lines))).ravel()

@@ -40,7 +40,9 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
         if content_length(path) < last["datLoc"] + (units[-1].size if _is_plain(units[-1]) else 1):
             raise EOFError("it ends before its pixels do")
         if (declared := units[0].header.get("NEXTEND", 0)) >= len(units):
-            raise EOFError(f"it has {len(units) - 1} of its {declared} extensions; if by design, mend NEXTEND")
+            raise EOFError(
+                f"it has {len(units) - 1} of its {declared} extensions; if by design, mend NEXTEND"
+            )
         if not images:
             raise LimitError(f"{path} holds no image, at most tables; bin them into one first.")
         # Those of other names are errors, weights or flags, which must not be smoothed.

@@ -34,21 +34,34 @@ def scatter(image: Array, starts: Array, runs: Array, patches: Array) -> None:
 @kernel
 def scatter_weighted(
     image: Array,
-    mass: Array,
+    corners: Array,
     starts: Array,
     runs: Array,
     patches: Array,
     weights: Array,
     window: Array,
 ) -> None:
-    """Add patches, times their `weights` and a `window`, to `image`, and those factors to `mass`."""
+    """Add patches, times their `weights` and a `window`, to `image`, and each weight at its start."""
     at = 0
     for m in range(starts.shape[0]):
         for k in range(starts.shape[1]):
             start, weight, first = starts[m, k], weights[m, k], at
+            corners[start] += weight
             for r in range(len(runs)):
                 pixel, length = start + runs[r, 0], runs[r, 1]
-                add_weighted_run(
-                    length, image, pixel, mass, pixel, patches, at, window, at - first, weight
-                )
+                add_weighted_run(length, image, pixel, patches, at, window, at - first, weight)
                 at += length
+
+
+@kernel
+def spread(source: Array, line: Array, step: int, out: Array) -> None:
+    """Set ``out[i]`` to ``Σ_k line[k] source[i - k step]``, in stretches that stay in the cache."""
+    for start in range(0, len(out), 2048):
+        stop = min(start + 2048, len(out))
+        for i in range(start, stop):
+            out[i] = 0
+        for k in range(len(line)):
+            first = min(max(start, k * step), stop)
+            target, values, factor = out[first:stop], source[max(first - k * step, 0) :], line[k]
+            for i in range(len(target)):
+                target[i] += factor * values[i]

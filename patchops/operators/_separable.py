@@ -11,15 +11,26 @@ from patchops._runtime.simd import (
     TILE_ROWS,
     add_outer,
     aligned_empty,
+    fma,
     load,
+    loader,
+    splatter,
+    store,
     store_tile,
     zero_tile,
 )
 from patchops._runtime.small_algebra import exchange_lanes
 
+_load_row, _splat_row = loader(8), splatter(8)
+
 
 def apply_separable(patches: Array, factors: list[Array]) -> Array:
     """Return ``patches @ kron(*factors).T``, for real rows of at least `LANES` values."""
+    if [len(factor) for factor in factors] == [8, 8]:
+        out, (down, across) = np.empty(patches.shape, patches.dtype), factors
+        both = np.array([down, across.T], patches.dtype, order="C")
+        _transform_8x8(np.require(patches, requirements=["C", "W"]), both, out)
+        return out
     sides, count = np.array([len(factor) for factor in factors]), len(patches)
     tables = np.zeros((len(sides), sides.max(), sides.max() + TILE_ROWS), patches.dtype)
     for table, factor in zip(tables, factors, strict=True):
@@ -50,3 +61,21 @@ def _transform(patches: Array, tables: Array, sides: Array, x: Array, y: Array, 
                     store_tile(y, (r * side + k) * LANES, LANES, tile)
             x, y = y, x
         exchange_lanes(out, first, x, False)
+
+
+@kernel
+def _transform_8x8(patches: Array, factors: Array, out: Array) -> None:
+    """Set each patch X to ``factors[0] @ X @ factors[1]``. Its rows are vectors as they lie."""
+    for first in range(0, len(patches), 16):  # A pass finds its input stored well before.
+        ends = 64 * first, 64 * min(first + 16, len(patches))
+        for at in range(ends[0], ends[1], 64):
+            for i in range(0, 64, 8):
+                row = _splat_row(out, -0.0)
+                for j in range(8):
+                    row = fma(factors.flat[i + j], _load_row(patches, at + 8 * j), row)
+                store(out, at + i, row)
+        for at in range(ends[0], ends[1], 8):
+            row = _splat_row(out, -0.0)
+            for j in range(8):
+                row = fma(out.flat[at + j], _load_row(factors, 64 + 8 * j), row)
+            store(out, at, row)

@@ -80,14 +80,32 @@ class PatchLayout:
         self._move(_copying.scatter, padded, starts, self._as_rows(patches, starts, padded))
 
     def scatter_weighted(
-        self, padded: Array, mass: Array, patches: Array, rows: slice, weights: Array, window: Array
+        self,
+        padded: Array,
+        corners: Array,
+        patches: Array,
+        rows: slice,
+        weights: Array,
+        window: Array,
     ) -> None:
-        """Add Pᵀ W z to `padded` and Pᵀ W 1 to `mass`; W is a weight a patch times a window."""
+        """Add Pᵀ W z to `padded`, where W is a weight a patch times a window.
+
+        `corners` gets each weight at its patch's first pixel, from which `spread` makes Pᵀ W 1.
+        """
         starts = self.starts[rows]
         each = np.empty(starts.shape, padded.dtype)
         each[:] = weights.reshape(len(starts), -1)
         patches = self._as_rows(patches, starts, padded)
-        _copying.scatter_weighted(padded, mass, starts, self._runs, patches, each, window)
+        _copying.scatter_weighted(padded, corners, starts, self._runs, patches, each, window)
+
+    def spread(self, corners: Array, lines: list[Array]) -> Array:
+        """Return the padded image with a window, the product of these `lines`, laid at each corner."""
+        for axis, line in enumerate(lines):
+            if len(line) > 1:
+                step, source = math.prod(self.padded_shape[axis + 1 :]), corners
+                corners = np.empty_like(source)
+                _copying.spread(source, line.astype(source.dtype), step, corners)
+        return corners
 
     def adjoint(self, patches: Array) -> Array:
         """Return Pᵀ z as a flat image."""

@@ -22,9 +22,11 @@ def ridge(
     ridges[:n_groups] = np.ravel(strength)
 
     side = order + -order % BLOCK
-    # An odd pitch keeps the rows of a block out of each other's cache sets.
+    # Uneven pitches keep the rows of a matrix out of each other's cache sets.
     squares = aligned_empty((2, side, side | 1, WIDTH), dtype)
-    stacks = aligned_empty((2, count + BLOCK + WIDTH // size + 1, size, WIDTH), dtype)
+    pitch = size + 2 * (size % 32 == 0)
+    stacks = aligned_empty((2, count + BLOCK + WIDTH // size + 1, pitch, WIDTH), dtype)
+    stacks[:, :, size:] = 0
     out, leaks = np.empty_like(noisy), np.empty((len(noisy) // WIDTH, order, WIDTH), dtype)
-    ridge_filter(noisy, clean, count, across_patches, ridges, *stacks, *squares, out, leaks)
+    ridge_filter(noisy, clean, count, size, across_patches, ridges, *stacks, *squares, out, leaks)
     return out[:n_groups, :width].reshape(groups.shape), leaks.mT.reshape(-1, order)[:n_groups]

@@ -16,7 +16,7 @@ from patchops._runtime.simd_blocks import BLOCK, WIDTH, add_products, store_bloc
 from patchops._runtime.simd_blocks import load_register as load
 from patchops._runtime.simd_blocks import splat_register as splat
 from patchops._runtime.simd_math import maximum, sqrt
-from patchops._runtime.small_algebra import exchange_lanes
+from patchops._runtime.small_algebra import exchange_lanes, transpose
 
 
 @kernel
@@ -24,6 +24,7 @@ def ridge_filter(
     groups: Array,
     pilots: Array,
     count: int,
+    size: int,
     across_patches: bool,
     ridges: Array,
     x: Array,
@@ -38,8 +39,8 @@ def ridge_filter(
     With X the centred pilot, ``T = I - ridge · (X Xᵀ + ridge · I)⁻¹`` acts across the patches, or
     the same of Xᵀ acts across the pixels. `leaks` gets the squared norm of each row of T.
     """
-    size = x.shape[1]
-    pitch, side, means = size * WIDTH, factor.shape[1] * WIDTH, (len(y) - 1) * size * WIDTH
+    pitch, side = x.shape[1] * WIDTH, factor.shape[1] * WIDTH
+    means = (len(y) - 1) * pitch
     if across_patches:
         order, length, down, along = count, size, pitch, WIDTH
         left, left_step, right, right_step, right_inner = factor, side, y, WIDTH, pitch
@@ -48,8 +49,8 @@ def ridge_filter(
         left, left_step, right, right_step, right_inner = y, pitch, factor, side, WIDTH
 
     for first in range(0, len(groups), WIDTH):
-        exchange_lanes(pilots, first, x, True)
-        exchange_lanes(groups, first, y, True)
+        _exchange(pilots, first, x, size, True)
+        _exchange(groups, first, y, size, True)
         _centre(y, count, y if across_patches else x, means)
         _centre(x, count, x, means)
         shift = _gram(x, order, length, down, along, load(ridges, first), factor)
@@ -74,7 +75,23 @@ def ridge_filter(
         for row in range(0, count * pitch, pitch):
             for at in range(0, pitch, WIDTH):
                 store(x, row + at, load(x, row + at) + load(y, means + at))
-        exchange_lanes(out, first, x, False)
+        _exchange(out, first, x, size, False)
+
+
+@inner
+def _exchange(rows: Array, first: int, stack: Array, size: int, inward: bool) -> None:
+    """Do `exchange_lanes` for a stack that may leave a gap after each patch of whole vectors."""
+    length, pitch = rows.shape[1], stack.shape[1]
+    if pitch == size:
+        exchange_lanes(rows, first, stack, inward)
+        return
+    for patch in range(length // size):
+        for at in range(0, size, WIDTH):
+            in_rows, in_stack = first * length + patch * size + at, (patch * pitch + at) * WIDTH
+            if inward:
+                transpose(rows, in_rows, length, stack, in_stack, WIDTH)
+            else:
+                transpose(stack, in_stack, WIDTH, rows, in_rows, length)
 
 
 @inner

@@ -35,13 +35,15 @@ def check_copying(dtype=np.float32):
         def added(values, image=image, pixels=pixels):
             return image + np.bincount(pixels.ravel(), values.ravel(), image.size)
 
-        plain, weighted, mass = image.copy(), image.copy(), image.copy()
-        weights, window = draw(4, 1, dtype=dtype), draw(2 * length, dtype=dtype)
+        plain, weighted, corners = image.copy(), image.copy(), np.zeros_like(image)
+        weights, lines = draw(4, 1, dtype=dtype), [draw(2, dtype=dtype), draw(length, dtype=dtype)]
+        lines[1] /= lines[1][0]
+        window = np.outer(*lines).ravel()
         layout.scatter(plain, patches)
-        layout.scatter_weighted(weighted, mass, patches, slice(None), weights, window)
+        layout.scatter_weighted(weighted, corners, patches, slice(None), weights, window)
         assert_allclose(plain, added(patches), atol=1e-5)
         assert_allclose(weighted, added(weights * window * patches), atol=1e-5)
-        assert_allclose(mass, added(weights * window), atol=1e-5)
+        assert_allclose(image + layout.spread(corners, lines), added(weights * window), atol=1e-4)
 
 
 def check_matching():
