@@ -53,6 +53,7 @@ SECTIONS = {
         real_data.tiles,
         resources.scaling,
         resources.startup,
+        resources.registers,
         resources.training,
     )
 }

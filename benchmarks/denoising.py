@@ -9,6 +9,7 @@ import numpy as np
 import threadpoolctl
 
 import patchops as po
+from benchmarks import network
 from benchmarks.denoisers import NAMED, PEERS, QUALITIES, RIVALS, VARIANTS
 from benchmarks.protocol import add_noise, in_new_process, race, score, table
 
@@ -33,7 +34,7 @@ def _quality_table(run, name, sigmas, methods, mode="L"):
 
 
 def set12(run):
-    _quality_table(run, "Set12", (25,) if run.quick else (5, 15, 25, 50), QUALITIES)
+    _quality_table(run, "Set12", (25,) if run.quick else (15, 25, 50), QUALITIES)
 
 
 def bsd68(run):
@@ -50,18 +51,33 @@ def cbsd68(run):
 
 def peers(run):
     noisy, images = run.timing_image(), run.images("Set12")
-    times = race({name: functools.partial(f, noisy, 25 / 255) for name, f in RIVALS.items()}, run)
+    calls = {name: functools.partial(f, noisy, 25 / 255) for name, f in RIVALS.items()}
+    with network.dncnn(len(noisy)) as dncnn:
+        times, its_memory = race({network.NAME: dncnn} | calls, run), dncnn()
     scores = {name: score(f, images, 25) for name, f in RIVALS.items()}
+    scores[network.NAME] = network.PUBLISHED_PSNR, None
 
     def rows():
         with tempfile.TemporaryDirectory() as folder:
             np.save(file := Path(folder) / "noisy.npy", noisy)
             for name, t in times.items():
-                memory = in_new_process(_ONE_CALL.format(name=name, file=str(file)))[2]
-                (psnr, ssim), speed = scores[name], times["bm3d (PyPI)"] / t
-                yield name, psnr, f"{ssim:.3f}", t, f"{speed:.1f}", round(memory)
+                if name == network.NAME:
+                    quality, memory = (f"{scores[name][0]}, published", ""), its_memory
+                else:
+                    quality = scores[name][0], f"{scores[name][1]:.3f}"
+                    memory = in_new_process(_ONE_CALL.format(name=name, file=str(file)))[2]
+                speeds = (f"{times[peer] / t:.1f}" for peer in ("bm3d (PyPI)", network.NAME))
+                yield name, *quality, t, *speeds, round(memory)
 
-    header = ["method", "PSNR", "SSIM", "seconds", "speed over bm3d (PyPI)", "peak MB"]
+    header = [
+        "method",
+        "PSNR",
+        "SSIM",
+        "seconds",
+        "speed over bm3d (PyPI)",
+        "over DnCNN",
+        "peak MB",
+    ]
     table(f"Set12 at sigma 25; time and memory on {len(noisy)}²", header, rows())
     _plot(times, scores, len(noisy), run.out / "quality-against-time.png")
 
@@ -72,8 +88,8 @@ def _plot(times, scores, side, path):
         axes.semilogx(
             t,
             scores[name][0],
-            "s" if name in PEERS else "o",
-            color="grey" if name in PEERS else "C0",
+            "s" if name in (*PEERS, network.NAME) else "o",
+            color="grey" if name in (*PEERS, network.NAME) else "C0",
         )
         axes.annotate(
             name, (t, scores[name][0]), (0, 5), textcoords="offset points", ha="center", size=8

@@ -1,11 +1,19 @@
 """Start-up and training time, and the growth of time and memory with the image."""
 
+import functools
 import os
+import platform
+import subprocess
+import sys
 import tempfile
 import time
 
+import numpy as np
+from PIL import Image
+
 import patchops as po
-from benchmarks.protocol import in_new_process, table
+from benchmarks.protocol import in_new_process, race, table
+from patchops._runtime.registers import REGISTERS
 
 _SCALING = """
 import time, numpy as np, skimage.data, patchops as po
@@ -53,6 +61,46 @@ def startup(run):
             yield f"{quality}: compiling, once ever", cold - warm
 
     table("Start-up", ["step", "seconds"], rows())
+
+    with tempfile.TemporaryDirectory() as folder:
+        noisy = (255 * run.timing_image()).clip(0, 255).astype(np.uint8)
+        Image.fromarray(noisy).save(source := f"{folder}/in.png")
+        words = (
+            "-m",
+            "patchops",
+            "denoise",
+            source,
+            f"{folder}/out.png",
+            "--quality=fast",
+            "--force",
+        )
+        commands = {"command": words, "imports": ("-c", "import pylops, pyproximal")}
+        # An installed package has its bytecode, as PyLops has.
+        env = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
+        call = functools.partial(subprocess.run, check=True, stdout=subprocess.DEVNULL, env=env)
+        times = race(
+            {k: functools.partial(call, [sys.executable, *w]) for k, w in commands.items()}, run
+        )
+    header = ["seconds", "over `import pylops, pyproximal`"]
+    table(
+        "The command at `fast`, blind",
+        header,
+        [[times["command"], times["command"] / times["imports"]]],
+    )
+
+
+def registers(run):
+    """Where the processor has no AVX-512, both times are of the same code."""
+    if platform.machine() != "x86_64":
+        return
+    code = _SCALING.format(photo="camera", height=512, width=512, quality="balanced")
+    avx2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+avx"}
+    pairs = [
+        [float(in_new_process(code, env=os.environ | e)[0][0]) for e in ({}, avx2)] for _ in "123"
+    ]
+    own, narrow = np.median(pairs, axis=0)
+    header = ["this processor's floats a register", "seconds", "with AVX2 only, over that"]
+    table("`balanced` on 512²", header, [[REGISTERS.width, own, narrow / own]])
 
 
 def training(run):

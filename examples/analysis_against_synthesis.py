@@ -1,42 +1,33 @@
-"""The same priors in both formulations, with both solvers: objective and PSNR against time."""
+"""
+Analysis against synthesis
+==========================
 
+`compare` runs one prior through each formulation and solver on the same noise. Each gets the weight that
+is best on another image.
+"""
+
+import matplotlib.pyplot as plt
 import numpy as np
-import scipy.ndimage
-from _gallery import add_noise, panels, photograph, psnr, save
+import skimage.data
 
 import patchops as po
 
-clean, sigma = photograph(), 0.1
-noisy = add_noise(clean, sigma)
-low = scipy.ndimage.gaussian_filter(noisy, 3)
-P = po.PatchExtraction(clean.shape, 8, stride=3)
-share = 1 / P.counts.mean()
+scored, set_apart = skimage.data.camera()[80:176, 180:276], skimage.data.coins()[100:164, 20:84]
 
-# Synthesis works on the detail, with a prior that also penalises each patch's mean. The weights
-# are those of docs/formulations.md.
-cases = {
-    "analysis": (po.analysis_map, 0, po.TransformPrior((8, 8), 1 / sigma), 1.4),
-    "synthesis": (po.synthesis_map, low, po.TransformPrior((8, 8), np.full(64, 1 / sigma)), 2.0),
-}
-*objective_axes, quality_axes = panels(3)
-for axes, (name, (formulation, base, prior, weight)) in zip(
-    objective_axes, cases.items(), strict=True
-):
-    for Solver in po.ADMM, po.HQS:
-        scores = []
-
-        def record(state, base=base, scores=scores):
-            image = state.x if state.x.size == clean.size else po.PatchSynthesis(P) @ state.x
-            scores.append(psnr(clean, base + image.reshape(clean.shape)))
-
-        solver = Solver(max_iter=60, callback=record)
-        history = formulation(
-            noisy - base, sigma, prior, P, weight=weight * share, solver=solver
-        ).history
-        axes.loglog(range(1, len(history) + 1), history.objective, label=Solver.__name__)
-        quality_axes.semilogx(history.seconds, scores, label=f"{name}, {Solver.__name__}")
-    axes.set(title=f"{name}, l1 DCT", xlabel="iteration", ylabel="objective")
-    axes.legend()
-quality_axes.set(xlabel="seconds", ylabel="PSNR, dB")
-quality_axes.legend()
-save()
+# %%
+# Synthesis fits the noise with any coefficient that is left free, so this prior penalises all 64, and the
+# images are centred. The objectives of unlike criteria cannot be compared; their PSNR can.
+results = po.compare(
+    [scored - scored.mean()],
+    None,
+    25,
+    ["denoise"],
+    priors={"DCT": po.TransformPrior((8, 8), np.full(64, 1 / 25))},
+    formulations=["average", "analysis", "synthesis"],
+    solvers={"ADMM": po.ADMM(max_iter=40), "HQS": po.HQS(max_iter=40)},
+    stride=3,
+    tuning=[set_apart - set_apart.mean()],
+)
+print(results)
+results.plot()
+plt.show()

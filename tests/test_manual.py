@@ -2,12 +2,14 @@
 
 import re
 import runpy
-import sys
 from pathlib import Path
 
 import matplotlib
+import matplotlib.pyplot as plt
 import pytest
 from PIL import Image
+
+import patchops as po
 
 ROOT = Path(__file__).parents[1]
 SNIPPET = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -18,11 +20,16 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 def test_an_example_draws_its_figure(script, tmp_path, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(script.parent)
-    monkeypatch.setattr(sys, "argv", [str(script), "--small"])
+    monkeypatch.setattr(plt, "show", lambda: plt.savefig("figure.png"))
     runpy.run_path(str(script), run_name="__main__")
-    matplotlib.pyplot.close("all")
-    assert len(set(Image.open(f"{script.stem}.png").convert("L").tobytes())) > 20
+    plt.close("all")
+    assert len(set(Image.open("figure.png").convert("L").tobytes())) > 20
+    assert not re.search(r"^(from|import) (_|patchops\.)", script.read_text("utf-8"), re.MULTILINE)
+
+
+def test_the_reference_lists_each_public_name_once():
+    listed = re.findall(r"^   (\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE)
+    assert sorted(listed) == sorted(po.__all__)
 
 
 @pytest.mark.parametrize(
