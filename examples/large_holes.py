@@ -12,9 +12,9 @@ import skimage.data
 
 import patchops as po
 
-wall = skimage.data.brick()[:200, :200] / 255
+wall = skimage.data.brick()[150:400, 150:400] / 255
 hole = np.zeros(wall.shape, bool)
-hole[80:120, 80:120] = True
+hole[105:145, 105:145] = True
 
 images = {
     "a hole 40 pixels wide": wall * ~hole,

@@ -67,7 +67,7 @@ class AffinityKernel(abc.ABC):
 
         Parameters
         ----------
-        guide : ndarray, shape (*shape, channels)
+        guide : ndarray, shape ``(*shape, channels)``
             In float64. A grey guide has one channel.
         pairs : sequence of (offset, here, there)
             `here` and `there` are tuples of slices, the integer vector `offset` apart. Only one of
@@ -84,7 +84,7 @@ class AffinityKernel(abc.ABC):
     ) -> tuple[Array, Array | None]:
         """Return ``Σ_{j ≠ i} W_ij v_j``, and ``max_{j ≠ i} W_ij`` if `with_max`, or else None.
 
-        `values` and the sums have shape (*shape, count), and the maxima `shape`. If `patchwise`,
+        `values` and the sums have shape ``(*shape, count)``, and the maxima `shape`. If `patchwise`,
         W_ij is the mean affinity of the pairs of patches that hold i and j in the same place.
         """
         sums, largest = np.zeros_like(values), np.zeros(values.shape[:-1], values.dtype)

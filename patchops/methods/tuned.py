@@ -66,7 +66,7 @@ HOLES_SHARPNESS = 2.5
 HOLES_CHOOSINESS = 2.0
 HOLES_DOUBT = 0.5
 HOLES_DETAIL = 1.0
-# A thin plate has the share PLATE of the broad shapes at the rim, and fades over PLATE_DEPTH pixels.
+# A thin plate has up to the share PLATE of the broad shapes at the rim, and fades over PLATE_DEPTH pixels.
 HOLES_PLATE = 0.6
 HOLES_PLATE_DEPTH = 8.0
 # Then detail under FINEST pixels gains up to MOST_GAIN, toward the share ENERGY of that around the hole.

@@ -84,17 +84,17 @@ def _filled(image: Array, hole: Array, barred: Array, count: int) -> Array | Non
     guesses = np.stack(fills)[..., : image.shape[-1]]
     shares = (min(errors) / np.array(errors)) ** tuned.HOLES_CHOOSINESS
     mean = np.tensordot(shares / shares.sum(), guesses, 1).astype(np.float32)
-    doubt = tuned.HOLES_DOUBT * min(min(errors) / contrast, 1)
-    mean += doubt * (smooth - mean)
-    if doubt > 0.01 and (thin := _thin_plate(smooth, hole)) is not None:
-        depths = scipy.ndimage.distance_transform_edt(hole)[..., None]
-        mean += tuned.HOLES_PLATE * np.exp(-depths / tuned.HOLES_PLATE_DEPTH) * (thin - mean)
+    doubt = min(min(errors) / contrast, 1)
+    mean += tuned.HOLES_DOUBT * doubt * (smooth - mean)
+    if doubt > tuned.HOLES_REPEAT and (thin := _thin_plate(smooth, hole)) is not None:
+        fading = np.exp(-scipy.ndimage.distance_transform_edt(hole) / tuned.HOLES_PLATE_DEPTH)
+        mean += min(tuned.HOLES_PLATE, 1.5 * doubt) * fading[..., None] * (thin - mean)
     typical = guesses[np.argmin(((guesses - mean)[:, hole] ** 2).sum((1, 2)) / shares)]
     broad = scipy.ndimage.gaussian_filter(typical - mean, tuned.HOLES_DETAIL, axes=range(hole.ndim))
     # Averaging and the search for good matches both flatten texture. Around the hole it is intact.
     around = scipy.ndimage.maximum_filter(hole, 4 * _RIM + 1) & ~barred
     wanted = tuned.HOLES_ENERGY * _energy(smooth, around)
-    return _sharpened(typical - broad, hole, wanted) if doubt > 0.01 else typical - broad
+    return _sharpened(typical - broad, hole, wanted) if doubt > 0.02 else typical - broad
 
 
 def _thin_plate(image: Array, hole: Array) -> Array | None:
