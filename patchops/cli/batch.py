@@ -91,7 +91,7 @@ class Job:
         figure, spread = target.with_name(f"{target.name}.compare.png"), beside(target, "std")
         for output in [target] + [figure] * self.compare + [spread] * self.std:
             common.check_output(output, protected, self.force)
-        from patchops.cli.restoring import restored_values, with_values
+        from patchops.cli.restoring import as_spread, restored_values, with_values
         from patchops.io import files, large
 
         if self.scheduler and not work.lazy:
@@ -106,7 +106,7 @@ class Job:
             raise ValueError(
                 f"Zarr cannot hold {len(pictures)} separate images; name a .tif output."
             )
-        files.warn_of_dropped_header(target, pictures[0])
+        files.warn_of_dropped_header(target, forms[0])
 
         def through(function: Callable[..., Any], forms: list["Picture"]) -> list["Picture"]:
             progress = common.wants_progress() and not streamed
@@ -121,8 +121,7 @@ class Job:
         results = self._write(source, target, through(work.restore, forms), streamed)
         if self.std:
             sampling = functools.partial(work.spread, n_samples=self.samples)
-            plain = [dataclasses.replace(picture.as_float(), alpha=None) for picture in pictures]
-            self._write(source, spread, through(sampling, plain), streamed)
+            self._write(source, spread, through(sampling, [*map(as_spread, pictures)]), streamed)
         if self.compare:
             from patchops.cli.comparison import draw_comparison
 

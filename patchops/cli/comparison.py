@@ -20,7 +20,8 @@ def draw_comparison(path: Path, before: Picture, after: Picture) -> None:
     factor = 1024 // side
     old, new = _middle(before, side, 1), _middle(after, side, factor)
     old = old.repeat(factor, 0).repeat(factor, 1)
-    low, high = (0, 255) if before.pixels.dtype == np.uint8 else np.nanpercentile(new, (0.1, 99.9))
+    fills_8_bits = before.pixels.dtype == np.uint8 and np.nanmax(old) >= 64
+    low, high = (0, 255) if fills_8_bits else np.nanpercentile(new, (0.1, 99.9))
     residual = (old - new) / (6 * np.nanstd(old - new) or 1) + 0.5
     span = (high - low) or 1
     draw_panels(

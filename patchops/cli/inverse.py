@@ -1,5 +1,6 @@
 """``patchops deblur``, ``inpaint`` and ``upscale``."""
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -42,9 +43,8 @@ def deblur(job: batch.Job, kernel: str, **options: Any) -> None:
 @click.command()
 @click.option(
     "--mask",
-    required=True,
     type=common.INPUT,
-    help="An image that is black, or clear, where IN is known.",
+    help="An image that is black, or clear, where IN is known.  [default: what IN lacks]",
 )
 @click.option(
     "--invert-mask", is_flag=True, help="The mask is white, or opaque, where IN is known."
@@ -67,7 +67,7 @@ def deblur(job: batch.Job, kernel: str, **options: Any) -> None:
 @batch.command
 def inpaint(
     job: batch.Job,
-    mask: Path,
+    mask: Path | None,
     per_channel: bool,
     invert_mask: bool,
     sigma: float | None,
@@ -77,9 +77,13 @@ def inpaint(
     from patchops.cli.masks import marked
     from patchops.io import files, large
 
-    with common.reporting(mask):
-        drawn = large.read(mask) if large.is_large(mask) else files.read(mask, job.max_pixels)
-        holes = marked(drawn, per_channel, invert_mask)
+    holes = None
+    if mask is None:
+        options["mask"] = None
+    else:
+        with common.reporting(mask):
+            drawn = large.read(mask) if large.is_large(mask) else files.read(mask, job.max_pixels)
+            holes = marked(drawn, per_channel, invert_mask)
     if sigma is None and options["noise_kind"] is None:
         sigma = 0.0
     work = replace(_calling("inpaint", sigma=sigma, **options), mask=holes)
@@ -112,6 +116,10 @@ def _calling(name: str, **options: Any) -> batch.Work:
         options["sigma"] = kind
 
     def restore(image: Any, source: Path, **shared: Any) -> Any:
+        import numpy as np
+
+        if "mask" in options and isinstance(image, np.ndarray) and not np.isnan(image).any():
+            warnings.warn("No pixel is marked as missing; pass --mask.", stacklevel=2)
         return getattr(po, name)(image, **options | shared)
 
     def spread(image: Any, source: Path, **shared: Any) -> Any:

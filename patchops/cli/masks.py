@@ -47,16 +47,25 @@ def _is_layer(mask: Picture) -> bool:
 
 def spread_over(mask: Picture, picture: Picture) -> Any:
     """Return the marks in the picture's shape, repeated along the axes that they lack."""
-    if set(mask.axes) <= set(picture.axes) and not mask.extras.get("unnamed axes"):
-        mask = mask.arranged(picture.axes)
-    if mask.pixels.shape == picture.pixels.shape:
-        return mask.pixels
-    axes = mask.axes
-    if mask.extras.get("unnamed axes") and picture.axes.startswith("XY"):
+    marks, axes, unnamed = mask.pixels, mask.axes, mask.extras.get("unnamed axes")
+    if unnamed and picture.axes.startswith("XY"):
         axes = picture.axes[: len(axes)]
-    if [picture.sizes.get(letter) for letter in axes] != list(mask.pixels.shape):
-        raise ValueError(
-            f"The mask has shape {mask.pixels.shape}, but the image has shape {picture.pixels.shape}."
+    elif not unnamed:
+        # Formats have other letters for the one axis of a stack, and some keep axes of length 1.
+        spare = tuple(
+            a for a, n in enumerate(marks.shape) if n == 1 and axes[a] not in picture.axes
         )
-    spread = mask.pixels[tuple(slice(None) if letter in axes else None for letter in picture.axes)]
+        marks, axes = marks.squeeze(spare), "".join(c for a, c in enumerate(axes) if a not in spare)
+        stack = next((letter for letter in "ZIQT" if letter in picture.axes), "Z")
+        axes = "".join(stack if c in "ZIQ" and c not in picture.axes else c for c in axes)
+    named = len(set(axes)) == len(axes) and set(axes) <= set(picture.axes)
+    if (unnamed or not named) and marks.shape == picture.pixels.shape:
+        return marks
+    if not named or [picture.sizes[letter] for letter in axes] != list(marks.shape):
+        raise ValueError(
+            f"The mask has shape {mask.pixels.shape}, but the image has shape {picture.pixels.shape}; "
+            f"their axes are {mask.axes} and {picture.axes}."
+        )
+    marks = marks.transpose(sorted(range(len(axes)), key=lambda a: picture.axes.index(axes[a])))
+    spread = marks[tuple(slice(None) if letter in axes else None for letter in picture.axes)]
     return np.broadcast_to(spread, picture.pixels.shape)

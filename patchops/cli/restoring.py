@@ -50,6 +50,20 @@ def with_values(picture: Picture, values: Any) -> Picture:
     return _enlarged(result, zoom) if zoom else result
 
 
+def as_spread(picture: Picture) -> Picture:
+    """Return the form of a picture's standard deviation, to which no offset or display range applies."""
+    form = picture.as_float()
+    extras, stale = dict(form.extras), {"add_offset", "valid_range", "c0", "min", "max", "Ranges"}
+    if "zarr" in extras:
+        extras["zarr"] = {key: value for key, value in extras["zarr"].items() if key not in stale}
+    if fields := extras.get("tiff", {}).get("description"):
+        # ImageJ's calibration needs all its coefficients, and only a straight line carries over.
+        kept = {key: value for key, value in fields.items() if key not in stale | {"cf"}}
+        kept |= {"cf": 0, "c0": 0} if fields.get("cf") == 0 else {}
+        extras["tiff"] = extras["tiff"] | {"description": kept}
+    return replace(form, alpha=None, extras=extras)
+
+
 def _off_the_fill(picture: Picture, values: Any) -> Any:
     """Keep a pixel that has data from being rounded or clipped to the value that says it has none."""
     if picture.pixels.dtype.kind not in "iu" or picture.fill is None:

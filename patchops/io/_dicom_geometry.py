@@ -14,6 +14,8 @@ _GROUPS = {
     "ImageOrientationPatient": "PlaneOrientationSequence",
     "PixelSpacing": "PixelMeasuresSequence",
     "SliceThickness": "PixelMeasuresSequence",
+    "TemporalPositionIndex": "FrameContentSequence",
+    "DimensionIndexValues": "FrameContentSequence",
     "RescaleSlope": "PixelValueTransformationSequence",
     "RescaleIntercept": "PixelValueTransformationSequence",
 }
@@ -69,13 +71,23 @@ def layout(path: Path, frames: list[tuple[Any, int]]) -> Layout:
             f"The slices of {path} are not evenly spaced; a file is missing, or the series must be "
             "resampled first."
         )
-    order = order[np.argsort(heights[order], kind="stable")].reshape(len(levels), -1).T
+    ranked = sorted(order.tolist(), key=lambda i: (heights[i], _moment(*frames[i])))
+    order = np.reshape(ranked, (len(levels), -1)).T
     step = normal * float(of_frame(*frames[0], "SliceThickness") or 1)
     if len(gaps):  # Under a tilted gantry, this is not along the normal.
         step = (points[order[0, -1]] - points[order[0, 0]]) / len(gaps)
     columns = across * spacing.get("X", 1), down * spacing.get("Y", 1), step, points[order[0, 0]]
     affine = _TO_RAS @ np.vstack([np.column_stack(columns), [0, 0, 0, 1]])
     return _squeezed(order, "TZ", spacing | {"Z": float(step @ normal)}, affine)
+
+
+def _moment(header: Any, index: int) -> list[int]:
+    """Return the indices that tell frames at one place apart, such as those of time and echo."""
+    found = [
+        of_frame(header, index, name) for name in ("TemporalPositionIndex", "DimensionIndexValues")
+    ]
+    found += [header.get(name) for name in ("TemporalPositionIdentifier", "EchoNumbers")]
+    return [int(n) for value in found for n in np.ravel(value or 0)]
 
 
 def _squeezed(order: Array, axes: str, spacing: dict[str, float], affine: Array | None) -> Layout:

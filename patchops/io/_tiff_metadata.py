@@ -179,6 +179,9 @@ def enlarged(picture: Picture, factor: int, in_depth: bool) -> dict[str, Any]:
         stored["resolution"] = x * factor, y * factor, unit
     sizes = ("PhysicalSizeX", "PhysicalSizeY", *("PhysicalSizeZ", "spacing") * in_depth)
     description = stored.get("description", {})
+    if in_depth:  # What each plane had no longer lines up. ImageJ leaves out a spacing of 1.
+        description = {k: v for k, v in description.items() if k not in ("Labels", "Plane")}
+        description = {"spacing": 1} | description if "unit" in description else description
     stored["description"] = {
         key: float(value) / factor if key in sizes else value for key, value in description.items()
     }

@@ -37,6 +37,8 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
     decoded = [_decoded(file) for file in headers]
     values, missing = (np.concatenate(parts)[place.order] for parts in zip(*decoded, strict=True))
     first = frames[0][0]
+    if missing.any():  # A range of values, or a slope for each slice, would give several.
+        values[missing] = values[missing].min()
     exact = values.dtype.kind == "u" and values.max() < 2 ** first.get("BitsStored", 64)
     inverted = first.get("PhotometricInterpretation") == "MONOCHROME1"
     return [

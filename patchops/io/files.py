@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from patchops._runtime.files import FORMATS, MAX_PIXELS, named_format, replacing
+from patchops._runtime.files import FORMATS, MAX_PIXELS, is_zarr, named_format, replacing
 from patchops.io._complaints import heeded
 from patchops.io.picture import LimitError, Picture
 from patchops.io.recognition import format_of
@@ -107,5 +107,9 @@ def warn_of_dropped_header(path: Path, picture: Picture) -> None:
     dropped = [text for name, text in _HEADERS.items() if name in picture.extras and name != kind]
     if picture.affine is not None and kind != "nifti" and not dropped:
         dropped = ["the position in the scanner, which .nii.gz keeps"]
-    if dropped:
-        warnings.warn(f"{path} has no place for {dropped[0]}.", stacklevel=2)
+    if {"scale_factor", "add_offset"} & picture.extras.get("zarr", {}).keys() and not is_zarr(path):
+        dropped.append("scale_factor and add_offset, so it holds the stored values")
+    if picture.fill is not None and kind not in ("tiff", "fits") and not is_zarr(path):
+        dropped.append(f"the mark that {picture.fill:g} means no data; --float writes NaN there")
+    for text in dropped:
+        warnings.warn(f"{path} has no place for {text}.", stacklevel=2)

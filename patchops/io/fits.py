@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from patchops.io._optional import require
-from patchops.io.picture import LimitError, Picture, as_stored, check_size, rescaled
+from patchops.io.picture import LimitError, Picture, check_size, rescaled, unscaled
 from patchops.io.recognition import content_length, opened
 
 _SCALING = "BSCALE", "BZERO", "BLANK"
@@ -109,13 +109,13 @@ def _unit(kind: Any, picture: Picture) -> Any:
     scaling = {key: old.cards[key] for key in _SCALING if key in old}
     if picture.extras.get("float"):
         scaling = {}
-        values = values if picture.missing is None else np.where(picture.missing, np.nan, values)
     else:
         bits, slope, intercept = old["BITPIX"], old.get("BSCALE", 1), old.get("BZERO", 0)
         dtype = np.dtype("u1" if bits == 8 else f"{'i' if bits > 0 else 'f'}{abs(bits) // 8}")
-        if (slope, intercept) != (1, 0):
-            values = (values - np.float64(intercept)) / slope
-        values = as_stored(values, dtype)
+        values = unscaled(values, dtype, slope, intercept)
+        if picture.missing is not None:  # Rounding or clipping must not turn data into a blank.
+            nearest = old["BLANK"] + (1 if old["BLANK"] < np.iinfo(dtype).max else -1)
+            values[(values == old["BLANK"]) & ~picture.missing] = nearest
     unit = kind(values, _finer(old.copy(), picture), do_not_scale_image_data=True)
     for key in _SCALING:
         unit.header.remove(key, ignore_missing=True)

@@ -47,8 +47,8 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
 def lost(picture: Picture) -> str | None:
     """Return what the format cannot hold of a picture."""
     require("mrcfile")
-    if picture.pixels.dtype.str[1:] not in _TYPES:
-        return f"{picture.pixels.dtype.name} values"
+    if picture.pixels.dtype.str[1:] not in _TYPES and not picture.extras.get("float"):
+        return f"{picture.pixels.dtype.name} values, unless --float rounds them to single precision"
     fits = "Y" in picture.axes and "S" not in picture.axes and picture.pixels.ndim <= 4
     return None if fits else f"axes {picture.axes}"
 
@@ -58,14 +58,14 @@ def write(path: Path, pictures: list[Picture]) -> None:
     [picture] = pictures
     kept = picture.extras.get("mrc")
     picture = picture if kept else picture.arranged("ZYX")
-    values = np.ascontiguousarray(picture.pixels)
+    values = np.ascontiguousarray(picture.pixels, "f4" if picture.extras.get("float") else None)
     compression = "gzip" if path.suffix.lower() == ".gz" else None
     with require("mrcfile").new(path, compression=compression) as file:
         file.set_data(values.view(np.int8) if kept and values.dtype == np.uint8 else values)
         if not kept:
             if values.ndim == 3 and picture.axes[0] not in "ZIQ":
                 file.set_image_stack()
-            file.voxel_size = tuple(picture.spacing.get(a, 0) / _ANGSTROM for a in "XYZ")
+            file.voxel_size = tuple(picture.millimetres.get(a, 0) / _ANGSTROM for a in "XYZ")
             return
         header, extended = kept
         if extended is not None:

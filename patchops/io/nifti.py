@@ -10,7 +10,7 @@ from numpy.lib import recfunctions
 
 from patchops._runtime.checks import Array
 from patchops.io._optional import require
-from patchops.io.picture import LimitError, Picture, as_stored, check_size, from_samples, rescaled
+from patchops.io.picture import LimitError, Picture, check_size, from_samples, rescaled, unscaled
 from patchops.io.recognition import content_length, opened
 
 # Past the third axis, all are separate volumes.
@@ -76,20 +76,17 @@ def write(path: Path, pictures: list[Picture]) -> None:
         header = _finer(picture.extras["nifti"][0].copy(), picture)
         if not picture.extras.get("float") and not values.dtype.names:
             slope, intercept = picture.extras["nifti"][1:]
-            unscaled = (
-                values if (slope, intercept) == (1, 0) else (values - float(intercept)) / slope
-            )
-            values = as_stored(unscaled, header.get_data_dtype())
+            values = unscaled(values, header.get_data_dtype(), slope, intercept)
     else:
         header = (nibabel.Nifti1Header if max(values.shape) < 2**15 else nibabel.Nifti2Header)()
         header.set_data_shape(values.shape)
-        sizes = [picture.spacing.get(letter, 1.0) for letter in "XYZ"]
+        sizes = [picture.millimetres.get(letter, 1.0) for letter in "XYZ"]
         affine = (
             np.diag([*sizes, 1]) if picture.affine is None else _zoomed(picture.affine, picture)
         )
         header.set_qform(affine, 0 if picture.affine is None else 1)
         header.set_sform(affine, 2 if picture.affine is None else 1)
-        header.set_xyzt_units("mm" if picture.spacing else "unknown")
+        header.set_xyzt_units("mm" if picture.millimetres else "unknown")
     header.set_data_dtype(values.dtype)
     kind = nibabel.Nifti2Image if header["sizeof_hdr"] == 540 else nibabel.Nifti1Image
     image = kind(values, None, header)

@@ -1,5 +1,6 @@
 """An image as a file holds it: pixels, axes, alpha and metadata."""
 
+import warnings
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
@@ -62,14 +63,24 @@ class Picture:
         return replace(self, pixels=as_stored(values, self.pixels.dtype, self.white))
 
     def as_float(self) -> Self:
-        """Return this picture in a type that needs no rounding, and in the same units."""
-        dtype = np.result_type(self.pixels.dtype, np.float32)
-        straight = self.straight()
-        alpha = None if self.alpha is None else (self.alpha / self.white).astype(dtype)
-        extras = self.extras | {"float": True}
+        """Return this picture in a type that needs no rounding, in the same units, with NaN for no data."""
+        dtype, straight = np.result_type(self.pixels.dtype, np.float32), self.straight()
+        pixels = straight.pixels.astype(dtype)
         return replace(
-            straight, pixels=straight.pixels.astype(dtype), alpha=alpha, bits=None, extras=extras
+            straight,
+            pixels=pixels if self.missing is None else np.where(self.missing, np.nan, pixels),
+            alpha=None if self.alpha is None else (self.alpha / self.white).astype(dtype),
+            bits=None,
+            missing=None,
+            fill=None,
+            extras=self.extras | {"float": True},
         )
+
+    @property
+    def millimetres(self) -> dict[str, float]:
+        """The pixel's size by axis: as measured, or else from its dots an inch."""
+        printed = zip("XY", self.dpi or (), strict=False)
+        return self.spacing or {letter: 25.4 / dots for letter, dots in printed if dots}
 
     def arranged(self, last: str) -> Self:
         """Return this picture with those of the axes `last` that it has at the end, in that order."""
@@ -129,11 +140,27 @@ def rescaled(stored: Array, slope: Any, intercept: Any) -> Array:
     return values.astype(np.int16 if np.abs(values).max() < 2**15 else np.float64)
 
 
+def unscaled(values: Array, dtype: np.dtype, slope: float, intercept: float) -> Array:
+    """Return the stored values of which `rescaled` gives the nearest to these."""
+    if (slope, intercept) == (1, 0):
+        return as_stored(values, dtype)
+    exact = (values - np.float64(intercept)) / slope
+    stored = as_stored(exact, dtype)
+    if dtype.kind in "iu" and np.abs(stored - exact).max() > 0.01 * np.ptp(exact) + 1:
+        warnings.warn(
+            "The file's scale cannot reach the result's extremes; pass --float.", stacklevel=2
+        )
+    return stored
+
+
 def with_fill(picture: Picture, fill: Any) -> Picture:
     """Mark the pixels that hold the value which stands for no data."""
     if fill is None or np.isnan(fill):
         return picture
-    return replace(picture, missing=picture.pixels == fill, fill=fill)
+    missing = picture.pixels == fill
+    if 1e30 < abs(fill) < np.inf:  # A float's extreme, often written with too few digits.
+        missing = np.abs(picture.pixels.astype(np.float64) / fill - 1) < 1e-5
+    return replace(picture, missing=missing, fill=fill)
 
 
 def from_samples(samples: Array, n_colours: int, axes: str = "YX", **metadata: Any) -> Picture:

@@ -153,7 +153,11 @@ def write(
 ) -> None:
     """Write each picture as a series. `tiles` may stream a lone picture's pixels, of shape `tile`."""
     pictures = [picture.as_pages() for picture in pictures]
-    first, flavour = pictures[0], _flavour(path, pictures[0])
+    if (flavour := _flavour(path, pictures[0])) == "imagej" and pictures[0].alpha is None:
+        pictures = [
+            picture.arranged("TZCYXS") if tiles is None else picture for picture in pictures
+        ]
+    first = pictures[0]
     big = sum(p.pixels.nbytes for p in pictures) * 4 / 3 > _CLASSIC_BYTES
     big |= path.suffix.lower() == ".btf"
     # ImageJ reads deep colour, as three channels, but tifffile's writer for it refuses that.

@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import math
 import struct
 import warnings
 from pathlib import Path
@@ -77,8 +78,13 @@ def _in_groups(path: Path, ndim: int) -> tuple[list[dict[str, Any]], list[float]
                 ]
                 for level in image["datasets"]:
                     if group / level["path"] == path and len(axes) == ndim:
-                        moves = level.get("coordinateTransformations", [])
-                        return axes, next((move["scale"] for move in moves if "scale" in move), [])
+                        moves = [
+                            m
+                            for e in (level, image)
+                            for m in e.get("coordinateTransformations", [])
+                        ]
+                        scales = [move["scale"] for move in moves if "scale" in move]
+                        return axes, [math.prod(factors) for factors in zip(*scales, strict=True)]
     return [], []
 
 

@@ -51,7 +51,7 @@ class HoleMatches:
     def improve(self, image: Array, reach: int, rng: np.random.Generator) -> None:
         """Search once in each direction, up to `reach` pixels from the present matches."""
         channels, shape = image.shape[-1], np.array(self.hole.shape)
-        rows = np.indices(self._patch[:-1]).reshape(len(shape) - 1, -1).T @ self._strides[:-1]
+        rows = np.indices((*self._patch[:-1], 1)).reshape(len(shape), -1).T @ self._strides
         radii = np.minimum(0.4 ** np.arange(np.log(reach) / 0.92 + 0.01)[:, None] * reach, shape)
         for way in (1, -1):
             leaps = np.rint(rng.uniform(-1, 1, (len(self._targets), *radii.shape)) * (radii + 0.5))

@@ -24,7 +24,7 @@ from patchops.noise.model import NoiseModel
 
 def inpaint(
     image: ArrayLike,
-    mask: ArrayLike,
+    mask: ArrayLike | None,
     sigma: Sigma = 0.0,
     *,
     large_holes: Literal["auto", "patches", "prior"] = "auto",
@@ -47,7 +47,7 @@ def inpaint(
     image : array_like
         A signal, image or volume. What the holes hold does not matter. NaN and masked entries are
         holes too. A Dask array gives a lazy Dask array.
-    mask : array_like
+    mask : array_like or None
         True, or any non-zero value, marks what is missing. It has the image's shape, with or without
         the channel axis; a mask for each channel gives demosaicking.
     sigma : float, array_like, NoiseModel, str or None
@@ -75,6 +75,7 @@ def inpaint(
     """
     options = Options.of(prior, quality, noise, bounds, sigma, noise_scale)
     frame = Frame(channel_axis, data_range, workers, progress, slicewise, stays_lazy=True)
+    mask = None if mask is np.ma.nomask else mask
     return frame.run(Filling(options, large_holes), image, options.stated(sigma), weight, mask)
 
 

@@ -195,3 +195,28 @@ def test_sigterm_leaves_no_partial_output(run):
             time.sleep(0.05)
         process.send_signal(signal.SIGTERM)
     assert (process.returncode, [path.name for path in Path().iterdir()]) == (143, ["a.zarr"])
+
+
+def test_imagej_fields_follow_upscaling_axes_and_the_spread(run):
+    fields = {"axes": "ZYX", "unit": "um", "Labels": list("abcde"), "cf": 0, "c0": -9.0, "c1": 2.0}
+    tifffile.imwrite("a.tif", counts(5, 8, 8), imagej=True, metadata=fields)
+    run("upscale", "a.tif", "b.tif", "--sigma", 9, "--std", "--samples", 2, *FAST)
+    with tifffile.TiffFile("b.tif") as result, tifffile.TiffFile("b.std.tif") as spread:
+        assert (result.imagej_metadata["spacing"], result.imagej_metadata.get("Labels")) == (
+            0.5,
+            None,
+        )
+        assert (spread.imagej_metadata["c0"], spread.imagej_metadata["c1"]) == (0, 2)
+
+    tifffile.imwrite("c.tif", counts(2, 5, 8, 8), imagej=True, metadata={"axes": "TZYX"})
+    run("denoise", "c.tif", "d.tif", "--sigma", 0, "--axes", "ZTYX")
+    assert np.array_equal(tifffile.imread("d.tif"), counts(2, 5, 8, 8).swapaxes(0, 1))
+
+
+def test_a_rounded_no_data_tag_still_marks_its_pixels(run):
+    values = normal(32, 32).astype("f4")
+    values[::5, ::5] = np.finfo("f4").min
+    tifffile.imwrite("a.tif", values, extratags=[(42113, "s", 0, "-3.40282e+38", True)])
+    run("denoise", "a.tif", "b.npy", "--sigma", 1, "--float", *FAST)
+    assert np.array_equal(np.isnan(np.load("b.npy")), values < -9)
+    assert np.nanstd(np.load("b.npy")) < 0.5

@@ -9,7 +9,7 @@ import pytest
 import tifffile
 from astropy.io import fits
 from astropy.wcs import WCS
-from pydicom import dcmread
+from pydicom import Dataset, dcmread
 
 from tests.helpers import data_folder, normal
 from tests.patchops.cli.samples import counts, dicom, series
@@ -202,3 +202,53 @@ def test_dicom_padding_is_missing_data(run):
     result = tifffile.imread("b.tif")
     assert np.array_equal(result == 30, values == 30)
     assert result[values != 30].mean() == pytest.approx(100, abs=2)
+
+
+@pytest.mark.parametrize("shape", [(16, 16, 16), (6, 16, 20), (1, 16, 20)])
+def test_a_mask_lines_up_by_its_axes_in_any_format(run, shape):
+    hole = np.zeros(shape, "u1")
+    hole[:2, 6:8, 11:13] = 1
+    values = (100 - 100 * hole).astype("f4")
+    for name, array in {"v": values, "m": hole}.items():
+        nibabel.save(nibabel.Nifti1Image(array.T, None), f"{name}.nii")
+        tifffile.imwrite(f"{name}.tif", array.squeeze())
+    for image, mask in ("v.nii", "m.tif"), ("v.tif", "m.nii"):
+        run("inpaint", image, "b.npy", "--mask", mask, "--force", *FAST)
+        np.testing.assert_allclose(np.load("b.npy"), 100, atol=0.1)
+
+
+def test_a_scaled_file_gains_no_blanks_and_tells_of_clipping(run):
+    stored = np.ones((32, 32), "u1")
+    stored[10:20, 10:20], stored[0, :4] = 255, 0
+    unit = fits.PrimaryHDU(stored)
+    unit.header.update(BLANK=0, BSCALE=0.5, BZERO=10)
+    unit.writeto("a.fits")
+    words = "--kernel", "gaussian:1", "--sigma", 2, *FAST
+    assert "extremes; pass --float" in run("deblur", "a.fits", "b.fits", *words).stderr
+    assert np.array_equal(fits.getdata("b.fits", do_not_scale_image_data=True) == 0, stored == 0)
+
+    assert "means no data" in run("denoise", "a.fits", "c.npy", "--sigma", 0).stderr
+    run("denoise", "a.fits", "d.mrc", "--sigma", 1, "--float", "--std", "--samples", 2, *FAST)
+    for name in "d.mrc", "d.std.mrc":
+        assert np.array_equal(np.isnan(mrcfile.read(name)), stored == 0)
+    run("inpaint", "a.fits", "e.npy", *FAST)
+    np.testing.assert_allclose(np.load("e.npy")[0], 10.5, atol=1)
+
+
+def test_enhanced_dicom_sorts_frames_by_place_and_time(copy):
+    stored = [(0, 1), (0, 2), (1, 2), (1, 1)]
+    data = dicom(np.array([np.full((4, 5), 10 * t + z, "u2") for z, t in stored]))
+    data.ImageOrientationPatient, data.PerFrameFunctionalGroupsSequence = [1, 0, 0, 0, 1, 0], []
+    for z, t in stored:
+        groups, place, content = Dataset(), Dataset(), Dataset()
+        place.ImagePositionPatient, content.TemporalPositionIndex = [0, 0, z], t
+        groups.PlanePositionSequence, groups.FrameContentSequence = [place], [content]
+        data.PerFrameFunctionalGroupsSequence.append(groups)
+    data.save_as("a.dcm", enforce_file_format=True)
+    assert np.load(copy("a.dcm", "b.npy"))[..., 0, 0].tolist() == [[10, 11], [20, 21]]
+
+
+def test_upscaling_invents_no_second_plane(run):
+    fits.writeto("a.fits", normal(1, 1, 12, 12))
+    run("upscale", "a.fits", "b.fits", "--sigma", 0, *FAST)
+    assert fits.getdata("b.fits").shape == (1, 1, 24, 24)

@@ -66,3 +66,9 @@ def test_noise_scattered_pixels_and_a_wide_hole_together():
 def test_a_hole_with_no_patch_outside_it_goes_to_the_prior():
     mask = block((24, 24), 2, 20)
     np.testing.assert_allclose(po.inpaint(3.0 * ~mask, mask), 3, atol=1e-3)
+
+
+def test_a_signal_takes_patches_when_asked():
+    x, mask = pattern(300), block((300,), 100, 30)
+    assert rmse(po.inpaint(x * ~mask, mask, large_holes="patches"), x) < 0.02
+    assert np.array_equal(po.inpaint(np.ma.array(x), np.ma.nomask), x)
