@@ -2,9 +2,10 @@ r"""
 Estimating the error without the truth
 ======================================
 
-PoG-NLM mixes the noisy image back in with a weight :math:`\lambda`. Stein's unbiased risk estimate (SURE)
-predicts the error of each :math:`\lambda` from the noisy image alone. It is too low, since it ignores how the
-clusters follow the noise, but its minimum is about right. For any other prior, `choose_weight` does the same.
+PoG-NLM mixes the noisy image back in with a weight :math:`\lambda`. Stein's unbiased risk estimate
+(SURE) predicts the error of each :math:`\lambda` from the noisy image alone. It is too low, since it
+ignores how the clusters follow the noise, but its minimum is about right. For any other prior,
+`choose_weight` does the same.
 """
 
 import matplotlib.pyplot as plt

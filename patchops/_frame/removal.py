@@ -24,6 +24,8 @@ _NEGLIGIBLE = 1e-7
 _LEVEL_RATIO, _MOST_LEVELS = 1.4, 8
 # An image with a shorter side than this is not halved.
 _LEAST_HALVED = 32
+# The share of the data in its first mixture, at about one photon a pixel.
+_FAINT_SHARE = 0.46
 # The stabilising transform is tabulated to at least this many ranges from mid-grey.
 _TABULATED = 1e6
 
@@ -69,15 +71,27 @@ class Removal:
     def _modelled(self, pixels: Array, model: NoiseModel) -> Array:
         data = self.piece.scale.without_outliers(pixels, _TABULATED)
         if is_lopsided(model, self.piece.scale.centre) and np.ptp(data):
-            estimate = smooth_pilot(data)
-            for share in data_shares(model, estimate):
-                mixed = estimate + share * (data - estimate)
-                estimate = self._stabilised(mixed, replace(model.scaled(share), clip=UNCLIPPED))
+            estimate = self._lopsided(data, model)
         else:
             estimate = self._stabilised(data, model)
         if estimate is not data and depends_on_signal(model):
             estimate = with_local_means(estimate, data, model).clip(*model.clip).clip(data.min())
         return estimate - data
+
+    def _lopsided(self, data: Array, model: NoiseModel) -> Array:
+        """Return the estimate from data that is mixed with a smooth one, and so has milder noise."""
+        estimate = smooth_pilot(data)
+        shares = data_shares(model, estimate)
+        for share in shares:
+            mixed = estimate + share * (data - estimate)
+            estimate = self._stabilised(mixed, replace(model.scaled(share), clip=UNCLIPPED))
+        if self.denoiser.halo is None:  # It may be made for this one shape.
+            return estimate
+        if shares[0] > _FAINT_SHARE or min(data.shape[:-1][-2:]) < _LEAST_HALVED:
+            return estimate
+        # A patch holds too few photons to show broad shapes.
+        fewer = model.scaled(0.5 ** (len(pyramid.in_plane_axes(data.ndim - 1)) / 2))
+        return pyramid.merge(estimate, self._lopsided(pyramid.halve(data), fewer))
 
     def _stabilised(self, data: Array, model: NoiseModel) -> Array:
         """Return the estimate that is made where the noise is even; or `data`, if nothing changes."""

@@ -84,12 +84,12 @@ def write(path: Path, pictures: list[Picture]) -> None:
     fits = require("astropy.io.fits")
     with contextlib.ExitStack() as stack:
         if "fits" in pictures[0].extras:
+            new = {p.extras["fits"][1]: _unit(p) for p in pictures}
             stack.enter_context(warnings.catch_warnings(action="ignore"))  # The reader gave them.
             units = stack.enter_context(_units(pictures[0].extras["fits"][0]))
             units.readall()
-            for picture in pictures:
-                index = picture.extras["fits"][1]
-                units[index] = _unit(fits.ImageHDU if index else fits.PrimaryHDU, picture)
+            for index, unit in new.items():
+                units[index] = unit
         else:
             picture = pictures[0].arranged("ZYX")
             values = picture.pixels
@@ -104,8 +104,9 @@ def write(path: Path, pictures: list[Picture]) -> None:
             units.writeto(file, output_verify="ignore")
 
 
-def _unit(kind: Any, picture: Picture) -> Any:
-    old, values = picture.extras["fits"][2], picture.pixels
+def _unit(picture: Picture) -> Any:
+    (_, index, old), values = picture.extras["fits"], picture.pixels
+    kind = getattr(require("astropy.io.fits"), "ImageHDU" if index else "PrimaryHDU")
     scaling = {key: old.cards[key] for key in _SCALING if key in old}
     if picture.extras.get("float"):
         scaling = {}

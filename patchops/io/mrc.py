@@ -1,6 +1,7 @@
 """MRC and CCP4 maps, through mrcfile."""
 
 import math
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -60,7 +61,8 @@ def write(path: Path, pictures: list[Picture]) -> None:
     picture = picture if kept else picture.arranged("ZYX")
     values = np.ascontiguousarray(picture.pixels, "f4" if picture.extras.get("float") else None)
     compression = "gzip" if path.suffix.lower() == ".gz" else None
-    with require("mrcfile").new(path, compression=compression) as file:
+    with require("mrcfile").new(path, compression=compression) as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Data array contains NaN")  # They mark missing data.
         file.set_data(values.view(np.int8) if kept and values.dtype == np.uint8 else values)
         if not kept:
             if values.ndim == 3 and picture.axes[0] not in "ZIQ":

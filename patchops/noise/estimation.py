@@ -150,7 +150,10 @@ def _leaves_its_level(pixels: Array, model: NoiseModel) -> bool:
     """Tell whether the image, over the model's deviations, holds white noise of about 1."""
     smooth = local_mean(np.nan_to_num(pixels.astype(np.float32)), 2.0)
     deviations = np.sqrt(model.variance(smooth))
-    scaled = (pixels - smooth) / np.where(deviations > 0, deviations, np.nan)
+    # Near its dark point a law is least sure, and rounding hides the noise.
+    broad = local_mean(smooth, 6.0)
+    bright = broad >= np.quantile(broad, 0.4, axis=tuple(range(pixels.ndim - 1)))
+    scaled = (pixels - smooth) / np.where(bright & (deviations > 0), deviations, np.nan)
     levels = [white_level(plane) for plane in np.moveaxis(scaled, -1, 0)[:3]]
     return max(levels) > _LEAST_LEFT
 

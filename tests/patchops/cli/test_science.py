@@ -218,8 +218,8 @@ def test_a_mask_lines_up_by_its_axes_in_any_format(run, shape):
 
 
 def test_a_scaled_file_gains_no_blanks_and_tells_of_clipping(run):
-    stored = np.ones((32, 32), "u1")
-    stored[10:20, 10:20], stored[0, :4] = 255, 0
+    stored = (1 + 254 * np.exp(-((np.indices((32, 32)) - 16) ** 2).sum(0) / 6)).astype("u1")
+    stored[0, :4] = 0
     unit = fits.PrimaryHDU(stored)
     unit.header.update(BLANK=0, BSCALE=0.5, BZERO=10)
     unit.writeto("a.fits")
