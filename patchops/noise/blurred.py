@@ -31,9 +31,7 @@ def unexplained_power(pixels: Array, kernel: Array) -> Array | None:
 
     Rows are for the DCT across channels, as in a `NoiseModel`. A volume is read within its slices.
     """
-    sides = tuple(
-        min(n, max(_BLOCK, 4 * k)) for n, k in zip(pixels.shape, kernel.shape, strict=False)
-    )[-2:]
+    sides = _block_sides(pixels, kernel)
     if min(sides) < _SHORTEST or np.greater(kernel.shape[-2:], sides).any():
         return None
     axes = tuple(range(-len(sides), 0))
@@ -48,6 +46,23 @@ def unexplained_power(pixels: Array, kernel: Array) -> Array | None:
         _noise_by_ring(*_periodogram(plane, sides), passed, rings) for plane in to_planes(pixels)
     ]
     return None if any(row is None for row in found) else np.array(found)
+
+
+def windowed_variances(deviations: Array, kernel: Array) -> Array:
+    """Return each channel's mean variance under the same windows, which favour the image's middle."""
+    signs, sides = (
+        np.random.default_rng(0).choice([-1, 1], deviations.shape[:-1]),
+        _block_sides(deviations, kernel),
+    )
+    return np.array(
+        [_periodogram(signs * plane, sides)[0].mean() for plane in np.moveaxis(deviations, -1, 0)]
+    )
+
+
+def _block_sides(pixels: Array, kernel: Array) -> tuple[int, ...]:
+    return tuple(
+        min(n, max(_BLOCK, 4 * k)) for n, k in zip(pixels.shape, kernel.shape, strict=False)
+    )[-2:]
 
 
 def _smeared(power: Array, sides: tuple[int, ...]) -> Array:

@@ -4,7 +4,6 @@ The cascade knows natural images, and the groups know this image's repetitions. 
 judge, patch by patch, which of the two to believe.
 """
 
-import functools
 import math
 from dataclasses import replace
 
@@ -48,7 +47,7 @@ def default_chain(quality: Quality = "balanced") -> Chain:
     one_of(quality, "quality", QUALITIES)
     stages: list[Denoiser] = [Trained()]
     if quality != "fast":
-        schedules = [_short] if quality == "balanced" else [_patient, _broad, _plain]
+        schedules = [_short] if quality == "balanced" else [_short, _patient]
         rounds = GroupRounds(
             *schedules,
             noise_kept=tuned.ROUNDS_NOISE_KEPT,
@@ -108,25 +107,9 @@ def _short(sigma: float, channels: int) -> list[Round]:
     ]
 
 
-def _in_colour(side: int, count: int) -> list[Round]:
-    return [Round(Gaussian, p, count, 48, 3) for p in (side, side, side - 1, side - 1)]
-
-
 def _patient(sigma: float, channels: int) -> list[Round]:
     side = _sizes(sigma, channels)[0]
     if channels > 1:
-        return _in_colour(side, 40)
+        return [Round(Gaussian, p, 40, 48, 3) for p in (side, side, side - 1, side - 1)]
     matching = Round(Combination, side, 64, 36, 3, grain=1)
     return [matching, Round(Combination), matching, Round(Gaussian)] * 2
-
-
-def _broad(sigma: float, channels: int) -> list[Round]:
-    side = _sizes(sigma, channels)[0]
-    if channels > 1:
-        return _in_colour(side + 1, 64)
-    matching = functools.partial(Round, Combination, grain=1)
-    return [r for more in (3, 2, 1) for r in (matching(side + more, 64, 48, 4), Round(Gaussian))]
-
-
-def _plain(sigma: float, channels: int) -> list[Round]:
-    return [replace(step, grain=0) for step in _short(sigma, channels)]

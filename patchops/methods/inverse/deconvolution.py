@@ -13,9 +13,10 @@ from patchops.methods.inverse import diagnosis
 from patchops.methods.inverse.options import Options
 from patchops.methods.inverse.problem import Problem
 from patchops.methods.inverse.task import InverseTask
-from patchops.noise.blurred import unexplained_power
+from patchops.noise.blurred import unexplained_power, windowed_variances
 from patchops.noise.model import NoiseModel
 from patchops.noise.outliers import too_sharp
+from patchops.noise.terms import depends_on_signal
 from patchops.operators.blur import Blur
 
 # A spectrum that varies by less than this, in power, is white.
@@ -53,6 +54,10 @@ class Deconvolution(InverseTask):
         if missing.any():
             filled = relaxed(filled, missing)
         variances = np.where(missing, 0, deviations**2).mean(tuple(range(pixels.ndim - 1)))
+        if depends_on_signal(model) and min(pixels.shape[:-1]) > 1:
+            variances = windowed_variances(
+                np.where(missing, 0, deviations), self._kernel_for(pixels)
+            )
         # Each channel is put on the scale of its own noise, so that a dim one is heard too.
         units = np.sqrt(np.maximum(variances, 1e-12 * np.ptp(filled) ** 2 + 1e-300))
         powers = unexplained_power(filled / units, self._kernel_for(pixels))

@@ -83,7 +83,7 @@ def test_other_channel_counts_and_volumes_use_what_they_share():
 
 
 def test_training_on_ones_own_images_beats_the_shipped_model():
-    model = po.PatchCascade.fit([WAVES], steps=25)
+    model = po.PatchCascade.fit([WAVES], steps=35)
     noisy = add_noise(WAVES, 40)
     assert gain(WAVES, NATURAL.prox(noisy, 1600), model.prox(noisy, 1600)) > 1
     assert model.scores[-1][1] > model.scores[0][1]
