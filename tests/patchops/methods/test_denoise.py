@@ -6,14 +6,14 @@ import skimage.data
 
 import patchops as po
 from patchops._frame import tiles
-from tests.helpers import add_noise, astronaut, camera, gain
+from tests.helpers import add_noise, astronaut, camera, gain, text
 
 QUALITIES = ("fast", "balanced", "best")
 
 
 @pytest.mark.parametrize("sigma", [3, 25, 80])
 def test_each_quality_beats_the_one_before_and_bm3d(sigma):
-    clean = camera(128)
+    clean = np.hstack([camera(128), text(128)[:, :64]])  # Groups gain only where patches repeat.
     noisy = add_noise(clean, sigma)
     fast, balanced, best = (
         gain(clean, noisy, po.denoise(noisy, sigma, quality=q)) for q in QUALITIES

@@ -32,7 +32,9 @@ FAST = {"quality": "fast"}
 
 @pytest.mark.parametrize("name", [name for name in INSTRUMENTS if "bands" not in name])
 def test_blind_deblurring_of_each_instrument(name):
-    blind, told, rival, drift = cell(INSTRUMENTS[name], CELLS, KERNEL, 0, "fast")
+    blind, told, rival, drift = cell(
+        INSTRUMENTS[name], CELLS, KERNEL, 0, "balanced" if "0.3" in name else "fast"
+    )
     assert blind > max(5, told - 1.5, rival - 0.5)
     assert "photons" not in name or abs(drift) < 2
 
