@@ -16,6 +16,7 @@ extensions = [
     "svg_math",
 ]
 html_theme = "furo"
+html_theme_options = {"light_css_variables": {"code-font-size": "72%"}}  # 100 columns then fit.
 html_math_renderer = "svg"
 html_show_copyright = False
 templates_path = exclude_patterns = ["_templates"]
