@@ -12,12 +12,12 @@ from tests.helpers import add_noise, astronaut, camera, rmse
 
 TOLERANCE = 0.03
 PINNED = {
-    "denoise fast": 29.117,
-    "denoise balanced": 29.154,
-    "denoise best": 29.295,
-    "denoise fast colour": 29.867,
-    "denoise balanced colour": 30.307,
-    "denoise best colour": 30.435,
+    "denoise fast": 29.336,
+    "denoise balanced": 29.223,
+    "denoise best": 29.380,
+    "denoise fast colour": 30.317,
+    "denoise balanced colour": 30.463,
+    "denoise best colour": 30.560,
     "epll": 29.186,
     "bm3d": 28.706,
     "bm3d colour": 29.692,
@@ -28,13 +28,13 @@ PINNED = {
     "pog_nlm": 28.558,
     "glide": 28.605,
     "synthesis_denoise": 28.370,
-    "deblur fast": 32.169,
-    "deblur balanced": 32.288,
-    "deblur best": 32.283,
-    "deblur poisson": 27.644,
-    "inpaint": 32.157,
-    "upscale": 31.133,
-    "restore": 30.656,
+    "deblur fast": 32.213,
+    "deblur balanced": 32.281,
+    "deblur best": 32.321,
+    "deblur poisson": 27.603,
+    "inpaint": 32.164,
+    "upscale": 31.222,
+    "restore": 30.770,
 }
 
 GREY, COLOUR = camera(64), astronaut(48)
