@@ -87,7 +87,8 @@ def inverse(run):
 
 
 def deblur_speed(run):
-    y, kernel = run.timing_image(), shake(run, 0)
+    kernel, clean = shake(run, 0), run.images("Set12")[0 if run.quick else 7]
+    y = add_noise(scipy.ndimage.convolve(clean, kernel), SIGMA, 0)
     calls = {
         q: functools.partial(po.deblur, y, kernel, 0.01, quality=q) for q in ("fast", "balanced")
     }

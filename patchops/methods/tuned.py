@@ -47,10 +47,9 @@ INVERSE_PRIOR_WEIGHT = 0.55
 # groups join, the patch stride, and the effort of each x-step.
 INVERSE_EFFORT = {"fast": (16, 16, 4, 4), "balanced": (32, 16, 4, 10), "best": (64, 20, 3, 16)}
 
-# sample_posterior: the default prior's weight, and the white grain that is added to its law, since
-# the cascade takes flat areas for flatter than they are. Then the steps of each prox, by quality.
-SAMPLING_WEIGHT = 0.62
-SAMPLING_GRAIN = 0.015
+# sample_posterior: the white grain that is added to the default prior's law, since the cascade takes
+# flat areas for flatter than they are. Then the steps of each prox, by quality.
+SAMPLING_GRAIN = 0.025
 SAMPLING_STEPS = {"fast": 4, "balanced": 6, "best": 10}
 
 # Wide holes. A rim that recurs to within REPEAT of its variance marks a pattern, and LEVEL is how much

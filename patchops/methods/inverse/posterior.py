@@ -133,7 +133,7 @@ def _sampler(
     steps, powers = tuned.SAMPLING_STEPS[options.quality], 0
     if options.denoiser is None:
         cascade = default_steps(problem.start.shape, "fast")[0]
-        denoiser: Any = tuned.SAMPLING_WEIGHT * _Grainy(cascade, tuned.SAMPLING_GRAIN)
+        denoiser: Any = _Grainy(cascade, tuned.SAMPLING_GRAIN)
     else:
         denoiser = callers_steps(options.denoiser, problem, "fast")[0]
         steps, powers = 2 * steps, 3  # No calibration makes up for an inexact chain here.
