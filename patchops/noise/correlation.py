@@ -27,6 +27,8 @@ _MOST_SPREAD = 3.0
 # The very plainest blocks differ by less than the first in Gaussian noise, and by less than the second
 # in noise that JPEG has quantised.
 _EVEN, _UNEVEN = 1.3, 2.2
+# Noise above this share of the range outweighs that quantisation.
+_LOUD = 0.05
 # From 0.22 down to 0.09 cycles a pixel, noise rises by less than this, and natural texture by more.
 _MOST_RISE = 1.85
 # The plain blocks may hold this many times the noise at the lowest frequency, and still show it.
@@ -77,7 +79,7 @@ class Correlation:
         if self.spread <= min(_MOST_SPREAD, 1.1 + 0.03 / (self.loudness + 1e-9)):
             return True
         levels_off = self.plain[0, 0] < _MOST_RISE * self.plain[0, 2]
-        return self.least_spread < (_UNEVEN if levels_off else _EVEN)
+        return self.least_spread < (_UNEVEN if levels_off and self.loudness < _LOUD else _EVEN)
 
     @property
     def may_be_noise(self) -> bool:

@@ -101,11 +101,14 @@ def _estimate(pixels: Array, kind: Kind | None) -> NoiseModel:
         holds = law_fits and (is_sure or _leaves_its_level(pixels, model))
         return model if holds else _white(pixels, piles)
 
-    if kind == "poisson" or (varies and max(tilts) < WHITE_TILT and kind != "correlated"):
-        return uncorrelated(True)
+    # A camera's finest detail may be mere rounding, which is flat; so colour is always read further.
+    is_flat = varies and max(tilts) < WHITE_TILT and kind != "correlated"
+    if kind == "poisson" or (is_flat and (is_sure or (count != 3 and uncorrelated(True) is model))):
+        return model
 
     blocks = large_blocks(pixels, model.clip)
-    if blocks is None or not model.sigma(np.nanmax(pixels)).any():
+    # A curved law may fall to zero at white.
+    if blocks is None or not any(model.sigma(at).any() for at in (blocks.max(), blocks.mean())):
         if kind == "correlated" and blocks is None:
             raise ValueError(
                 "Correlated noise is measured on whole 16x16 blocks, and the image has too few; "
@@ -119,6 +122,7 @@ def _estimate(pixels: Array, kind: Kind | None) -> NoiseModel:
     if not (named or model.rician):
         fits = [measure_correlation(blocks, each) for each in _smooth_laws(channels, model)] or fits
     best = min(fits, key=lambda fit: fit.spread * (1 + 0.03 * depends_on_signal(fit.model)))
+    best = first if first.is_noise and not best.is_noise else best
     if kind == "correlated" or (best.is_noise and not best.is_white):
         # The level of Rician noise is fixed by the background's mean.
         return replace(model, spectrum=best.model.spectrum) if model.rician else best.model

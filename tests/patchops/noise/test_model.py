@@ -155,3 +155,15 @@ def test_pixels_beyond_where_the_variance_vanishes_are_kept(gain_):
 def test_photon_counts_stay_positive():
     counts = RNG(0).poisson(np.kron(np.eye(2), np.full((32, 32), 5)))
     assert po.denoise(counts, po.NoiseModel(gain=1), quality="fast").min() > -1e-5
+
+
+def test_every_cameras_noise_is_found_though_its_law_bends_to_zero():
+    for file in sorted(data_folder("camera-noise").glob("*_real*")):
+        assert po.estimate_noise(np.asarray(Image.open(file)), channel_axis=-1).spectrum is not None
+
+
+@pytest.mark.filterwarnings("ignore::patchops.RestorationWarning")
+@pytest.mark.parametrize("index", [0, 35])
+def test_loud_texture_with_a_level_spectrum_is_not_noise(index):
+    file = sorted(data_folder("BSD68").iterdir())[index]
+    assert po.estimate_noise(np.asarray(Image.open(file))).sigma(128) < 7
