@@ -42,6 +42,10 @@ images = {
 _, panels = plt.subplots(1, 3, figsize=(8.7, 3.2), layout="constrained")
 for axes, (title, image) in zip(panels, images.items(), strict=True):
     axes.imshow(image, cmap="gray", vmin=0, vmax=1)
-    axes.set_title(title if image is clean else f"{title}, {psnr(clean, image.clip(0, 1)):.1f} dB")
+    axes.set_title(
+        title
+        if image is clean
+        else f"{title}, {psnr(clean, image.clip(0, 1), data_range=1):.1f} dB"
+    )
     axes.set_axis_off()
 plt.show()
