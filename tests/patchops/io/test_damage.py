@@ -89,7 +89,7 @@ def test_each_reader_obeys_the_limit_before_it_decodes(tmp_path):
         ("a.czi", b"ZISRAWFILE", "Fiji"),
         ("a.avi", b"RIFF0000AVI ", "ffmpeg"),
         ("a.NEF", b"MM\0*", "camera raw"),
-        ("a.npy.gz", gzip.compress(b"\x93NUMPY"), "gunzip"),
+        ("a.npy.gz", gzip.compress(b"\x93NUMPY", mtime=0), "gunzip"),
     ],
 )
 def test_another_format_is_named_with_the_way_in(name, start, advice, tmp_path):
