@@ -38,6 +38,8 @@ FORMATS = {
     ".dcm": "dicom",
     ".dicom": "dicom",
 }
+# These hold one grey or colour image, of unsigned integers.
+PICTURE_FORMATS = "png", "jpeg", "webp", "bmp"
 
 
 def suffix_of(path: Path) -> str:

@@ -76,8 +76,7 @@ def _looks_like_colour(shape: tuple[int, ...]) -> bool:
 
 def axis_roles(picture: Picture, slicewise: bool) -> tuple[list[int], list[int], list[int]]:
     """Return the axes along which images are separate, those of space, and any of channels."""
-    # A stack that does not say what it is counts as a volume.
-    stack = next((letter for letter in "ZIQ" if picture.axes.count(letter) == 1), "")
+    stack = picture.stack_letter
     depth = stack if picture.sizes.get(stack, 1) > 1 and not slicewise else ""
     joint = [axis for axis, letter in enumerate(picture.axes) if letter in "YX" + depth]
     channels = [] if picture.channel_axis is None else [picture.channel_axis]

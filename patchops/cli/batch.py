@@ -66,9 +66,8 @@ class Job:
         (sources, name), files = self.paths, image_files(self.paths[0])
         target = Path(name)
         into_folder = is_folder(target) or name.endswith(("/", os.sep))
-        if is_folder(
-            files[0]
-        ):  # A DICOM series, which goes into a file only if OUT is named like one.
+        # A DICOM series goes into a file only if OUT is named like one.
+        if is_folder(files[0]):
             into_folder |= not (named_format(target) or is_zarr(target))
         if files == list(sources[:1]) and not into_folder:
             return [(files[0], target)]

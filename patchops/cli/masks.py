@@ -11,14 +11,15 @@ from patchops.io.picture import Picture
 
 def marked(mask: Picture, per_channel: bool, invert: bool) -> Picture:
     """Return a picture that is True where the mask is not black, or where a clear layer is painted."""
-    marks, axes = mask.pixels != 0, mask.axes
-    if invert and not _is_layer(mask):  # Black strokes on white, with their grey edges.
-        marks = mask.pixels != mask.pixels.max()
-    if "S" in axes and not per_channel:
-        marks, axes = marks.any(axes.index("S")), axes.replace("S", "")
+    axes = mask.axes
     if _is_layer(mask):
         assert mask.alpha is not None
         marks, axes = (mask.alpha[..., 0] != 0) != invert, axes.replace("S", "")
+    else:
+        # Inverted, it is black strokes on white, with their grey edges.
+        marks = mask.pixels != (mask.pixels.max() if invert else 0)
+        if "S" in axes and not per_channel:
+            marks, axes = marks.any(axes.index("S")), axes.replace("S", "")
     if isinstance(marks, np.ndarray):
         if not marks.any():
             colour = "of one colour" if invert else "black"

@@ -5,7 +5,14 @@ from pathlib import Path
 
 import click
 
-from patchops._runtime.files import FORMATS, is_dicom, is_zarr, named_format, suffix_of
+from patchops._runtime.files import (
+    FORMATS,
+    PICTURE_FORMATS,
+    is_dicom,
+    is_zarr,
+    named_format,
+    suffix_of,
+)
 
 
 def is_folder(path: Path) -> bool:
@@ -21,10 +28,8 @@ def image_files(sources: Iterable[Path]) -> list[Path]:
             files.append(source)
             continue
         entries = [path for path in sorted(source.iterdir()) if path.name[0] != "."]
-        slices = [
-            path for path in entries if named_format(path) == "dicom" or _is_unnamed_dicom(path)
-        ]
-        found = sorted({path for path in entries if named_format(path)} | set(slices))
+        slices = {p for p in entries if named_format(p) == "dicom" or _is_unnamed_dicom(p)}
+        found = slices | {path for path in entries if named_format(path)}
         if not found:
             raise FileNotFoundError(f"{source} holds no file that ends in {', '.join(FORMATS)}.")
         if skipped := [path.name + "/" * path.is_dir() for path in entries if path not in found]:
@@ -33,7 +38,7 @@ def image_files(sources: Iterable[Path]) -> list[Path]:
                 f"{source}: skipped, as not named like images: {', '.join(skipped[:10])}{more}",
                 err=True,
             )
-        files += [source] * bool(slices) + sorted(set(found) - set(slices))
+        files += [source] * bool(slices) + sorted(found - slices)
     return files
 
 
@@ -62,5 +67,5 @@ def output_name(source: Path) -> str:
 def beside(target: Path, word: str) -> Path:
     """Return the name of a float image that goes with `target`: in its format, if that holds floats."""
     suffix = suffix_of(target) if named_format(target) else ""
-    kept = ".tif" if named_format(target) in ("png", "jpeg", "webp", "bmp") else suffix
+    kept = ".tif" if named_format(target) in PICTURE_FORMATS else suffix
     return target.with_name(f"{target.name.removesuffix(suffix)}.{word}{kept}")

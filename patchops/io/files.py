@@ -9,13 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from patchops._runtime.files import FORMATS, MAX_PIXELS, is_zarr, named_format, replacing
+from patchops._runtime.files import (
+    FORMATS,
+    MAX_PIXELS,
+    PICTURE_FORMATS,
+    is_zarr,
+    named_format,
+    replacing,
+)
 from patchops.io._complaints import heeded
 from patchops.io.picture import LimitError, Picture
 from patchops.io.recognition import format_of
 
 _MODULES = {"jpeg": "photo", "webp": "photo", "bmp": "photo"}
-_PICTURES = "png", "jpeg", "webp", "bmp"
 # What only its own format can hold of a scientific file.
 _HEADERS = {
     "nifti": "NIfTI's affine and header",
@@ -70,7 +76,7 @@ def check_writable(path: Path, pictures: list[Picture]) -> None:
     lost = None
     if len(pictures) > 1 and kind != "tiff" and not (kind == "fits" and kind in picture.extras):
         lost = f"{len(pictures)} separate images"
-    elif kind in _PICTURES:
+    elif kind in PICTURE_FORMATS:
         lost = _lost_in_picture(kind, picture)
     elif kind in _HEADERS:
         lost = "its alpha" if picture.alpha is not None else _module(kind).lost(picture)
@@ -95,7 +101,7 @@ def write(path: Path, pictures: list[Picture]) -> None:
     """Write a file whole or not at all."""
     check_writable(path, pictures)
     kind = named_format(path) or ""
-    if kind in _PICTURES:
+    if kind in PICTURE_FORMATS:
         pictures = [picture.straight().as_pages() for picture in pictures]
     with replacing(path) as temporary:
         _module(kind).write(temporary, pictures)

@@ -1,7 +1,6 @@
 """FITS, through astropy. Rows stay in the file's order, which most viewers draw from the bottom up."""
 
 import contextlib
-import gzip
 import math
 import re
 import warnings
@@ -14,7 +13,7 @@ import numpy as np
 
 from patchops.io._optional import require
 from patchops.io.picture import LimitError, Picture, check_size, rescaled, unscaled
-from patchops.io.recognition import content_length, opened
+from patchops.io.recognition import content_length, created, opened
 
 _SCALING = "BSCALE", "BZERO", "BLANK"
 _EXTREMES = "DATAMIN", "DATAMAX"
@@ -100,7 +99,7 @@ def write(path: Path, pictures: list[Picture]) -> None:
             )
             if picture.fill is not None and values.dtype.kind in "iu":
                 units[0].header["BLANK"] = int(picture.fill) - units[0].header.get("BZERO", 0)
-        with gzip.open(path, "wb", 1) if path.suffix.lower() == ".gz" else path.open("wb") as file:
+        with created(path) as file:
             units.writeto(file, output_verify="ignore")
 
 

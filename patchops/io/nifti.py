@@ -1,6 +1,5 @@
 """NIfTI-1 and NIfTI-2 in one file, through nibabel. Axes stay in NIfTI's order."""
 
-import gzip
 import math
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from numpy.lib import recfunctions
 from patchops._runtime.checks import Array
 from patchops.io._optional import require
 from patchops.io.picture import LimitError, Picture, check_size, from_samples, rescaled, unscaled
-from patchops.io.recognition import content_length, opened
+from patchops.io.recognition import content_length, created, opened
 
 # Past the third axis, all are separate volumes.
 _AXES = "XYZTEHR"
@@ -55,7 +54,7 @@ def _values(picture: Picture) -> Array:
     if "nifti" in picture.extras:
         values = picture.pixels
     else:
-        depth = next((letter for letter in "ZIQ" if picture.axes.count(letter) == 1), "")
+        depth = picture.stack_letter
         space = [picture.axes.index(letter) for letter in "XY" + depth if letter in picture.axes]
         rest = sorted(
             set(range(len(picture.axes))) - set(space), key=lambda a: picture.axes[a] != "T"
@@ -91,7 +90,7 @@ def write(path: Path, pictures: list[Picture]) -> None:
     kind = nibabel.Nifti2Image if header["sizeof_hdr"] == 540 else nibabel.Nifti1Image
     image = kind(values, None, header)
     image.header.set_slope_inter(slope, intercept)
-    with gzip.open(path, "wb", 1) if path.suffix.lower() == ".gz" else path.open("wb") as file:
+    with created(path) as file:
         image.to_stream(file)
 
 

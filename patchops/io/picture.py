@@ -47,6 +47,11 @@ class Picture:
         return next((self.axes.index(letter) for letter in "SC" if letter in self.axes), None)
 
     @property
+    def stack_letter(self) -> str:
+        """The axis of depth, or "". A stack that does not say what it is counts as a volume."""
+        return next((letter for letter in "ZIQ" if self.axes.count(letter) == 1), "")
+
+    @property
     def sizes(self) -> dict[str, int]:
         """The length of each axis."""
         return dict(zip(self.axes, self.pixels.shape, strict=True))

@@ -57,6 +57,11 @@ def opened(path: Path) -> IO[bytes]:
     return opener(path, "rb")
 
 
+def created(path: Path) -> Any:
+    """Open a new file, through gzip if its name ends in .gz."""
+    return gzip.open(path, "wb", 1) if path.suffix.lower() == ".gz" else path.open("wb")
+
+
 def content_length(path: Path) -> int:
     """Return the bytes that `opened` gives. For gzip, this also tests the checksum."""
     with opened(path) as file:
