@@ -1,10 +1,12 @@
 """The loop that trains any model through its solver: budget, progress, held-out score, checkpoints."""
 
 import abc
+import functools
 import json
 import os
 import time
 import zipfile
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -66,30 +68,43 @@ class Budget:
 
 def train(learner: Learner, held_out: Batch, budget: Budget, seed: int) -> list[tuple[int, float]]:
     """Train in place, and return (step, held-out gain in decibels) from the start to the end."""
+
+    def advance(step: int, spent: float, rate: float, memory: dict[str, Array]) -> None:
+        gradients = _gradients(learner, learner.draw(np.random.default_rng([seed, step]), spent))
+        if all(np.isfinite(gradient).all() for gradient in gradients.values()):
+            learner.update(gradients, memory, step, rate)
+
+    score = functools.partial(_gain, learner, held_out)
+    return descend(learner.weights, advance, score, budget, "held-out gain {:.2f} dB")
+
+
+def descend(
+    weights: dict[str, Array],
+    advance: Callable[[int, float, float, dict[str, Array]], None],
+    score: Callable[[], float],
+    budget: Budget,
+    label: str,
+) -> list[tuple[int, float]]:
+    """Call ``advance(step, spent, rate, memory)`` until the budget is gone; return the scores."""
     # Freeing one large block makes glibc keep the heap, where it would map each array afresh.
     np.empty(30_000_000, np.uint8)
     memory: dict[str, Array] = {}
-    step, seconds, scores = _resumed(budget.checkpoint, learner.weights, memory)
-    scores = scores or [(0, _gain(learner, held_out))]
+    step, seconds, scores = _resumed(budget.checkpoint, weights, memory)
+    scores = scores or [(0, score())]
     began, saved = time.perf_counter() - seconds, seconds
     layout = "{l_bar}{bar}| {elapsed}<{remaining}{postfix}"
     with tqdm(total=1.0, bar_format=layout, disable=not threads.shows_progress()) as bar:
         while (spent := budget.spent(step, seconds)) < 1:
             step += 1
-            gradients = _gradients(
-                learner, learner.draw(np.random.default_rng([seed, step]), spent)
-            )
-            if all(np.isfinite(gradient).all() for gradient in gradients.values()):
-                rate = min(step / _WARM_UP, 1) * min((1 - spent) / _DECAY, 1)
-                learner.update(gradients, memory, step, rate)
+            advance(step, spent, min(step / _WARM_UP, 1) * min((1 - spent) / _DECAY, 1), memory)
             seconds = time.perf_counter() - began
             now = min(budget.spent(step, seconds), 1)
             if int(_SCORES * now) > int(_SCORES * spent):
-                scores.append((step, _gain(learner, held_out)))
+                scores.append((step, score()))
             if budget.checkpoint and (seconds - saved > _CHECKPOINT_SECONDS or now == 1):
-                _save(budget.checkpoint, learner.weights | memory, [step, seconds, scores])
+                _save(budget.checkpoint, weights | memory, [step, seconds, scores])
                 saved = seconds
-            bar.set_postfix_str(f"step {step}, held-out gain {scores[-1][1]:.2f} dB", refresh=False)
+            bar.set_postfix_str(f"step {step}, {label.format(scores[-1][1])}", refresh=False)
             bar.update(now - bar.n)
     return scores
 
