@@ -43,7 +43,7 @@ def as_denoiser(prior: Any) -> Denoiser:
 class _InCallersUnits(Denoiser):
     """A function of an image and its sigma, which gets the caller's units and axes.
 
-    It also gets `pilot` and `channel_axis`, if it has parameters of those names.
+    It also gets `pilot`, `channel_axis` and `noise_spectrum`, if it has parameters of those names.
     """
 
     def __init__(
@@ -51,6 +51,7 @@ class _InCallersUnits(Denoiser):
     ) -> None:
         super().__init__()
         self._function, self.halo, self.shape = function, halo, shape
+        self.takes_spectrum = "noise_spectrum" in _parameters(function)
 
     def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
         (centre, span), axis = context.units or (0.0, 1.0), context.channel_axis
@@ -66,6 +67,8 @@ class _InCallersUnits(Denoiser):
             raise ValueError("This function needs a pilot; put it after another stage of a Chain.")
         if ("channel_axis" in wanted and axis is not None) or _is_required(wanted, "channel_axis"):
             options["channel_axis"] = axis
+        if self.takes_spectrum:
+            options["noise_spectrum"] = context.spectrum
         if self.shape and math.prod(self.shape) != given.size:
             raise ValueError(
                 f"The prior is built for shape {self.shape}, but the image has shape {given.shape}."
@@ -138,7 +141,9 @@ def _names_sigma(parameters: Any) -> bool:
 
 def _takes_image_and_sigma(function: Callable[..., Any]) -> bool:
     if wanted := _parameters(function):
-        extras = {name: None for name in ("pilot", "channel_axis") if name in wanted}
+        extras = {
+            name: None for name in ("pilot", "channel_axis", "noise_spectrum") if name in wanted
+        }
         level = ((), {"sigma": None}) if _names_sigma(wanted) else ((None,), {})
         try:
             inspect.signature(function).bind(None, *level[0], **level[1], **extras)

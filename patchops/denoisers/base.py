@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,9 @@ from patchops._runtime.checks import (
     number,
     per_axis,
 )
+from patchops.denoisers.whitening import through_whitening
+from patchops.operators.spectrum import NoiseSpectrum
+from patchops.priors.calling import is_current
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +37,8 @@ class DenoiserContext:
         If the image was brought to unit scale: the caller's values are ``centre + span · image``.
     channel_axis : int or None
         Where the caller's array has its channels.
+    spectrum : NoiseSpectrum or None
+        For a denoiser that `takes_spectrum`: that of the noise over sigma, if it is not white.
 
     Examples
     --------
@@ -45,6 +50,7 @@ class DenoiserContext:
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
     units: tuple[float, float] | None = None
     channel_axis: int | None = None
+    spectrum: NoiseSpectrum | None = None
 
 
 class Denoiser(pyproximal.ProxOperator):
@@ -60,6 +66,9 @@ class Denoiser(pyproximal.ProxOperator):
         in memory is never cut, enlarged or shrunk.
     shape : tuple of int or None
         The shape of the one image that the denoiser is for, in the caller's axes, if there is one.
+    takes_spectrum : bool
+        Whether `denoise` reads ``context.spectrum``. If not, it gets coloured noise whitened. A
+        subclass that overrides `denoise` must say so again.
 
     Examples
     --------
@@ -72,6 +81,7 @@ class Denoiser(pyproximal.ProxOperator):
 
     halo: int | None = 32
     shape: tuple[int, ...] | None = None
+    takes_spectrum = False
     __array_ufunc__ = None  # So that a NumPy number times a denoiser comes to __rmul__.
 
     def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
@@ -132,7 +142,13 @@ class Denoiser(pyproximal.ProxOperator):
 
 
 def run(denoiser: Denoiser, image: Array, sigma: float, context: DenoiserContext) -> Array:
-    """Return ``denoiser.denoise(...)``, unless it is no finite image of the same shape."""
+    """Return ``denoiser.denoise(...)``, unless it is no finite image of the same shape.
+
+    This is the one place where coloured noise is whitened for a denoiser that takes no spectrum.
+    """
+    takes_spectrum = denoiser.takes_spectrum and is_current(denoiser, "takes_spectrum", "denoise")
+    if context.spectrum is not None and not takes_spectrum:
+        return whitened(denoiser, image, sigma, context, halved=denoiser.halo is not None)
     result = np.asarray(denoiser.denoise(image.copy(), sigma, context))
     if result.shape != image.shape:
         raise ValueError(
@@ -147,8 +163,22 @@ def run(denoiser: Denoiser, image: Array, sigma: float, context: DenoiserContext
     return result.astype(image.dtype, copy=False)
 
 
+def whitened(
+    denoiser: Denoiser, image: Array, sigma: float, context: DenoiserContext, halved: bool = False
+) -> Array:
+    """Run a denoiser on the whitened image and pilots: see `through_whitening`."""
+    assert context.spectrum is not None
+
+    def denoise(white: Array, level: float, pilots: tuple[Array, ...]) -> Array:
+        return run(denoiser, white, level, replace(context, pilots=pilots, spectrum=None))
+
+    return through_whitening(denoise, image, sigma, context.pilots, context.spectrum, halved)
+
+
 class _Weighted(Denoiser):
     """A denoiser at `factor` times the variance."""
+
+    takes_spectrum = True
 
     def __init__(self, denoiser: Denoiser, factor: float) -> None:
         super().__init__()
@@ -156,7 +186,7 @@ class _Weighted(Denoiser):
         self.halo, self.shape = denoiser.halo, denoiser.shape
 
     def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
-        return self._denoiser.denoise(image, sigma * math.sqrt(self._factor), context)
+        return run(self._denoiser, image, sigma * math.sqrt(self._factor), context)
 
 
 class _OnVectors(pyproximal.ProxOperator):

@@ -16,10 +16,19 @@ from patchops.denoisers.averaging import PatchAverage
 from patchops.denoisers.base import Denoiser, DenoiserContext, run
 from patchops.denoisers.spreading import spread_over
 from patchops.learning.cascade import Design, enlarged, reduced
-from patchops.learning.cascade_learner import CascadeLearner, initial_steps, named
-from patchops.learning.examples import Examples, checked_images
+from patchops.learning.cascade_learner import (
+    CascadeLearner,
+    initial_steps,
+    named,
+    with_coarser_round,
+)
+from patchops.learning.conditioning import Conditioning
+from patchops.learning.examples import Examples
 from patchops.learning.gated_step import GatedStep
+from patchops.learning.pairs import Pairs
+from patchops.learning.sampling import training_images
 from patchops.learning.training import Budget, train
+from patchops.operators.spectrum import NoiseSpectrum
 from patchops.priors import _storage
 from patchops.priors.gated import GatedPrior
 
@@ -29,6 +38,8 @@ _PATCH_SIDES = {1: 32, 2: 8, 3: 4}
 _GOING_ON, _ON_NOISE = 0.4, 0.3
 # Earlier stages are run on crops of this side, and on this many pixels for each minute of training.
 _PILOT_SIDE, _PILOT_PIXELS = 160, 700_000
+# A plane of a volume or a colour image may hold none of the noise.
+_LEAST_VARIANCE = 1e-6
 
 
 class PatchCascade(Denoiser):
@@ -44,6 +55,9 @@ class PatchCascade(Denoiser):
     The result follows any scaling, offset or sign of the input, so it needs no range. A constant
     stays constant, and the mean is kept. A grey model meets channels as principal colours, and a
     2-D one meets a volume in three orientations.
+
+    A model that `takes_spectrum` scales each atom by its own share of coloured noise, and tells the
+    gate those shares. That folds into the weights once an image.
 
     Get one from `natural`, `fit` or `load`.
 
@@ -65,17 +79,36 @@ class PatchCascade(Denoiser):
     True
     """
 
-    def __init__(self, *, _design: Design | None = None, _steps: Sequence[GatedStep] = ()) -> None:
+    def __init__(
+        self,
+        *,
+        _design: Design | None = None,
+        _steps: Sequence[GatedStep] = (),
+        _conditionings: Sequence[Conditioning] = (),
+    ) -> None:
         if _design is None:
             raise TypeError("Get a PatchCascade from its natural, fit or load.")
         super().__init__()
         self._design, self._steps = _design, tuple(_steps)
+        self._conditionings = tuple(_conditionings)
         self.patch_shape, self.channels = _design.extent, _design.channels
         self.n_pilots, self.scores = _design.n_pilots, list[tuple[int, float]]()
         self.halo = 3 * _design.least_side // 2
 
+    @property
+    def takes_spectrum(self) -> bool:  # type: ignore[override]
+        """Whether the model was trained on coloured noise."""
+        return bool(self._conditionings)
+
     @classmethod
-    def natural(cls, *, colour: bool = False, closing: bool = False, signal: bool = False) -> Self:
+    def natural(
+        cls,
+        *,
+        colour: bool = False,
+        closing: bool = False,
+        signal: bool = False,
+        spectrum: bool = False,
+    ) -> Self:
         """Return a shipped model of photographs and drawn shapes, for sigma 2 to 100 out of 255.
 
         Parameters
@@ -86,12 +119,18 @@ class PatchCascade(Denoiser):
             The rounds that end `default_chain`, after a pilot and the group rounds.
         signal : bool
             The model of 1-D signals: steps, ramps, peaks, tones and rows of photographs.
+        spectrum : bool
+            The model that is told the noise's spectrum, and was trained on simulated instruments.
         """
-        if signal and (colour or closing):
-            raise ValueError("The model of signals has one channel, and no closing rounds.")
+        if signal and (colour or closing or spectrum):
+            raise ValueError(
+                "The model of signals has one channel, no closing rounds and no spectrum."
+            )
         name = "signal" if signal else "colour" if colour else "grey"
-        shared = _shipped(f"{name}-closing" if closing else name)
-        return cls(_design=shared._design, _steps=shared._steps)
+        shared = _shipped(name + "-closing" * closing + "-spectrum" * spectrum)
+        return cls(
+            _design=shared._design, _steps=shared._steps, _conditionings=shared._conditionings
+        )
 
     def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
         """Run the rounds; closing ones start from the context's last pilot."""
@@ -101,17 +140,23 @@ class PatchCascade(Denoiser):
             )
         inputs = [image, *context.pilots[len(context.pilots) - self.n_pilots :]]
         rounds = functools.partial(self._rounds, sigma=sigma)
-        return spread_over(rounds, inputs, len(self.patch_shape), self.channels)
+        return spread_over(rounds, inputs, context.spectrum, len(self.patch_shape), self.channels)
 
-    def _rounds(self, inputs: list[Array], sigma: float) -> Array:
+    def _rounds(self, inputs: list[Array], spectrum: NoiseSpectrum | None, sigma: float) -> Array:
         """Denoise a stack of images, with channels last."""
-        design, shape = self._design, inputs[0].shape
+        design, shape, steps = self._design, inputs[0].shape, self._steps
+        if self.takes_spectrum:
+            spectrum = spectrum or NoiseSpectrum(np.ones((1,) * len(design.extent) + shape[-1:]))
+            level = math.sqrt(spectrum.variances.mean() + _LEAST_VARIANCE)
+            noises = design.patch_noises(spectrum.scaled(1 / level), inputs[0].dtype)
+            folded = map(Conditioning.fold, self._conditionings, steps, noises)
+            steps, sigma = tuple(step for step, _ in folded), sigma * level
         margins = [max(-n % max(design.scales), design.least_side - n) for n in shape[1:-1]]
         if any(margins):
             padding = [(0, 0), *((0, margin) for margin in margins), (0, 0)]
             inputs = [np.pad(stack, padding, "symmetric") for stack in inputs]
         x, guides = inputs[-1], inputs[: max(design.n_pilots, 1)]
-        for k, (step, scale) in enumerate(zip(self._steps, design.scales, strict=True)):
+        for k, (step, scale) in enumerate(zip(steps, design.scales, strict=True)):
             small = reduced(x, scale)
             P = design.patches(k, small.shape)
             differences = [reduced(g, scale) - small for g in guides[: design.n_guides(k)]]
@@ -137,6 +182,8 @@ class PatchCascade(Denoiser):
         after: Any = None,
         augment: bool = False,
         drawn: float = 0.0,
+        noisy: Iterable[ArrayLike] | None = None,
+        spectra: Iterable[NoiseSpectrum] | None = None,
         channel_axis: int | None = None,
         seed: int = 0,
         workers: int | None = None,
@@ -170,6 +217,11 @@ class PatchCascade(Denoiser):
             Flip the crops, and vary the scale, sharpness and colour of clean ones.
         drawn : float
             The share of crops that come from drawn shapes, text, blobs and weaves.
+        noisy : iterable of array_like, optional
+            A noisy recording of each image, in place of white noise that is added. The noise may
+            have any spectrum, and the model then `takes_spectrum`.
+        spectra : iterable of NoiseSpectrum, optional
+            What the model is told of the noise in each of `noisy`. By default that is measured.
         channel_axis, seed, workers, progress
             As for `GaussianMixturePrior.fit`.
 
@@ -182,40 +234,54 @@ class PatchCascade(Denoiser):
         """
         budget, rng = Budget(minutes, steps, checkpoint), np.random.default_rng(seed)
         arrays, noise = (
-            checked_images(images, channel_axis),
+            training_images(images, channel_axis),
             number(sigma, "sigma", allow_zero=True),
         )
         stages = () if after is None else getattr(after, "stages", (as_denoiser(after),))
         if noise and stages:
             raise ValueError("Closing rounds need clean images; leave out sigma, or after.")
-        first = _starting_model(start, arrays[0].shape, patch_shape, rounds, width, len(stages))
-        design = (
-            first._design
-            if first
-            else _new_design(arrays[0].shape, patch_shape, rounds, len(stages))
+        paired, shape = noisy is not None, arrays[0].shape
+        if (noise or drawn) if paired else spectra is not None:
+            raise ValueError("spectra needs noisy; and with noisy, leave out sigma and drawn.")
+        first = _starting_model(start, shape, patch_shape, rounds, width, len(stages), paired)
+        design = first._design if first else _new_design(shape, patch_shape, rounds, len(stages))
+        width = whole_number(
+            width or min(2 * math.prod(design.extent) * design.channels, 192), "width"
         )
-        size = math.prod(design.extent) * design.channels
-        width = whole_number(width or min(2 * size, 192), "width")
         with threads.using(workers, progress):
-            examples = Examples(
-                arrays,
-                design.least_side,
-                max(design.scales),
-                levels,
-                rng,
-                noise=noise,
-                augment=augment,
-                drawn=drawn,
-                crop_side=_PILOT_SIDE if stages and len(design.extent) == 2 else None,
-            )
-            if stages:
-                pixels = _PILOT_PIXELS * (minutes if steps is None else steps / 500)
-                examples.add_pilots(functools.partial(_pilots, stages), round(pixels), rng)
+            examples: Examples | Pairs
+            if noisy is None:
+                crop_side = _PILOT_SIDE if stages and len(design.extent) == 2 else None
+                options: dict[str, Any] = {
+                    "noise": noise,
+                    "augment": augment,
+                    "drawn": drawn,
+                    "crop_side": crop_side,
+                }
+                centred = [image - image.mean() for image in arrays]
+                examples = Examples(
+                    centred, design.least_side, max(design.scales), levels, rng, **options
+                )
+                if stages:
+                    pixels = _PILOT_PIXELS * (minutes if steps is None else steps / 500)
+                    examples.add_pilots(functools.partial(_pilots, stages), round(pixels), rng)
             weights = first._steps if first else initial_steps(design, width, rng)
+            conditionings = list(first._conditionings) if first and paired else []
+            if noisy is not None:
+                if not conditionings:
+                    design, weights = with_coarser_round(design, weights)
+                    conditionings = list(map(Conditioning.initial, weights))
+                told = None if spectra is None else list(spectra)
+                recordings = training_images(noisy, channel_axis)
+                examples = Pairs(
+                    arrays, recordings, told, design.least_side, max(design.scales), augment
+                )
+                if stages:
+                    examples.add_pilots(functools.partial(_pilots, stages))
             pace = (_GOING_ON if first else 1.0) * (_ON_NOISE if noise else 1.0)
-            learner = CascadeLearner(design, weights, examples, pace)
+            learner = CascadeLearner(design, weights, conditionings, examples, pace)
             scores = train(learner, examples.held_out, budget, int(rng.integers(2**63)))
-        model = cls(_design=design, _steps=learner.steps)
+        model = cls(_design=design, _steps=learner.steps, _conditionings=learner.conditionings)
         model.scores = scores
         return model
 
@@ -223,7 +289,8 @@ class PatchCascade(Denoiser):
         """Write the model to exactly `path`, as a versioned ``.npz`` with no pickle."""
         design = {name: getattr(self._design, name) for name in _DESIGN}
         scores = np.reshape(self.scores, (-1, 2))
-        _storage.write(path, "PatchCascade", design | named(self._steps) | {"scores": scores})
+        arrays = design | named(self._steps) | named(self._conditionings) | {"scores": scores}
+        _storage.write(path, "PatchCascade", arrays, 1 + self.takes_spectrum)
 
     @classmethod
     def load(cls, path: _storage.PathLike, *, max_bytes: int = _storage.MAX_BYTES) -> Self:
@@ -243,7 +310,11 @@ class PatchCascade(Denoiser):
                 )
                 for k in range(len(design.scales))
             ]
-            model = cls(_design=design, _steps=steps)
+            conditionings = [
+                Conditioning.checked([stored.get(f"{n}{k}") for n in Conditioning._fields], step)
+                for k, step in enumerate(steps if stored["format_version"] > 1 else ())
+            ]
+            model = cls(_design=design, _steps=steps, _conditionings=conditionings)
             model.scores = [(int(step), float(gain)) for step, gain in stored["scores"]]
         return model
 
@@ -254,12 +325,18 @@ def _shipped(name: str) -> PatchCascade:
 
 
 def _starting_model(
-    start: Any, shape: tuple[int, ...], patch_shape: Any, rounds: Any, width: Any, n_pilots: int
+    start: Any,
+    shape: tuple[int, ...],
+    patch_shape: Any,
+    rounds: Any,
+    width: Any,
+    n_pilots: int,
+    paired: bool,
 ) -> PatchCascade | None:
     shaped = any(option is not None for option in (patch_shape, rounds, width))
     if isinstance(start, str) and start == "natural":
         suits = len(shape) == 3 and shape[-1] in (1, 3) and not shaped and not n_pilots
-        return PatchCascade.natural(colour=shape[-1] == 3) if suits else None
+        return PatchCascade.natural(colour=shape[-1] == 3, spectrum=paired) if suits else None
     if start is None:
         return None
     if not isinstance(start, PatchCascade):
@@ -290,9 +367,13 @@ def _new_design(shape: tuple[int, ...], patch_shape: Any, rounds: Any, n_pilots:
     return Design(extent, shape[-1], scales, n_pilots)
 
 
-def _pilots(stages: Sequence[Denoiser], noisy: Array, sigma: float) -> list[Array]:
+def _pilots(
+    stages: Sequence[Denoiser], noisy: Array, sigma: float, spectrum: NoiseSpectrum | None = None
+) -> list[Array]:
     results: list[Array] = []
     for stage in stages:
-        context = DenoiserContext(pilots=tuple(results), units=(0.0, 1.0), channel_axis=-1)
+        context = DenoiserContext(
+            pilots=tuple(results), units=(0.0, 1.0), channel_axis=-1, spectrum=spectrum
+        )
         results.append(run(stage, noisy, sigma, context))
     return results

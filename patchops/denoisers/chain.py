@@ -33,6 +33,8 @@ class Chain(Denoiser):
     True
     """
 
+    takes_spectrum = True
+
     def __init__(self, stages: Iterable[Any]) -> None:
         super().__init__()
         self.stages = tuple(map(as_denoiser, stages))

@@ -32,6 +32,8 @@ class SelfEnsemble(Denoiser):
     array([0., 1., 0., 1., 0.])
     """
 
+    takes_spectrum = True
+
     def __init__(self, denoiser: Any, count: int = 8) -> None:
         super().__init__()
         self.denoiser, self.count = as_denoiser(denoiser), whole_number(count, "count")
@@ -51,6 +53,9 @@ class SelfEnsemble(Denoiser):
                 return np.ascontiguousarray(flipped.swapaxes(-2, -3) if swap else flipped)
 
             inner = replace(context, pilots=tuple(map(there, context.pilots)))
+            if context.spectrum is not None:
+                order = [*range(axes[0]), *axes[:: -1 if swap else 1]]
+                inner = replace(inner, spectrum=context.spectrum.turned(flip, order))
             result = run(self.denoiser, there(image), sigma, inner)
             return np.flip(result.swapaxes(-2, -3) if swap else result, flip)
 

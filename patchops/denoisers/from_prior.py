@@ -14,10 +14,11 @@ from patchops._runtime.checks import (
     whole_number,
 )
 from patchops.denoisers.averaging import PatchAverage
-from patchops.denoisers.base import Denoiser, DenoiserContext
+from patchops.denoisers.base import Denoiser, DenoiserContext, whitened
 from patchops.operators.channels import from_planes, principal_colours, to_planes
 from patchops.operators.extraction import PatchExtraction
 from patchops.operators.padding import mirrored_out, orientations
+from patchops.operators.spectrum import NoiseSpectrum
 from patchops.priors import calling
 from patchops.priors.base import PatchPrior, check_is_prior
 from solvers import AcceleratedGradient, LeastSquares, Term
@@ -74,11 +75,18 @@ class PriorDenoiser(Denoiser):
         self.shape = prior.image_shape
         self.halo = None if self.shape else max(32, *prior.patch_shape)
 
+    @property
+    def takes_spectrum(self) -> bool:  # type: ignore[override]
+        """Whether the prior does, and its proxes are averaged."""
+        return self.prior.takes_spectrum and not self.prior.summed
+
     def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
         """Denoise each patch once, and average."""
         prior = self.prior.in_units(*context.units) if context.units else self.prior
         as_called = caller_axes(image, context.channel_axis)
         if (P := prior.place_patches(as_called)) is not None:
+            if context.spectrum is not None:  # Its own patches may lie anywhere.
+                return whitened(self, image, sigma, context)
             if P.dims != as_called.shape:
                 raise ValueError(
                     f"The prior belongs to an image of shape {P.dims}, not {as_called.shape}; "
@@ -90,7 +98,7 @@ class PriorDenoiser(Denoiser):
         padded = mirrored_out(image, max(extent), len(extent) == 3)
         patches = orientations(extent, padded.shape[:-1])
 
-        def on_grid(values: Array, coarser: int = 0) -> Array:
+        def on_grid(values: Array, spectrum: NoiseSpectrum | None, coarser: int = 0) -> Array:
             # The channel axis goes where the prior's patches have it.
             values = np.ascontiguousarray(np.moveaxis(values, -1, axis))
 
@@ -106,19 +114,23 @@ class PriorDenoiser(Denoiser):
                 if prior.summed:
                     return _minimiser(prior, place(boundary="reflect"), values, sigma)
                 P = place(stride=strides, jitter=None if self.textbook else context.rng)
-                return self._average(prior, P, values, sigma)
+                if spectrum is None:
+                    return self._average(prior, P, values, sigma)
+                covariance = _covariance(spectrum, patch, depth, axis)
+                return self._average(prior.for_covariance(covariance), P, values, sigma)
 
             mean = functools.reduce(np.add, map(oriented, patches)) / len(patches)
             return np.moveaxis(mean, axis, -1)
 
         if depth > 1 or image.shape[-1] == 1 or not _ignores_level(prior, image, sigma):
-            result = on_grid(padded)
+            result = on_grid(padded, context.spectrum)
         else:
             rotation = principal_colours(padded)
             # The planes after the first hold less detail, and need fewer patches.
             coarser = 0 if self.textbook else max(extent) // 4
+            spectra = [context.spectrum and context.spectrum.mixed([row]) for row in rotation]
             planes = [
-                on_grid(plane[..., None], coarser * (index > 0))[..., 0]
+                on_grid(plane[..., None], spectra[index], coarser * (index > 0))[..., 0]
                 for index, plane in enumerate(to_planes(padded, rotation))
             ]
             result = from_planes(np.stack(planes), rotation)
@@ -131,6 +143,19 @@ class PriorDenoiser(Denoiser):
     def _average(self, prior: PatchPrior, P: PatchExtraction, image: Array, sigma: float) -> Array:
         taper = 0.0 if self.textbook else self.taper
         return PatchAverage(prior, P, weighted=not self.textbook, taper=taper).prox(image, sigma**2)
+
+
+def _covariance(spectrum: NoiseSpectrum, extent: tuple[int, ...], depth: int, axis: int) -> Array:
+    """Return the noise's covariance in patches that span `depth` channels, on their `axis`."""
+    size, channels = math.prod(extent), len(spectrum.mixing)
+    whole = spectrum.patch_covariance(extent)
+    entries = np.arange(size * channels).reshape(*extent, channels)
+    # A patch that slides along the channels gets the mean over its places.
+    places = (
+        np.moveaxis(entries[..., c : c + depth], -1, axis).ravel()
+        for c in range(channels - depth + 1)
+    )
+    return np.mean([whole[np.ix_(rows, rows)] for rows in places], axis=0)
 
 
 def _minimiser(prior: PatchPrior, P: PatchExtraction, image: Array, sigma: float) -> Array:

@@ -1,7 +1,7 @@
 """Rounds of group filters, each with the last result as its pilot."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -10,7 +10,7 @@ import scipy.ndimage
 from patchops._runtime import threads
 from patchops._runtime.checks import Array, number, whole_number
 from patchops.denoisers.averaging import PatchAverage
-from patchops.denoisers.base import Denoiser, DenoiserContext
+from patchops.denoisers.base import Denoiser, DenoiserContext, whitened
 from patchops.operators.grouping import Grouping
 from patchops.priors.base import PatchPrior
 
@@ -67,6 +67,7 @@ class GroupRounds(Denoiser):
     As in LIChI (Herbreteau and Kervrann, 2024), round m of M filters an iterate z that starts at y.
     Its result x is the next pilot, and z moves toward x until it holds the share
     ``noise_kept · (1 - m / M)`` of the noise. A map tracks how much is left at each place.
+    Coloured noise is matched and shrunk in the whitened image, where distances are Mahalanobis'.
 
     Parameters
     ----------
@@ -87,6 +88,8 @@ class GroupRounds(Denoiser):
     >>> bool(chain.prox(noisy, 1.0).std() < 0.2)
     True
     """
+
+    takes_spectrum = True
 
     def __init__(
         self,
@@ -109,6 +112,9 @@ class GroupRounds(Denoiser):
         """Run each schedule from the context's last pilot."""
         if not context.pilots:
             raise ValueError("GroupRounds needs a pilot; put it after another stage of a Chain.")
+        if context.spectrum is not None:
+            last = replace(context, pilots=context.pilots[-1:])
+            return whitened(self, image, sigma, last)
         pilot = context.pilots[-1]
         total = sum(
             self._refine(image, sigma, pilot, schedule, context.rng) for schedule in self.schedules

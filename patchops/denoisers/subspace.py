@@ -8,7 +8,7 @@ import numpy as np
 
 from patchops._runtime.checks import Array, whole_number
 from patchops.denoisers.adapters import as_denoiser
-from patchops.denoisers.base import Denoiser, DenoiserContext, run
+from patchops.denoisers.base import Denoiser, DenoiserContext, run, whitened
 from patchops.operators.intensity import intensity_bounds
 
 # With more channels than this, patches across all of them are too slow, and too large to learn.
@@ -41,6 +41,8 @@ class SpectralSubspace(Denoiser):
     True
     """
 
+    takes_spectrum = True
+
     def __init__(self, denoiser: Any, *, max_components: int = 24) -> None:
         super().__init__()
         self._denoiser = as_denoiser(denoiser)
@@ -51,7 +53,9 @@ class SpectralSubspace(Denoiser):
         """Project, denoise each component on its own scale, and project back."""
         count = image.shape[-1]
         if count <= MANY_CHANNELS:
-            return self._denoiser.denoise(image, sigma, context)
+            return run(self._denoiser, image, sigma, context)
+        if context.spectrum is not None:  # The subspace is found against white noise.
+            return whitened(self, image, sigma, context)
         mean = image.reshape(-1, count).mean(0, dtype=np.float64)
         centred = image - mean
         rows = centred.reshape(-1, count)

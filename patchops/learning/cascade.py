@@ -4,12 +4,15 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from patchops._runtime.checks import Array
+from patchops.learning.conditioning import ConditionedStep, PatchNoise
 from patchops.learning.gated_step import GatedStep
 from patchops.operators.extraction import PatchExtraction
+from patchops.operators.spectrum import NoiseSpectrum
 
 # Round k shifts its grid by row k, in quarters of the stride, so that no seam is met twice running.
 _SHIFTS = np.array([[0, 0, 0], [2, 2, 2], [3, 1, 3], [1, 3, 1], [2, 0, 2], [0, 2, 0]])
@@ -42,6 +45,11 @@ class Design:
     def gain(self, k: int) -> float:
         """Return by how much the block means of round k lower the noise."""
         return self.scales[k] ** (len(self.extent) / 2)
+
+    def patch_noises(self, spectrum: NoiseSpectrum, dtype: Any) -> list[PatchNoise]:
+        """Return the noise in the patches of each round."""
+        found = {n: PatchNoise.of(spectrum, self.extent, n, dtype) for n in set(self.scales)}
+        return [found[scale] for scale in self.scales]
 
     def patches(self, k: int, shape: tuple[int, ...]) -> PatchExtraction:
         """Return P of round k, for a stack of (reduced) images with channels last."""
@@ -80,13 +88,13 @@ def enlarged(stack: Array, scale: int) -> Array:
 
 
 def through_rounds(
-    design: Design, steps: Sequence[GatedStep], inputs: Sequence[Array]
-) -> tuple[Array, Callable[[Array], list[GatedStep]]]:
+    design: Design, steps: Sequence[GatedStep | ConditionedStep], inputs: Sequence[Array]
+) -> tuple[Array, Callable[[Array], list[Any]]]:
     """Denoise a stack of crops, whose noise has a deviation of 1; `inputs` are y and any pilots.
 
     Also return the function that maps a loss's gradient in the result to that in the weights.
     """
-    x, guides, tape = inputs[-1], inputs[: max(design.n_pilots, 1)], []
+    x, guides, tape = inputs[-1], inputs[: max(design.n_pilots, 1)], list[Any]()
     for k, step in enumerate(steps):
         small = reduced(x, design.scales[k])
         P = design.patches(k, small.shape)
@@ -97,16 +105,16 @@ def through_rounds(
         x = x + enlarged(shares * P.rmatvec(change.ravel()).reshape(P.dims), design.scales[k])
         tape.append((P, shares, kept))
 
-    def backward(slope: Array) -> list[GatedStep]:
+    def backward(slope: Array) -> list[Any]:
         gradients = []
         for k, (P, shares, kept) in reversed(list(enumerate(tape))):
             step, block = steps[k], design.scales[k] ** len(design.extent)
             upstream = P.matvec((block * shares * reduced(slope, design.scales[k])).ravel())
             gradient, in_c = step.backward(kept, upstream.reshape(P.dimsd))
             gradients.append(gradient)
-            if k:  # x enters the first part of v, and leaves each of the others.
-                own, *others = np.split(step.W, len(step.W) // math.prod(P.patch_shape))
-                in_patches = in_c @ ((own - sum(others)).T * (design.gain(k) / block))
+            if k:
+                in_patches = step.in_estimate(in_c)
+                in_patches *= design.gain(k) / block
                 slope = slope + enlarged(
                     P.rmatvec(in_patches.ravel()).reshape(P.dims), design.scales[k]
                 )

@@ -10,6 +10,7 @@ import scipy.ndimage
 from patchops._runtime.checks import Array
 from patchops.learning.scenes import drawn_scenes, drawn_signals
 from patchops.operators.intensity import intensity_bounds
+from patchops.operators.spectrum import NoiseSpectrum
 
 _SCALES = (0.75, 0.55, 0.4)
 _CANDIDATES, _N_SCENES = 60_000, 160
@@ -17,25 +18,26 @@ _CANDIDATES, _N_SCENES = 60_000, 160
 _TEXTURE = (0.004, 0.03)
 # Recorruption adds this share of the noise again. Less makes the target noisier.
 _RECORRUPTION = (0.4, 0.8)
-_LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 
 class Batch(NamedTuple):
     """Stacks of crops with channels last, over the deviation of the noise in ``inputs[0]``.
 
     The other inputs are pilots. `excess` is the variance of the noise in each crop's target, and
-    `levels` are those deviations, as shares of the range.
+    `levels` are those deviations, as shares of the range. Without `spectra`, the noise is white.
     """
 
     inputs: list[Array]
     target: Array
     excess: Array
     levels: Array
+    spectra: Sequence[NoiseSpectrum] = ()
 
     def part(self, rows: slice) -> "Batch":
         """Return some of the crops."""
-        inputs, *others = self
-        return Batch([stack[rows] for stack in inputs], *(each[rows] for each in others))
+        inputs, others = [stack[rows] for stack in self.inputs], (each[rows] for each in self[1:4])
+        return Batch(inputs, *others, self.spectra[rows])  # type: ignore[call-arg, arg-type]
 
 
 class Crops:
@@ -66,7 +68,7 @@ class Crops:
         if drawn:
             self._scenes = (drawn_signals if len(side) == 1 else drawn_scenes)(_N_SCENES, rng)
         if images[0].shape[2:] == (1,):
-            self._scenes = [scene @ _LUMA[:, None] for scene in self._scenes]
+            self._scenes = [scene @ LUMA[:, None] for scene in self._scenes]
 
     def _candidates(self, images: list[Array], rng: np.random.Generator) -> tuple[Array, Array]:
         """Return (image, *corner) of many crops, and the running sum of their chances."""
@@ -139,7 +141,7 @@ def _recoloured(crop: Array, rng: np.random.Generator) -> Array:
         grain = rng.standard_normal((*crop.shape[:-1], 1), np.float32)
         crop = crop + rng.uniform(0.002, 0.012) * grain
     if crop.shape[-1] == 3:
-        grey = crop @ _LUMA[:, None]
+        grey = crop @ LUMA[:, None]
         tint = (crop - grey) * rng.uniform(0.6, 1.3)
         if luck[2] < 0.5:
             tint = scipy.ndimage.gaussian_filter(tint, rng.uniform(0.6, 1.3), axes=space)

@@ -124,3 +124,8 @@ class GatedStep(NamedTuple):
         kernels.add_energy_slopes(kept.c, in_hidden @ self.A.T, in_c)
         W, A = kept.v.T @ in_c, kept.energies.T @ in_hidden
         return type(self)(W, A, a, kept.hidden.T @ kept.scores, b, kept.gated.T @ upstream), in_c
+
+    def in_estimate(self, in_c: Array) -> Array:
+        """Return the gradient in the estimate's patches, which enter v once and leave each guide."""
+        own, *others = np.split(self.W, len(self.W) // self.D.shape[1])
+        return in_c @ (own - sum(others)).T

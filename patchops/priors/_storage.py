@@ -16,15 +16,16 @@ from patchops._runtime.files import replacing
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
-FORMAT_VERSION = 1
+# The newest format of each kind, where that is not 1. A file takes the oldest that can hold it.
+_NEWEST = {"PatchCascade": 2}
 MAX_BYTES = 1 << 30
 
 
-def write(path: PathLike, kind: str, arrays: Mapping[str, Any]) -> None:
+def write(path: PathLike, kind: str, arrays: Mapping[str, Any], version: int = 1) -> None:
     """Write a prior whole or not at all, in single precision wherever that loses nothing."""
     contents = {name: _narrow(np.asarray(value)) for name, value in arrays.items()}
     with replacing(path) as temporary, open(temporary, "wb") as file:
-        np.savez_compressed(file, kind=kind, format_version=FORMAT_VERSION, **contents)  # type: ignore[arg-type]
+        np.savez_compressed(file, kind=kind, format_version=version, **contents)  # type: ignore[arg-type]
 
 
 def read(
@@ -46,7 +47,7 @@ def read(
         raise ValueError(
             f"{path} declares {declared} bytes; raise max_bytes ({max_bytes}) to load it."
         )
-    if version > FORMAT_VERSION:
+    if version > _NEWEST.get(found, 1):
         raise ValueError(f"{path} has format version {version}; upgrade patchops to read it.")
     if kind not in (None, found):
         raise ValueError(f"{path} holds a {found}; open it with {found}.load.")

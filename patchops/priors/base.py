@@ -132,6 +132,23 @@ class PatchPrior(pyproximal.ProxOperator):
         """
         return self
 
+    @property
+    def takes_spectrum(self) -> bool:
+        """Whether the prior defines `for_covariance`."""
+        return not calling.is_default(self, "for_covariance")
+
+    def for_covariance(self, covariance: Array) -> "PatchPrior":
+        """Return the prior whose prox at `tau` removes noise of covariance ``tau * covariance``.
+
+        A prior that defines this takes a spectrum, and `denoise` gives it coloured noise as it is.
+        The others get that noise whitened.
+
+        Parameters
+        ----------
+        covariance : ndarray, shape (patch_size, patch_size)
+        """
+        raise NotImplementedError(f"{type(self).__name__} takes only white noise.")
+
     def prepare_prox(self, tau: float, dtype: np.dtype) -> None:
         """Build what the chunks at this `tau` will share. It may be called before they start."""
 

@@ -46,6 +46,13 @@ class _Composite(PatchPrior):
     def for_rows(self, rows: Rows) -> Self:
         return self._with_each(lambda part: part.for_rows(rows))
 
+    @property
+    def takes_spectrum(self) -> bool:
+        return all(part.takes_spectrum for part in self.parts)
+
+    def for_covariance(self, covariance: Array) -> Self:
+        return self._with_each(lambda part: part.for_covariance(covariance))
+
     def approximation(self) -> Self:
         return self._with_each(calling.approximation)
 

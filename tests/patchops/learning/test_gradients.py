@@ -5,9 +5,11 @@ import pytest
 
 from patchops.learning import ridge
 from patchops.learning.cascade import Design, through_rounds
-from patchops.learning.cascade_learner import initial_steps
+from patchops.learning.cascade_learner import CascadeLearner, initial_steps
+from patchops.learning.conditioning import Conditioning
 from patchops.learning.crops import Batch
 from patchops.learning.gated_step import GatedStep
+from patchops.operators.spectrum import NoiseSpectrum
 from tests.helpers import camera, normal
 
 
@@ -46,6 +48,35 @@ def test_a_cascades_gradient(design, shape):
     for step, gradient in zip(steps, gradients, strict=True):
         for array, slope in zip(step, gradient, strict=True):
             assert_is_slope(loss, array, slope, normal(*array.shape, seed=5))
+
+
+@pytest.mark.parametrize(
+    "design", [Design((4, 4), 1, (1, 2, 1)), Design((3, 2), 2, (1, 1), n_pilots=2)]
+)
+def test_the_gradient_through_the_spectrum(design):
+    shape, rng = (2, 10, 12, design.channels), np.random.default_rng(0)
+    spectra = [
+        NoiseSpectrum(rng.random((5, 4, shape[-1])) ** 4, normal(shape[-1], shape[-1]))
+        for _ in "ab"
+    ]
+    steps = initial_steps(design, 10, rng)
+    conditionings = [
+        Conditioning(*(0.3 * normal(*a.shape) for a in Conditioning.initial(s))) for s in steps
+    ]
+    steps = [GatedStep(*(a + 0.1 * normal(*a.shape) for a in step)) for step in steps]
+    learner, upstream = (
+        CascadeLearner(design, steps, conditionings, None, 1),
+        normal(*shape, seed=9),
+    )
+    inputs = [3 * normal(*shape, seed=seed) for seed in range(1 + design.n_pilots)]
+    batch = Batch(inputs, inputs[0], np.zeros(2), np.ones(2), spectra)
+
+    def loss():
+        return np.vdot(learner.denoise(batch)[0], upstream)
+
+    for name, slope in learner.denoise(batch)[1](upstream).items():
+        # Along the gradient itself, which stays among the weights that keep the mean.
+        assert_is_slope(loss, learner.weights[name], slope, slope / np.linalg.norm(slope))
 
 
 Y, UPSTREAM = (camera(10) / 30 + normal(10, 10))[None, ..., None], normal(1, 10, 10, 1, seed=1)
