@@ -53,6 +53,7 @@ from .methods.inverse.inpaint import inpaint
 from .methods.inverse.posterior import sample_posterior
 from .methods.inverse.restore import restore
 from .noise.estimation import estimate_noise
+from .noise.estimator import NoiseEstimator
 from .noise.level import estimate_sigma
 from .noise.model import NoiseModel
 from .operators.blur import Blur
@@ -60,6 +61,7 @@ from .operators.extraction import PatchExtraction
 from .operators.fourier import FourierSampling
 from .operators.groups import GroupExtraction
 from .operators.nonlinear import ForwardModel
+from .operators.spectrum import NoiseSpectrum
 from .operators.synthesis import PatchSynthesis
 from .priors.analysis import AnalysisPrior
 from .priors.base import PatchPrior
@@ -117,7 +119,9 @@ __all__ = [
     "LinearCombinationPrior",
     "LocalGaussianPrior",
     "NLMKernel",
+    "NoiseEstimator",
     "NoiseModel",
+    "NoiseSpectrum",
     "NormalEquations",
     "PatchAverage",
     "PatchCascade",

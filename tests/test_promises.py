@@ -7,6 +7,7 @@ No file in ``saved_priors`` may ever be replaced.
 import enum
 import inspect
 import json
+import warnings
 from pathlib import Path
 
 import click
@@ -58,15 +59,26 @@ def test_each_public_name_has_an_example(name):
 
 
 @pytest.mark.parametrize(
-    "kind", [name for name in po.__all__ if hasattr(getattr(po, name), "load")]
+    ("kind", "version"),
+    [(name, 1) for name in po.__all__ if hasattr(getattr(po, name), "load")]
+    + [("PatchCascade", 2)],
 )
-def test_a_prior_of_format_1_loads_and_acts_as_it_did(kind):
-    prior = getattr(po, kind).load(HERE / "saved_priors" / f"{kind}-1.npz")
-    expected = json.loads((HERE / "saved_priors" / "proxes.json").read_text())[kind]
-    if kind == "PatchCascade":  # It takes a whole image.
+def test_a_saved_model_loads_and_acts_as_it_did(kind, version):
+    prior = getattr(po, kind).load(HERE / "saved_priors" / f"{kind}-{version}.npz")
+    results = json.loads((HERE / "saved_priors" / "proxes.json").read_text())
+    expected, tolerance = results[kind if version == 1 else f"{kind}-{version}"], 1e-6
+    if kind == "NoiseEstimator":  # It works in single precision.
+        noisy = np.sin(np.arange(48 * 48.0) ** 2).reshape(48, 48) + np.arange(48) / 8
+        with warnings.catch_warnings(action="ignore"):
+            model = po.estimate_noise(noisy, kind="correlated", estimator=prior)
+        result, tolerance = [*model.sigma(3), *model.psd[1, :3]], 1e-3
+    elif version == 2:
+        context = po.DenoiserContext(spectrum=po.NoiseSpectrum([[[2.0], [1], [0], [1]]]))
+        result = prior.denoise(np.array([[10.0, 60], [20, 200]])[..., None], 17, context).ravel()
+    elif kind == "PatchCascade":  # It takes a whole image.
         result = prior.prox(np.array([[10.0, 60], [20, 200]]), 300).ravel()
     elif kind == "RidgePrior":  # Its prox is a descent, which may improve.
         result = prior.grad(np.array([10.0, 60, 20, 200, 190, 30, 12, 14, 18]))
     else:
         result = prior.prox(np.array([10.0, 60, 20, 200]), 300)
-    np.testing.assert_allclose(result, expected, rtol=1e-6)
+    np.testing.assert_allclose(result, expected, rtol=tolerance)

@@ -8,7 +8,7 @@ import scipy.ndimage
 from patchops._frame.task import Piece, Task
 from patchops._runtime.checks import Array
 from patchops.formulations.weight import PROBE_SEED
-from patchops.noise.simulation import draw_noise
+from patchops.noise.drawing import draw_noise
 
 # If more than this share of the pixels lies beside a hole, the stand-ins are worth improving.
 _MANY_NEIGHBOURS = 0.02

@@ -18,11 +18,11 @@ from patchops._runtime.checks import Array, one_of
 from patchops.denoisers.base import Denoiser, DenoiserContext
 from patchops.denoisers.subspace import MANY_CHANNELS
 from patchops.formulations.weight import PROBE_SEED, Risk, stein_risk
+from patchops.noise.drawing import draw_noise
 from patchops.noise.estimation import estimate_noise
 from patchops.noise.level import estimate_sigma
 from patchops.noise.model import KINDS, Kind, NoiseModel
-from patchops.noise.simulation import draw_noise
-from patchops.noise.terms import check_channels, depends_on_signal, of_channel
+from patchops.noise.terms import check_channels, depends_on_signal, is_white, of_channel
 from patchops.operators.padding import mirrored_out
 
 Sigma: TypeAlias = ArrayLike | NoiseModel | Kind | None
@@ -135,7 +135,7 @@ def _simplest(noise: Any, pixels: Array) -> Any:
         low, high = noise.clip
         clip = low if pixels.min() >= low else -np.inf, high if pixels.max() <= high else np.inf
         even = noise.gain.size == 1 and not depends_on_signal(noise) and not noise.rician
-        plain = even and noise.spectrum is None and np.isinf(clip).all()
+        plain = even and is_white(noise) and np.isinf(clip).all()
         return math.sqrt(noise.offset[0]) if plain else replace(noise, clip=clip)
     if np.ndim(noise) == 0 or noise.min() == noise.max():
         return float(np.max(noise))

@@ -25,6 +25,8 @@ from patchops._runtime.checks import (
 from patchops._runtime.lazy import is_lazy
 from patchops.formulations.weight import CURVE, WeightChoice, checked_weight, is_sought, least_risk
 from patchops.noise.model import NoiseModel
+from patchops.noise.samples import padding_value
+from patchops.noise.terms import for_axes
 
 
 class _Plan(NamedTuple):
@@ -60,7 +62,9 @@ class Frame:
             arrays["missing"] = masked | arrays.get("missing", False)
         if isinstance(sigma, str):
             task, sigma = task.for_kind(sigma), None
-        if not isinstance(sigma, NoiseModel) and sigma is not None:
+        if isinstance(sigma, NoiseModel):
+            sigma = for_axes(sigma, image.ndim, self.channel_axis)
+        elif sigma is not None:
             sigma = noise_map(sigma, image.shape, self.channel_axis)
             if np.ndim(sigma):
                 arrays["levels"], sigma = sigma, None
@@ -112,7 +116,7 @@ class Frame:
         """Return the plan, and the arrays with their holes filled."""
         padding = None
         if task.meets_padding:
-            padding = holes.padding_value(arrays["pixels"], arrays.get("missing"))
+            padding = padding_value(arrays["pixels"], arrays.get("missing"))
         arrays = _filled(arrays if padding is None else _marked(arrays, padding))
         pixels, missing = arrays["pixels"], arrays.get("missing")
         if sigma is None and "levels" not in arrays:

@@ -9,9 +9,6 @@ from numpy.typing import ArrayLike
 from patchops._runtime.checks import Array, axis_index, finite, numeric
 from patchops._runtime.lazy import is_lazy
 
-# Padding covers at least this share of an image, and lies this share of its range from all else.
-_LEAST_PADDING, _PADDING_GAP = 0.005, 0.1
-
 
 def full_mask(mask: ArrayLike, shape: tuple[int, ...], channel_axis: int | None) -> Array:
     """Return a Boolean mask of the image's whole shape."""
@@ -53,27 +50,6 @@ def enlarged_to(values: Array, shape: tuple[int, ...]) -> Array:
     for axis, (n, wanted) in enumerate(zip(values.shape, shape, strict=True)):
         values = values if n == wanted else np.repeat(values, wanted // n, axis)
     return values
-
-
-def padding_value(pixels: Array, missing: Array | None) -> float | None:
-    """Return the constant that fills solid margins far outside the data, as around a CT slice."""
-    step = 1 + pixels.size // 2**21
-    sample = pixels[::step, ::step] if pixels.ndim > 2 else pixels
-    values = sample if missing is None else pixels[~missing]
-    if values.size == 0:
-        return None
-    for end in values.min(), values.max():
-        at_end = sample == end
-        if not _LEAST_PADDING < at_end.mean() < 0.95:
-            continue
-        rest = values[values != end].astype(np.float64)
-        if not rest.size or np.abs(rest - end).min() <= _PADDING_GAP * np.ptp(rest):
-            continue
-        # Few photons, or a drawing, also leave a gap; but they have few values.
-        solid = scipy.ndimage.minimum_filter(at_end, 3, axes=range(sample.ndim - 1))
-        if solid.sum() > 0.6 * at_end.sum() and len(np.unique(rest[:: 1 + rest.size // 4000])) > 32:
-            return end.item()
-    return None
 
 
 def nearest_known(pixels: Array, missing: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Any noise, removed from one tile by a denoiser that knows only white noise in unit scale."""
+"""Any noise, removed from one tile by a denoiser that knows only stationary noise in unit scale."""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,14 +9,15 @@ from patchops._frame.scale import Scale
 from patchops._frame.task import Piece
 from patchops._runtime.checks import Array
 from patchops.denoisers.base import Denoiser, run
-from patchops.noise.means import local_mean, with_local_means
+from patchops.noise.means import with_local_means
 from patchops.noise.model import NoiseModel
+from patchops.noise.outliers import without_spikes
 from patchops.noise.pilot import data_shares, is_lopsided, smooth_pilot
 from patchops.noise.samples import UNCLIPPED
 from patchops.noise.stabilisation import Stabiliser
-from patchops.noise.terms import dark_point, depends_on_signal, of_channel
-from patchops.noise.whitening import Whitener
+from patchops.noise.terms import dark_point, depends_on_signal, of_channel, spectrum_of
 from patchops.operators import pyramid
+from patchops.operators.spectrum import NoiseSpectrum
 
 # A noise level below this share of the range is lost in float32, so there is nothing to remove.
 _NEGLIGIBLE = 1e-7
@@ -47,7 +48,7 @@ class Removal:
             return self._modelled(pixels, noise)
         if np.ndim(noise):
             return self._mapped(pixels, noise)
-        return self._white(pixels, noise, scale)
+        return self._stationary(pixels, noise, scale)
 
     def _alone(self, c: int) -> "Removal":
         """Return the removal for one channel."""
@@ -59,24 +60,31 @@ class Removal:
         alone = Piece(piece.pixels[..., [c]], noise, None, piece.scale.apart[c], None)
         return replace(self, piece=alone)
 
-    def _white(self, pixels: Array, sigma: float, scale: Scale) -> Array:
+    def _stationary(
+        self, pixels: Array, sigma: float, scale: Scale, spectrum: NoiseSpectrum | None = None
+    ) -> Array:
         noisy = scale.to_unit(pixels)
         if sigma <= _NEGLIGIBLE * scale.span or (noisy == noisy[(0,) * (noisy.ndim - 1)]).all():
             return np.zeros_like(noisy)
         level = math.sqrt(self.weight) * sigma / scale.span
-        restored = run(self.denoiser, noisy, level, self.piece.context())
+        restored = run(
+            self.denoiser, noisy, level, replace(self.piece.context(), spectrum=spectrum)
+        )
         # Of a pixel that it saw clipped, the denoiser can know nothing.
         return np.where(scale.is_clipped(noisy), 0, restored - noisy) * np.float64(scale.span)
 
     def _modelled(self, pixels: Array, model: NoiseModel) -> Array:
         data = self.piece.scale.without_outliers(pixels, _TABULATED)
+        spikes = np.zeros(1, bool)
+        if depends_on_signal(model):  # The steps below move light between neighbours.
+            spikes, data = without_spikes(data, model)
         if is_lopsided(model, self.piece.scale.centre) and np.ptp(data):
             estimate = self._lopsided(data, model)
         else:
             estimate = self._stabilised(data, model)
         if estimate is not data and depends_on_signal(model):
             estimate = with_local_means(estimate, data, model).clip(*model.clip).clip(data.min())
-        return estimate - data
+        return np.where(spikes, 0, estimate - data)
 
     def _lopsided(self, data: Array, model: NoiseModel) -> Array:
         """Return the estimate from data that is mixed with a smooth one, and so has milder noise."""
@@ -96,34 +104,15 @@ class Removal:
     def _stabilised(self, data: Array, model: NoiseModel) -> Array:
         """Return the estimate that is made where the noise is even; or `data`, if nothing changes."""
         scale = self.piece.scale
-        dimmest = None
-        if depends_on_signal(model):
-            dimmest = local_mean(data, 1.0).reshape(-1, data.shape[-1]).min(0)
-        stabiliser = Stabiliser(model, data.shape[-1], scale.centre, scale.span, dimmest)
+        stabiliser = Stabiliser.for_data(model, data, scale.centre, scale.span)
         if stabiliser.sigma <= _NEGLIGIBLE * scale.span:
             return data
         ends = scale.centre + scale.span * np.array([[-0.5], [0.5]]) * np.ones(data.shape[-1])
         ends = stabiliser.forward(np.maximum(ends, dark_point(model) + 2e-3 * scale.span))
         span = max(float(np.ptp(ends)), 0 if scale.stated else 2 * stabiliser.sigma)
         even, evened = stabiliser.forward(data), Scale((ends.min() + ends.max()) / 2, span)
-        if model.spectrum is None:
-            change = self._white(even, stabiliser.sigma, evened)
-        else:
-            change = self._correlated(even, stabiliser.sigma, Whitener(model.spectrum), evened)
+        change = self._stationary(even, stabiliser.sigma, evened, spectrum_of(model, data.shape))
         return stabiliser.inverse(even + change, data.min()) if change.any() else data
-
-    def _correlated(self, pixels: Array, sigma: float, whitener: Whitener, scale: Scale) -> Array:
-        """Whiten and denoise. Blotches wider than a patch are found on a halved image."""
-        pixels, scale = scale.without_outliers(pixels) - scale.centre, Scale(0.0, scale.span)
-
-        def change(image: Array, whitener: Whitener) -> Array:
-            white = whitener.forward(image)
-            return whitener.inverse(self._white(white, sigma * whitener.level, scale))
-
-        fine = change(pixels, whitener)
-        if min(pixels.shape[:-1][-2:]) < _LEAST_HALVED or self.denoiser.halo is None:
-            return fine
-        return pyramid.merge(fine, change(pyramid.halve(pixels), whitener.halved(pixels.ndim - 1)))
 
     def _mapped(self, pixels: Array, levels: Array) -> Array:
         total, top = np.zeros(pixels.shape), float(levels.max())
@@ -134,5 +123,5 @@ class Removal:
         rungs = np.append(0, np.geomspace(bottom, top, count))
         for rung, tent in zip(rungs[1:], np.eye(count + 1)[1:], strict=True):
             if (shares := np.interp(levels, rungs, tent)).any():
-                total += shares * self._white(pixels, rung, self.piece.scale)
+                total += shares * self._stationary(pixels, rung, self.piece.scale)
         return total

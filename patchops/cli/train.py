@@ -12,12 +12,13 @@ from patchops.cli import common
 from patchops.cli.sources import image_files
 
 _COUNT = click.IntRange(min=1)
-_TRAINED = ("minutes", "steps", "checkpoint", "start", "width", "drawn")
+_TRAINED = ("minutes", "steps", "checkpoint", "start")
 # The options that only some models take.
 _OPTIONS = {
     "mixture": ("components", "patches", "epochs", "zero_mean"),
-    "cascade": (*_TRAINED, "rounds", "closing"),
-    "ridge": (*_TRAINED, "synthesis"),
+    "cascade": (*_TRAINED, "width", "drawn", "rounds", "closing", "instruments", "without"),
+    "ridge": (*_TRAINED, "width", "drawn", "synthesis"),
+    "noise": (*_TRAINED, "without"),
 }
 
 
@@ -28,7 +29,7 @@ _OPTIONS = {
     type=click.Choice(list(_OPTIONS)),
     default="mixture",
     show_default=True,
-    help="A Gaussian mixture, a PatchCascade or a RidgePrior.",
+    help="A Gaussian mixture, a PatchCascade, a RidgePrior, or a NoiseEstimator (needs PyTorch).",
 )
 @common.sigma_option("0, for clean images")
 @click.option("--patch-size", type=_COUNT, help="Pixels a side.  [default: the model's, such as 8]")
@@ -65,6 +66,14 @@ _OPTIONS = {
 )
 @click.option("--rounds", type=_COUNT, help="Cascade: rounds at full size.  [default: 3]")
 @click.option("--closing", is_flag=True, help="Cascade: train the last stage of denoise.")
+@click.option(
+    "--instruments",
+    type=_COUNT,
+    help="Cascade: learn coloured noise, from so many recordings by simulated instruments.",
+)
+@click.option(
+    "--without", metavar="FAMILY", multiple=True, help="Leave out a family of instruments."
+)
 @click.option("--synthesis", is_flag=True, help="Ridge: train for the synthesis criterion.")
 @common.slicewise_option
 @common.axes_option
@@ -98,19 +107,28 @@ def train(
     sources, target = paths[0], Path(paths[1])
     if absent := [source for source in sources if not source.exists()]:
         raise click.UsageError(f"{absent[0]} does not exist.")
-    given = {name: v for name, v in special.items() if v is not None and v is not False}
+    given = {name: v for name, v in special.items() if v not in (None, ()) and v is not False}
     if stray := [name for name in given if name not in _OPTIONS[model]]:
         others = " or ".join(other for other, names in _OPTIONS.items() if stray[0] in names)
         raise click.UsageError(f"--{stray[0].replace('_', '-')} needs --model {others}.")
+    simulated = model == "noise" or "instruments" in given
+    if simulated and (sigma or "drawn" in given or (model == "noise" and patch_size)):
+        raise click.UsageError(
+            "The simulator makes its own noise and scenes from clean photographs; drop "
+            "--sigma, --drawn and, for the estimator, --patch-size."
+        )
+    if "without" in given and not simulated:
+        raise click.UsageError("--without needs --instruments, or --model noise.")
     if named_format(target) and target.exists() and not zipfile.is_zipfile(target):
         raise click.UsageError(f"{target} is an image; end with OUT, such as prior.npz.")
     files = image_files(sources)
     common.check_output(target, files, force)
     files = [file for file in files if not any(file.match(pattern) for pattern in exclude)]
+    from patchops.cli import simulation
     from patchops.cli.training_images import training_images
 
     images, levels = training_images(
-        files, sigma or 0.0, colour, axes, channel_axis, slicewise, max_pixels
+        files, sigma or 0.0, colour or simulated, axes, channel_axis, slicewise, max_pixels
     )
     shared: dict[str, Any] = {
         "augment": augment,
@@ -119,13 +137,22 @@ def train(
         "workers": workers,
         "progress": common.wants_progress(),
     }
+    prior: Any
     if model == "mixture":
         given = {f"n_{k}" if k in ("components", "patches") else k: v for k, v in given.items()}
         prior = po.GaussianMixturePrior.fit(
             images, patch_size or 8, sigma=levels if sigma else 0.0, **given, **shared
         )
         summary = f"Fitted {len(prior.weights)} components to {len(images)} images"
+    elif model == "noise":
+        prior, scores = simulation.estimator(images, seed, workers, **given)
+        (_, first), (steps, last) = scores[0], scores[-1]
+        summary = f"In {steps} steps the held-out loss went from {first:.2f} to {last:.2f}"
     else:
+        if simulated:
+            drawn = given.pop("instruments"), given.pop("without", ()), colour, seed, workers
+            images, shared["noisy"], shared["spectra"] = simulation.pairs(images, *drawn)
+            shared["channel_axis"] = -1
         if sigma:  # Files of different depths: bring them all to one noise level.
             images = [x * (levels[0] / level) for x, level in zip(images, levels, strict=True)]
         prior = _trained(

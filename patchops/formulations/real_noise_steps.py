@@ -10,15 +10,15 @@ import scipy.fft
 
 from patchops._runtime.checks import Array, caller_axes, method_axes
 from patchops.formulations.measurements import Linearisation, Measurements
-from patchops.noise.model import FREQUENCIES
+from patchops.noise.terms import is_white, spectrum_of
 from patchops.operators.channels import from_planes, to_planes
-from patchops.operators.pyramid import in_plane_axes, radial_frequencies
+from patchops.operators.spectrum import in_planes, interpolated
 from solvers import LeastSquares, NormalEquations, QuadraticStep
 from solvers.conjugate_gradients import conjugate_gradients
 from solvers.linear import Linear
 
-# No frequency is trusted more than this many times the noisiest: a model's quiet bands hold its errors.
-_MOST_TRUST = 2.5
+# No frequency is taken to have less than this share of the mean power: quiet bands hold a model's errors.
+_LEAST_POWER = 0.5
 # The preconditioner blends inverses at variances this far apart.
 _RUNG_RATIO, _MOST_RUNGS = 12.0, 3
 
@@ -117,25 +117,25 @@ class MeasurementStep:
 
 
 def _correlation(measurements: Measurements) -> tuple[Callable[[Array], Array], float]:
-    """Return the product with the noise's correlation matrix, and its power at middle frequencies."""
+    """Return the product with the noise's correlation matrix, and its typical power."""
     model, axis = measurements.model, measurements.axis
-    if model is None or model.spectrum is None:
+    if model is None or is_white(model):
         return lambda values: values, 1.0
-    shape = method_axes(measurements.values, axis).shape
-    if len(model.spectrum) != shape[-1] or np.iscomplexobj(measurements.values):
+    *shape, channels = method_axes(measurements.values, axis).shape
+    spectrum = None if len(shape) > 3 else spectrum_of(model, (*shape, channels))
+    if not spectrum or len(spectrum.mixing) != channels or np.iscomplexobj(measurements.values):
         raise ValueError(
-            f"The noise model's spectrum is for {len(model.spectrum)} real channel(s), but the data "
-            f"has {shape[-1]}; shape the data as an image, and pass channel_axis if it has one."
+            f"The noise model's spectrum does not suit the data's {channels} channel(s), or the data "
+            "is complex; shape real data as an image, and pass channel_axis if it has one."
         )
-    radii, axes = radial_frequencies(shape[:-1]), [1 + a for a in in_plane_axes(len(shape) - 1)]
-    levels = model.spectrum.clip(model.spectrum.max() / _MOST_TRUST)
-    powers = np.stack([np.interp(radii, FREQUENCIES, row) ** 2 for row in levels]).astype(
-        np.float32
-    )
+    rotation, power = in_planes(spectrum)
+    power = np.maximum(power, _LEAST_POWER * power.mean()).astype(np.float32)
+    lines = [*map(scipy.fft.fftfreq, shape[:-1]), scipy.fft.rfftfreq(shape[-1])]
+    powers, axes = np.moveaxis(interpolated(power, lines), -1, 0), range(1, len(shape) + 1)
 
     def correlate(values: Array) -> Array:
-        spectra = scipy.fft.dctn(to_planes(method_axes(values, axis)), axes=axes, norm="ortho")
-        planes = scipy.fft.idctn(powers * spectra, axes=axes, norm="ortho", overwrite_x=True)
-        return caller_axes(from_planes(planes), axis)
+        spectra = scipy.fft.rfftn(to_planes(method_axes(values, axis), rotation), axes=axes)
+        planes = scipy.fft.irfftn(powers * spectra, shape, axes, overwrite_x=True)
+        return caller_axes(from_planes(planes, rotation), axis)
 
-    return correlate, float(np.mean(levels[:, 2:] ** 2))
+    return correlate, float(np.exp(np.log(power).mean()))

@@ -1,13 +1,31 @@
-"""Hot and dead pixels: those that are sharper than the blur allows anything to be."""
+"""Hot and dead pixels: those that the noise cannot explain, or that are sharper than a blur allows."""
 
 import numpy as np
 import scipy.ndimage
 
 from patchops._runtime.checks import Array
+from patchops.noise.model import NoiseModel
 
 # In deviations of the noise: what a true point would have to put into its neighbours.
 _EVIDENCE = 5.0
 _SHARE_FOUND = 0.3
+# Neither speckle nor counts pass their neighbours by so many deviations once in a megapixel.
+_SPIKE = 12
+
+
+def without_spikes(data: Array, model: NoiseModel) -> tuple[Array, Array]:
+    """Return which values tower over their second-brightest neighbour, and `data` with that instead."""
+    space, reach = data.shape[:-1], 3 if data.ndim == 2 else 1
+    padded = np.pad(data, [(reach, reach)] * len(space) + [(0, 0)], "reflect")
+    first, second = np.full((2, *data.shape), -np.inf)
+    for steps in np.vstack([_offsets(len(space), n + 1) for n in range(reach)]) + reach:
+        neighbour = padded[tuple(map(slice, steps, steps + space))]
+        np.maximum(second, np.minimum(first, neighbour), out=second)
+        np.maximum(first, neighbour, out=first)
+    # In the dark the deviation vanishes, but a value still moves by whole photons.
+    photon = np.abs(model.gain + 2 * model.curvature * second) / 2
+    spikes = data > second + _SPIKE * np.maximum(np.sqrt(model.variance(second)), photon)
+    return spikes, np.where(spikes, second, data)
 
 
 def too_sharp(pixels: Array, kernel: Array, deviations: Array) -> Array:

@@ -6,7 +6,7 @@ import scipy.ndimage
 from patchops._runtime.checks import Array
 from patchops.noise.means import local_mean
 from patchops.noise.model import NoiseModel
-from patchops.noise.terms import dark_point
+from patchops.noise.terms import dark_point, is_white
 
 _WIDTHS = (0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 5.6, 8.0)
 # Errors are compared over a neighbourhood this wide, and count as this many pixels' evidence.
@@ -17,7 +17,7 @@ _LOPSIDED = 0.48
 
 def is_lopsided(model: NoiseModel, intensity: float) -> bool:
     """Tell whether this is white speckle, or a few photons, in every channel."""
-    usable = model.spectrum is None and np.isinf(model.clip[0]) and model.curvature.min() >= 0
+    usable = is_white(model) and np.isinf(model.clip[0]) and model.curvature.min() >= 0
     rising = usable and np.isfinite(dark_point(model)).all()
     return bool(rising and (_skew(model, np.array(intensity)) > _LOPSIDED).all())
 

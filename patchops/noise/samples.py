@@ -12,6 +12,8 @@ from patchops._runtime.lazy import sampled
 
 Clip: TypeAlias = tuple[float, float]
 UNCLIPPED: Clip = (-math.inf, math.inf)
+# Padding covers at least this share of an image, and lies this share of its range from all else.
+_LEAST_PADDING, _PADDING_GAP = 0.005, 0.1
 
 
 def observed(image: ArrayLike, channel_axis: int | None) -> Array:
@@ -41,43 +43,22 @@ def sample_patches(pixels: Array, extent: tuple[int, ...], limit: int) -> Array:
     return patches.reshape(len(chosen), math.prod(extent)).astype(np.float64)
 
 
-def levels_in_use(pixels: Array) -> Array:
-    """Return the distinct known values in a sample of an image, sorted."""
-    values = np.unique(pixels.flat[:: 1 + 2 * (pixels.size // 400_000)].astype(np.float64))
-    return values[~np.isnan(values)]
-
-
-def without_padding(pixels: Array) -> Array:
-    """Return the image with NaN for a constant that fills much of it, far below all other values."""
-    levels = levels_in_use(pixels)
-    if len(levels) < 32 or levels[1] - levels[0] < 0.25 * (np.quantile(levels, 0.9) - levels[1]):
-        return pixels
-    padding = pixels == levels[0]
-    return np.where(padding, np.float32(np.nan), pixels) if padding.mean() > 0.01 else pixels
-
-
-def piled_ends(pixels: Array) -> Clip:
-    """Return the extreme values if pixels pile up on them, and else infinities."""
-    ends, least = [], 8 + 5e-4 * np.count_nonzero(pixels == pixels)
-    for value, none in zip((np.nanmin(pixels), np.nanmax(pixels)), UNCLIPPED, strict=True):
-        piled = int(np.count_nonzero(pixels == value))
-        if piled > least and none > 0:
-            # The last step of a tail of counts is no pile, and nor are lone hot pixels.
-            below = np.max(pixels, where=pixels < value, initial=np.nanmin(pixels))
-            top = np.flatnonzero((pixels == value).any(-1))
-            if 2 * piled < np.count_nonzero(pixels == below) or np.mean(np.diff(top) == 1) < 0.02:
-                piled = 0
-        ends.append(float(value) if piled > least else none)
-    return ends[0], ends[1]
-
-
-def telling(patches: Array, clip: Clip, share: float = 0.04) -> Array:
-    """Return which flat patches are not blank, hit by a hot pixel, or clipped in over this `share`."""
-    ordered = np.sort(patches, axis=1)
-    lowest, third, highest = ordered[:, 0], ordered[:, -3], ordered[:, -1]
-    lead = highest - third
-    # A lone photon leads as far as a hot pixel does, but then so do most others.
-    usual = np.median(lead[lead > 0]) if lead.any() else 0.0
-    allowed = int(share * patches.shape[1])
-    clear = (ordered[:, allowed] > clip[0]) & (ordered[:, -1 - allowed] < clip[1])
-    return (highest > lowest) & clear & (lead <= 2 * (third - lowest) + 6 * usual)
+def padding_value(pixels: Array, missing: Array | None) -> float | None:
+    """Return the constant that fills solid margins far outside the data, as around a CT slice."""
+    step = 1 + pixels.size // 2**21
+    sample = pixels[::step, ::step] if pixels.ndim > 2 else pixels
+    values = sample if missing is None else pixels[~missing]
+    if values.size == 0:
+        return None
+    for end in values.min(), values.max():
+        at_end = sample == end
+        if not _LEAST_PADDING < at_end.mean() < 0.95:
+            continue
+        rest = values[values != end].astype(np.float64)
+        if not rest.size or np.abs(rest - end).min() <= _PADDING_GAP * np.ptp(rest):
+            continue
+        # Few photons, or a drawing, also leave a gap; but they have few values.
+        solid = scipy.ndimage.minimum_filter(at_end, 3, axes=range(sample.ndim - 1))
+        if solid.sum() > 0.6 * at_end.sum() and len(np.unique(rest[:: 1 + rest.size // 4000])) > 32:
+            return end.item()
+    return None

@@ -1,5 +1,7 @@
 """A transform that makes the variance of modelled noise even, and its unbiased inverse."""
 
+from typing import Self
+
 import numpy as np
 import scipy.integrate
 import scipy.special
@@ -7,6 +9,7 @@ import scipy.stats
 
 from patchops._runtime.checks import Array
 from patchops.noise import rice
+from patchops.noise.means import local_mean
 from patchops.noise.model import NoiseModel
 from patchops.noise.terms import check_channels, dark_point, depends_on_signal, of_channel
 
@@ -46,6 +49,19 @@ class Stabiliser:
             each.middle = each.middle or 1e-3 * self.sigma or 1.0
         self._maps *= channels // len(laws)
 
+    @classmethod
+    def for_data(cls, model: NoiseModel, data: Array, centre: float, span: float) -> Self:
+        """Return the transform whose `dimmest` intensities are those of this noisy image."""
+        dimmest = None
+        if depends_on_signal(model):
+            dimmest = local_mean(data, 1.0).reshape(-1, data.shape[-1]).min(0)
+        return cls(model, data.shape[-1], centre, span, dimmest)
+
+    def mean(self, clean: Array) -> Array:
+        """Return the mean of the stabilised noisy values at these intensities: see `inverse`."""
+        planes = [each.mean(clean[..., c]) for c, each in enumerate(self._maps)]
+        return self.sigma * np.stack(planes, axis=-1)
+
     def forward(self, image: Array) -> Array:
         """Return the stabilised image, relative to `centre`."""
         planes = [each.forward(image[..., c]) for c, each in enumerate(self._maps)]
@@ -82,6 +98,11 @@ class _Map:
         if self._linear:
             return np.subtract(x, self._centre, dtype=np.float64) / self.middle
         return np.interp(x, self._x, self._y)
+
+    def mean(self, x: Array) -> Array:
+        grid = np.unique(np.quantile(x.ravel()[::7], np.linspace(0, 1, 64)))
+        grid = np.union1d(grid, np.linspace(x.min(), x.max(), 64))
+        return np.interp(x, grid, self._expected(grid))
 
     def unbiased(self, y: Array, darkest: float) -> Array:
         low, high = self._model.clip

@@ -19,13 +19,6 @@ def in_plane_axes(ndim: int) -> tuple[int, ...]:
     return tuple(range(ndim))[-2:]
 
 
-def radial_frequencies(shape: tuple[int, ...]) -> Array:
-    """Return the frequency of each coefficient of the in-plane DCT, in cycles a pixel."""
-    axes = in_plane_axes(len(shape))
-    lines = [np.arange(n if axis in axes else 1) / (2 * n) for axis, n in enumerate(shape)]
-    return np.sqrt(sum(line**2 for line in np.ix_(*lines)))
-
-
 def halve(image: Array) -> Array:
     """Return the image at half its size, with the same intensities."""
     for axis in in_plane_axes(image.ndim - 1):

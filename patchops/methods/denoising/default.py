@@ -8,7 +8,7 @@ import math
 from dataclasses import replace
 
 from patchops._runtime.checks import Array, one_of
-from patchops.denoisers.base import Denoiser, DenoiserContext
+from patchops.denoisers.base import Denoiser, DenoiserContext, run
 from patchops.denoisers.cascade import PatchCascade
 from patchops.denoisers.chain import Chain
 from patchops.denoisers.ensemble import SelfEnsemble
@@ -62,12 +62,16 @@ def default_chain(quality: Quality = "balanced") -> Chain:
 
 
 class _DefaultChain(Chain):
+    takes_spectrum = True
+
     def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
         return SpectralSubspace(Chain(self.stages)).denoise(image, sigma, context)
 
 
 class Trained(Denoiser):
-    """The shipped cascade that suits the data's axes and channels."""
+    """The shipped cascade that suits the data's axes and channels, and its noise."""
+
+    takes_spectrum = True
 
     def __init__(self, closing: bool = False) -> None:
         super().__init__()
@@ -78,14 +82,18 @@ class Trained(Denoiser):
         if image.ndim == 2:
             if self._closing:  # Signals have no closing rounds, so both results count alike.
                 return (context.pilots[-2] + context.pilots[-1]) / 2
-            return PatchCascade.natural(signal=True).denoise(image, sigma, context)
-        cascade = PatchCascade.natural(colour=image.shape[-1] == 3, closing=self._closing)
-        if image.shape[-1] != 3:
+            return run(PatchCascade.natural(signal=True), image, sigma, context)
+        spectrum, colour = context.spectrum, image.shape[-1] == 3
+        cascade = PatchCascade.natural(
+            colour=colour, closing=self._closing, spectrum=bool(spectrum)
+        )
+        if not colour:
             return cascade.denoise(image, sigma, context)
         # Channels on unlike scales would cost the joint model 3 dB: it expects edges to be grey.
         turn = turn_to_grey(image)
         pilots = tuple(pilot @ turn.T for pilot in context.pilots)
-        return cascade.denoise(image @ turn.T, sigma, replace(context, pilots=pilots)) @ turn
+        context = replace(context, pilots=pilots, spectrum=spectrum and spectrum.mixed(turn))
+        return cascade.denoise(image @ turn.T, sigma, context) @ turn
 
 
 def _sizes(sigma: float, channels: int) -> tuple[int, int]:

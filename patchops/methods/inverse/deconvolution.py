@@ -6,21 +6,15 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 
-from patchops._frame.holes import nearest_known, relaxed
+from patchops._frame.holes import nearest_known
 from patchops._frame.task import Piece
 from patchops._runtime.checks import Array
-from patchops.methods.inverse import diagnosis
 from patchops.methods.inverse.options import Options
 from patchops.methods.inverse.problem import Problem
 from patchops.methods.inverse.task import InverseTask
-from patchops.noise.blurred import unexplained_power, windowed_variances
-from patchops.noise.model import NoiseModel
 from patchops.noise.outliers import too_sharp
-from patchops.noise.terms import depends_on_signal
 from patchops.operators.blur import Blur
 
-# A spectrum that varies by less than this, in power, is white.
-_WHITE = 1.7
 # An image whose peak is this many ranges above the rest is of bright points on a dark ground. Such a
 # point is known only to the second number, since no kernel is exact.
 _STARRY, _STAR_SLACK = 2.0, 0.03
@@ -34,59 +28,13 @@ class Deconvolution(InverseTask):
         super().__init__(options, max(kernel.shape))
         self._kernel, self._factor, self._boundary = kernel, factor, boundary
         self.periodic, self.meets_padding = boundary == "periodic", factor == 1
-        self.suspects = "the kernel"
+        self.suspects, self.is_blurred = "the kernel", factor == 1
 
     def on_part(self) -> InverseTask:
         """Return the task for a part, which does not wrap around on itself."""
         if self.periodic and self.shape is None:
             return Deconvolution(self.options, self._kernel, self._factor, "unknown")
         return self
-
-    def blind_model(self, pixels: Array) -> NoiseModel:
-        """Take how the noise grows from the image alone, and its spectrum from what the blur leaves."""
-        model = super().blind_model(pixels)
-        if self._factor > 1 or model.rician or self.options.kind == "white":
-            return model
-        missing = np.isnan(pixels)
-        filled = nearest_known(np.where(missing, 0, pixels), missing).astype(np.float64)
-        deviations = np.sqrt(model.variance(self._smoothed(filled)))
-        missing |= too_sharp(filled, self._kernel_for(pixels), deviations)
-        if missing.any():
-            filled = relaxed(filled, missing)
-        variances = np.where(missing, 0, deviations**2).mean(tuple(range(pixels.ndim - 1)))
-        if depends_on_signal(model) and min(pixels.shape[:-1]) > 1:
-            variances = windowed_variances(
-                np.where(missing, 0, deviations), self._kernel_for(pixels)
-            )
-        # Each channel is put on the scale of its own noise, so that a dim one is heard too.
-        units = np.sqrt(np.maximum(variances, 1e-12 * np.ptp(filled) ** 2 + 1e-300))
-        powers = unexplained_power(filled / units, self._kernel_for(pixels))
-        if powers is None or not powers.min() > 0:
-            return model
-        if not variances.all():
-            model = NoiseModel(offset=units**2, clip=model.clip)
-        diagnosis.check_unexplained(powers * np.mean(units**2), filled)
-        mean = float(powers.mean())
-        if powers.max() < _WHITE * powers.min():
-            agrees = model.spectrum is None and 1 / _WHITE < mean < _WHITE
-            return model if agrees else replace(model, spectrum=None).scaled(mean**0.5)
-        return replace(model, spectrum=np.sqrt(powers / mean)).scaled(mean**0.5)
-
-    def check_stated(self, pixels: Array, noise: Any) -> None:
-        """Also compare a stated level with what the blur leaves."""
-        if self.options.noise != "gaussian" or not isinstance(noise, float):
-            return
-        super().check_stated(pixels, noise)
-        values = pixels.astype(np.float64)
-        if self._factor == 1 and np.ptp(values):
-            deviation = np.array(max(noise, 1e-3 * np.ptp(values)))
-            values = nearest_known(values, too_sharp(values, self._kernel_for(pixels), deviation))
-            if (powers := unexplained_power(values, self._kernel_for(pixels))) is not None:
-                diagnosis.check_against_kernel(powers, noise, values)
-
-    def _kernel_for(self, pixels: Array) -> Array:
-        """Return the kernel with an axis for slices, whose noise is read from the whole stack."""
-        return np.array(self._kernel, ndmin=pixels.ndim - 1)
 
     def _smoothed(self, pixels: Array) -> Array:
         return scipy.ndimage.uniform_filter(pixels, 5, axes=range(pixels.ndim - 1))

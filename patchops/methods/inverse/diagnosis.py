@@ -9,7 +9,6 @@ from patchops._runtime.checks import Array, RestorationWarning
 from patchops.methods.inverse.problem import Problem
 from patchops.methods.inverse.smooth_problem import SmoothProblem
 from patchops.noise.level import estimate_sigma
-from patchops.operators.intensity import intensity_bounds
 
 # A residual is too large past this many deviations of the noise, or of the second number's share of
 # the range: the steps are few, so they do not fit noiseless data exactly.
@@ -73,27 +72,3 @@ def _is_noisy(problem: Problem, u: Array) -> bool:
         return False
     level = estimate_sigma(part, channel_axis=-1)
     return level > max(_MOST_NOISE, 1.2 * problem.data.level / problem.gain)
-
-
-def check_unexplained(powers: Array, pixels: Array) -> None:
-    """Warn if the data is far too sharp for its kernel. `powers` is what the blur cannot explain."""
-    low, high = intensity_bounds(pixels)
-    loudest, finest = powers[0].max(), powers[0, -1]
-    # Smooth noise is steep too, but not both loud and this steep.
-    limits = (0.15, 30), (0.04, 400)
-    if any(loudest > max((share * (high - low)) ** 2, ratio * finest) for share, ratio in limits):
-        warn(
-            "The image holds strong detail that this kernel would have erased, and it is treated as "
-            "noise. Check that the kernel is not too wide or turned the wrong way."
-        )
-
-
-def check_against_kernel(powers: Array, sigma: float, pixels: Array) -> None:
-    """Warn if the data holds far more than noise of `sigma` where the kernel passes almost nothing."""
-    low, high = intensity_bounds(pixels)
-    found = math.sqrt(powers.mean(0).max())
-    if found > 3 * max(sigma, _LEAST_JUDGED * (high - low)):
-        warn(
-            f"Where the kernel passes almost nothing, the image holds as much as noise of {found:.3g} "
-            "would, and that will be amplified. Check the kernel, or leave sigma out."
-        )

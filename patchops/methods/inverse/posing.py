@@ -17,6 +17,7 @@ from patchops.methods.inverse.options import Options
 from patchops.methods.inverse.problem import Problem, operator_gain, smooth_solution
 from patchops.methods.inverse.reconstruction import reconstruct
 from patchops.noise.model import NoiseModel
+from patchops.noise.terms import for_axes
 from solvers.linear import Linear, squared_norm
 
 _MOST_ROUNDS, _SETTLED, _PROBE_STEP = 5, 1.1, 0.3
@@ -37,7 +38,7 @@ def posed(
     y = y.astype(np.result_type(y, np.float64))
     axis = _channels_of_data(A, y, like, channel_axis)
     noise = (
-        sigma
+        for_axes(sigma, y.ndim, axis)
         if isinstance(sigma, NoiseModel)
         else noise_map(0.0 if sigma is None else sigma, y.shape, axis)
     )

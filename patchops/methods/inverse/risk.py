@@ -11,6 +11,7 @@ from patchops.methods.inverse.options import Options
 from patchops.methods.inverse.problem import LEAST_NOISE, Problem, smooth_solution
 from patchops.methods.inverse.reconstruction import reconstruct
 from patchops.methods.inverse.smooth_problem import SmoothProblem
+from patchops.noise.terms import is_white
 from solvers import SmoothFunction
 from solvers.conjugate_gradients import conjugate_gradients
 from solvers.linear import Linear, with_precision
@@ -34,7 +35,7 @@ def inverse_risk(problem: Problem | SmoothProblem, options: Options) -> Risk:
         return _predicted_of_model(problem, problem.term.fit, deviations, options)
     risks = _Risks(problem, options)
     share = risks.known.sum() / problem.start[problem.picture].size
-    white = problem.data.model is None or problem.data.model.spectrum is None
+    white = problem.data.model is None or is_white(problem.data.model)
     noisy = (
         white and problem.data.is_fixed and problem.data.level > 1.5 * LEAST_NOISE * problem.gain
     )

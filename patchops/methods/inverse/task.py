@@ -17,7 +17,7 @@ from patchops.methods.inverse.options import Options
 from patchops.methods.inverse.problem import BRIGHTEST, Problem
 from patchops.methods.inverse.risk import inverse_risk
 from patchops.methods.inverse.solution import checked_solution
-from patchops.noise.estimation import estimate_noise
+from patchops.noise.estimation import noise_model
 from patchops.noise.model import NoiseModel
 
 # Noise is loud if it passes this share of the range.
@@ -31,6 +31,7 @@ class InverseTask(Task):
     """
 
     knows_holes = True
+    is_blurred = False
     suspects = "the mask"
 
     def __init__(self, options: Options, reach: int = 0) -> None:
@@ -41,15 +42,13 @@ class InverseTask(Task):
     def problem(self, piece: Piece) -> Problem:
         """Return the piece's problem in unit scale."""
 
-    def blind_model(self, pixels: Array) -> NoiseModel:
-        """Return the noise that the image shows."""
-        return estimate_noise(pixels, channel_axis=-1, kind=self.options.kind)
-
     def estimate(self, pixels: Array) -> Any:
         """Return a model, scaled as the caller asked; photon counts need none."""
         if self.options.noise == "poisson":
             return 0.0
-        model = self.blind_model(pixels).scaled(self.options.noise_scale)
+        model = noise_model(pixels, self.options.kind, self.is_blurred).scaled(
+            self.options.noise_scale
+        )
         logging.getLogger("patchops").info("estimated %s", model)
         return model
 

@@ -10,6 +10,7 @@ from patchops.formulations.measurements import Linearisation, Measurements
 from patchops.formulations.real_noise_steps import MeasurementStep, ReweightedStep
 from patchops.methods.inverse.problem import Problem
 from patchops.methods.inverse.smooth_problem import SmoothProblem
+from patchops.noise.terms import is_white
 from patchops.operators.blur import Blur
 from solvers import ConjugateGradientStep, LeastSquares, QuadraticStep
 from solvers.loop import Unsplit
@@ -33,7 +34,7 @@ def data_side(problem: Problem | SmoothProblem, effort: int) -> tuple[Unsplit, Q
 
 def _x_step(f: LeastSquares, problem: Problem, iterations: int) -> QuadraticStep:
     data, A = problem.data, f._linear
-    correlated = data.model is not None and data.model.spectrum is not None
+    correlated = data.model is not None and not is_white(data.model)
     plain = data.is_fixed and not correlated
     if plain and ValidBlurStep.fits(f):
         return ValidBlurStep(iterations / 16)

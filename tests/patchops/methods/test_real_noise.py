@@ -19,7 +19,7 @@ from benchmarks.instruments import INSTRUMENTS, blurred, cells
 from benchmarks.real_noise import KERNEL, cell
 from patchops.formulations.measurements import Linearisation, Measurements
 from patchops.formulations.real_noise_steps import MeasurementStep, ReweightedStep, _correlation
-from patchops.noise.blurred import unexplained_power
+from patchops.noise.estimation import noise_model
 from patchops.noise.outliers import too_sharp
 from tests.helpers import add_noise, camera, dense, gain, normal, rmse
 
@@ -89,9 +89,8 @@ def test_the_step_among_the_measurements_matches_a_dense_solve(by_fft):
 @pytest.mark.parametrize("kernel", [KERNEL, np.eye(9) / 9])
 @pytest.mark.parametrize("scene", [camera(128), 4000.0 * (normal(128, 128, seed=5) > 2.7)])
 def test_the_noise_behind_a_blur_is_read_whatever_the_scene(scene, kernel):
-    powers = unexplained_power(add_noise(blurred(scene, kernel), 6)[..., None], kernel)
-    assert powers is None or powers.max() < 4 * 36
-    assert kernel is not KERNEL or powers.min() > 0.6 * 36
+    model = noise_model(add_noise(blurred(scene, kernel), 6)[..., None], None, blurred=True)
+    assert 0.6 * 36 < model.sigma(np.median(scene)) ** 2 < 2 * 36
 
 
 def test_hot_pixels_are_told_from_stars():

@@ -125,9 +125,10 @@ def blotched(clean, level=6):
 
 def test_colour_blotches_are_removed_on_the_halved_image(monkeypatch):
     clean = scipy.ndimage.gaussian_filter(COLOUR[:-1], (1, 1, 0))
-    both = po.denoise(blotched(clean), channel_axis=-1, quality="fast")
-    monkeypatch.setattr("patchops._frame.removal._LEAST_HALVED", 10**6)
-    assert gain(clean, po.denoise(blotched(clean), channel_axis=-1, quality="fast"), both) > 0.03
+    options = {"channel_axis": -1, "prior": po.PatchCascade.natural(colour=True)}
+    both = po.denoise(blotched(clean), **options)
+    monkeypatch.setattr("patchops.denoisers.whitening._LEAST_HALVED", 10**6)
+    assert gain(clean, po.denoise(blotched(clean), **options), both) > 0.03
 
 
 def test_a_quiet_stripe_does_not_hide_correlated_noise():

@@ -11,8 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import patchops as po
 from patchops.noise import rice
-from patchops.noise.whitening import Whitener
-from patchops.operators import pyramid
 from tests.helpers import camera, gain, normal, rmse
 
 RNG = np.random.default_rng
@@ -113,15 +111,6 @@ def test_a_dim_channel_does_as_well_as_alone():
     counts = RNG(0).poisson(clean)
     together, alone = fast(counts, channel_axis=-1)[..., 1], fast(counts[..., 1])
     assert gain(clean[..., 1], alone, together) > -0.1
-
-
-def test_filters_for_correlated_noise_are_local():
-    edge = np.zeros((64, 64, 1))
-    edge[:, :16] = 1
-    whitener = Whitener(np.array([[2.2, 1.9, 1.5, 1.0, 0.5, 0.2]]))
-    assert np.abs(whitener.forward(edge)[:, 21:]).max() < 1e-9
-    assert_allclose(whitener.inverse(whitener.forward(edge)), edge, atol=1e-9)
-    assert not pyramid.halve(edge)[:, 11:].any()
 
 
 def test_noise_that_is_left_is_reported_and_can_be_forced():

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-
 from patchops.noise.whitening import Whitener
+
 from patchops.operators import pyramid
 from tests.helpers import normal
 

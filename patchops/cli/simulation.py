@@ -1,0 +1,48 @@
+"""What ``patchops train`` does with simulated instruments."""
+
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from patchops._runtime import threads
+from patchops._runtime.checks import Array
+from patchops.cli import common
+from patchops.learning.training import Budget
+from patchops.noise.estimator import NoiseEstimator
+from patchops.noise.simulator.pairs import simulated_pairs
+from patchops.noise.simulator.training import train_estimator
+
+
+def estimator(
+    photographs: list[Array],
+    seed: int,
+    workers: int | None,
+    start: str = "natural",
+    minutes: float = 5.0,
+    steps: int | None = None,
+    checkpoint: Path | None = None,
+    without: Collection[str] = (),
+) -> tuple[NoiseEstimator, list[tuple[int, float]]]:
+    """Return a trained estimator, and its held-out losses."""
+    first = None
+    if start != "nothing":
+        first = NoiseEstimator.natural() if start == "natural" else NoiseEstimator.load(start)
+    with threads.using(workers, common.wants_progress()):
+        return train_estimator(
+            photographs, first, Budget(minutes, steps, checkpoint), seed, without
+        )
+
+
+def pairs(
+    photographs: list[Array],
+    count: int,
+    without: Collection[str],
+    colour: bool,
+    seed: int,
+    workers: int | None,
+) -> tuple[Any, Any, Any]:
+    """Return the targets, noisy images and spectra on which a cascade learns coloured noise."""
+    with threads.using(workers, common.wants_progress()):
+        return simulated_pairs(
+            photographs, count, 3 if colour else 1, NoiseEstimator.natural(), seed, without
+        )
