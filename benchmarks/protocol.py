@@ -44,6 +44,10 @@ class Run:
         files = [f for f in files if not any(name in f.name for name in TUNING)]
         return [read(file, mode) for file in files[: 2 if self.quick else None]]
 
+    def tuning_photographs(self):
+        """Return the photographs that are set apart for tuning, whole and in colour."""
+        return [read(f, "RGB") for name in TUNING for f in (self.data / "photos").glob(f"*{name}*")]
+
     def tuning_images(self, mode="L"):
         """Return the central 256² of each photograph set apart for tuning, shrunk to 360 pixels."""
         files = [f for name in TUNING for f in (self.data / "photos").glob(f"*{name}*")]
