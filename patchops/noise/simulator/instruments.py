@@ -155,7 +155,7 @@ FAMILIES = {
     "coloured": Family(_coloured, 20, 7),
     "back-projected": Family(_back_projected, 5),
     "stripes": Family(_striped, 3),
-    "photons": Family(_photons, 15, 3),
+    "photons": Family(_photons, 16, 5),
     "speckle": Family(_speckle, 6),
     "ultrasound": Family(_ultrasound, 3, 3),
     "Rician": Family(_rician, 7, 2),

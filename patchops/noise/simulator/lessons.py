@@ -174,4 +174,4 @@ def _geometry(draw: Draws) -> tuple[Grid, int]:
     side = draw.pick(
         [draw.pick([16, 24, 32]), 48, 64, 96, 96, 128, 128, 128, 160, 160, 192, 192, 256, 320]
     )
-    return (side, side), draw.pick([1] * 8 + [3] * 6 + [2, 4])
+    return (side, side), draw.pick([1] * 8 + [3] * 6 + [2, 4, 4])

@@ -29,7 +29,10 @@ class Scenes:
 
     def draw(self, shape: Grid, channels: int, draw: Draws, photograph: bool) -> Array:
         """Return a view of a photograph, or any kind of drawn scene."""
-        if photograph:
+        if photograph and len(shape) == 2 and channels == 4:  # A raw file's four Bayer planes.
+            view = self._photograph((2 * shape[0], 2 * shape[1]), draw)
+            scene = np.stack([view[i::2, j::2, i + j] for i, j in np.ndindex(2, 2)], -1)
+        elif photograph:
             scene = self._photograph(shape, draw)
             if draw.one_in(5):  # Sharpening makes fine texture as white as noise.
                 scene = (scene + draw.log(0.5, 3) * (scene - blurred(scene, 0.7))).clip(0, 1)
@@ -164,6 +167,8 @@ def _view(planes: list[Image.Image], shape: Grid, zoom: float, draw: Draws) -> A
     room = np.array(planes[0].size)
     seen = min(round(side / zoom), room.min())
     left, top = draw.rng.integers(0, room - seen + 1).tolist()
-    box, method = (left, top, left + seen, top + seen), Image.Resampling.LANCZOS
+    # Without a filter before its pixels, a sensor aliases fine texture into something like noise.
+    method = Image.Resampling.NEAREST if seen > side and draw.one_in(4) else Image.Resampling.LANCZOS
+    box = (left, top, left + seen, top + seen)
     view = np.stack([np.asarray(plane.resize((side, side), method, box)) for plane in planes], -1)
     return turned(view, draw.rng)[: shape[0], : shape[1]].clip(0, 1)

@@ -212,6 +212,7 @@ def resampled(r: Recording, draw: Draws) -> Recording:
 
 def clipped(r: Recording, low: float, high: float) -> Recording:
     """Cut the data off."""
+    low, high = float(np.float32(low)), float(np.float32(high))  # As the data will hold them.
     truth, data = r.clean.clip(low, high), r.noisy.clip(low, high)
     return replace(r, clean=truth, noisy=data, valid=r.valid & (truth == r.clean), clip=(low, high))
 
@@ -219,7 +220,7 @@ def clipped(r: Recording, low: float, high: float) -> Recording:
 def quantised(r: Recording, levels: float) -> Recording:
     """Round the data to so many levels between 0 and 1."""
     rounded = np.rint(r.noisy * levels) / np.float32(levels)
-    low, high = (float(np.rint(limit * levels) / np.float32(levels)) for limit in r.clip)
+    low, high = (float(end) for end in np.rint(np.float32(r.clip) * levels) / np.float32(levels))
     return replace(r, noisy=rounded, noise=r.noise + rounded - r.noisy, clip=(low, high))
 
 

@@ -73,6 +73,12 @@ def test_demosaicking_keeps_what_was_measured_and_any_flat_colour(seed):
     assert_allclose(steps.demosaicked(steps.Recording.of(flat), Draws(seed)).clean, flat, atol=1e-6)
 
 
+def test_clipped_data_piles_up_exactly_at_the_stated_limits():
+    cut = steps.clipped(steps.read_noise(RAMP, Draws(0), 0.3), 0.1, 0.7)
+    for r in cut, steps.quantised(cut, 255):
+        assert (float(r.noisy.min()), float(r.noisy.max())) == r.clip
+
+
 def test_compressed_speckle_is_unbiased():
     shown = steps.compressed_speckle(steps.speckle(RAMP, Draws(0), 1), np.log, "even")
     assert_allclose(shown.clean, np.log(RAMP.clean) - np.euler_gamma, atol=0.05)
