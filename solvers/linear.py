@@ -9,6 +9,8 @@ import scipy.sparse
 import scipy.sparse.linalg
 from numpy.typing import NDArray
 
+from solvers.structure import fast_steps
+
 Array: TypeAlias = NDArray[Any]
 
 # An adjoint nearly matches if it errs by less than these shares: on noise, and in |A x|².
@@ -23,7 +25,11 @@ class Linear:
     - ``gram_diagonal()``, if AᴴA is diagonal;
     - ``cogram_diagonal()``, if A Aᴴ is diagonal;
     - ``solve_shifted(rhs, shift)``, if it can solve ``(AᴴA + shift I) x = rhs`` in closed form;
-    - ``precondition_shifted(rhs, shift)``, if it can solve a nearby positive definite system.
+    - ``precondition_shifted(rhs, shift)``, if it can solve a nearby positive definite system;
+    - ``cogram(y)`` with ``precondition_cogram(y, shift)``, if it can apply A Aᴴ, and nearly invert
+      ``A Aᴴ + shift I``.
+
+    `steps` has those methods, for a multiple of such an operator too.
     """
 
     def __init__(self, operator: Any = None) -> None:
@@ -37,7 +43,7 @@ class Linear:
                 "The operator must be a matrix, or a PyLops or SciPy linear operator, "
                 f"not {type(operator).__name__}."
             )
-        self.operator = operator
+        self.operator, self.steps = operator, fast_steps(operator)
         self.is_identity = operator is None
 
     def forward(self, x: Array) -> Array:
@@ -51,7 +57,7 @@ class Linear:
 
     def offers(self, method: str) -> bool:
         """Tell whether the operator announces this structure."""
-        return callable(getattr(self.operator, method, None))
+        return callable(getattr(self.steps, method, None))
 
     @functools.cached_property
     def gram_diagonal(self) -> Array | float | None:
@@ -60,7 +66,7 @@ class Linear:
             return 1.0
         if not self.offers("gram_diagonal"):
             return None
-        diagonal = np.asarray(self.operator.gram_diagonal())
+        diagonal = np.asarray(self.steps.gram_diagonal())
         return float(diagonal.flat[0]) if diagonal.min() == diagonal.max() else diagonal
 
     def check_adjoint(self, like: Array) -> None:

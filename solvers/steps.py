@@ -75,7 +75,7 @@ class FourierStep:
             self, system, "one operator with solve_shifted(), and constant diagonals otherwise"
         )
         diagonal, [(weight, linear)] = system._parts
-        solution = linear.operator.solve_shifted(system.rhs / weight, diagonal / weight)
+        solution = linear.steps.solve_shifted(system.rhs / weight, diagonal / weight)
         return with_precision(solution, x).ravel()
 
 
@@ -106,7 +106,7 @@ class WoodburyStep:
         _require(self, system, "a data operator with cogram_diagonal(), and a constant diagonal")
         f, diagonal = system.f, system._parts[0]
         v = system.pull if system.rho == diagonal else system.rho / diagonal * system.pull
-        gain = f.weight / (f.weight * f._linear.operator.cogram_diagonal() + diagonal)
+        gain = f.weight / (f.weight * f._linear.steps.cogram_diagonal() + diagonal)
         correction = f._linear.adjoint(with_precision(gain, x) * (f.data - f._linear.forward(v)))
         return np.add(correction, v, out=correction)
 
@@ -147,7 +147,7 @@ def _preconditioner(system: NormalEquations, x: Array) -> Callable[[Array], Arra
         weight, shift = float(np.mean(blocks[0][0])), float(np.mean(diagonal))
         if weight > 0:
             return lambda r: with_precision(
-                blocks[0][1].operator.precondition_shifted(r, shift / weight), r
+                blocks[0][1].steps.precondition_shifted(r, shift / weight), r
             )
     scaling = _jacobi(system, x) if np.ndim(diagonal) else 1.0
     return lambda r: scaling * r

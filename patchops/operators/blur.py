@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
@@ -137,24 +136,24 @@ class Blur(pylops.LinearOperator):
         back = self._filter(spread, self._transfer.conj())[tuple(map(slice, self.dims))]
         return ((image - back) / shift).ravel()
 
-    def _cogram(self) -> Callable[[Array], Array]:
-        """Return the product with A Aᵀ, on real data. Unless there is a mirror, it is a convolution."""
+    def cogram(self, y: Array) -> Array:
+        """Return ``A Aᵀ y``, flat or not. Unless there is a mirror, that is one convolution."""
         if self._boundary == "valid" or self.solve_shifted is not None:
-            return self._coarse_filter(self._half_power)
-        return lambda y: self._matvec(self._rmatvec(y.ravel())).reshape(y.shape)
+            return self._coarse_filter(y, self._half_power)
+        return self._matvec(self._rmatvec(y.ravel())).reshape(y.shape)
 
-    def _periodic_inverse(self, shift: Any) -> Callable[[Array], Array]:
-        """Return the inverse of ``A Aᵀ + shift I``, exact away from the edges; one shift a channel."""
-        return self._coarse_filter(1 / (self._half_power + shift))
+    def precondition_cogram(self, y: Array, shift: Any) -> Array:
+        """Return ``(A Aᵀ + shift I)⁻¹ y``, exact away from the edges. Each channel may have its shift."""
+        if np.ndim(shift):
+            shift = shift.mean(
+                tuple(self._axes) if shift.ndim == len(self.dims) else None, keepdims=True
+            )
+        return self._coarse_filter(y, 1 / (self._half_power + shift))
 
-    def _coarse_filter(self, response: Array) -> Callable[[Array], Array]:
+    def _coarse_filter(self, y: Array, response: Array) -> Array:
         sizes = [self._coarse_power.shape[axis] for axis in self._axes]
-
-        def convolve(y: Array) -> Array:
-            filtered = _filtered(y.reshape(self.dimsd), response, sizes, self._axes)
-            return filtered[tuple(map(slice, self.dimsd))].reshape(y.shape)
-
-        return convolve
+        filtered = _filtered(y.reshape(self.dimsd), response, sizes, self._axes)
+        return filtered[tuple(map(slice, self.dimsd))].reshape(y.shape)
 
     @functools.cached_property
     def _half_power(self) -> Array:

@@ -15,8 +15,11 @@ from patchops.methods.inverse.options import Options
 from patchops.methods.inverse.posing import posed, with_found_level
 from patchops.methods.inverse.problem import Problem
 from patchops.methods.inverse.smooth_problem import SmoothProblem
+from patchops.noise.model import NoiseModel
+from patchops.noise.terms import is_white
 from solvers import SmoothFunction
 from solvers.linear import Linear
+from solvers.structure import split_mask
 
 
 def problem_of(
@@ -48,6 +51,7 @@ def problem_of(
         raise ValueError('noise="poisson" needs photon counts, but the data is complex.')
     like = np.zeros(_image_shape(A, y, shape), np.complex128 if complex_image else np.float64)
     channels_last(like.real, channel_axis, "The image")
+    y, known, A, sigma = _without_mask(y, known, A, sigma)
     problem = posed(y, known, A, sigma, like, options, channel_axis, data_range)
     if x0 is not None:
         start = method_axes(checked_start(x0, like.shape, like.dtype), channel_axis)
@@ -62,6 +66,37 @@ def image_dtype(data: Any, complex_image: bool) -> Any:
     """Return the type of the result: double precision if the data needs it, and else single."""
     real = np.float64 if isinstance(data, SmoothFunction) else result_dtype(known_data(data)[0])
     return np.result_type(real, np.complex64 if complex_image else np.float32)
+
+
+def _without_mask(y: Array, known: Any, A: Linear, sigma: Any) -> tuple[Array, Any, Linear, Any]:
+    """Move a mask from the operator to the data, so that the rest keeps its fast steps.
+
+    Either way, a row of the operator that is zero measures nothing, whatever the data holds there.
+    """
+    probe = np.random.default_rng(0).uniform(1, 2, y.size if A.is_identity else A.operator.shape[1])
+    if not (measured := A.forward(probe).reshape(y.shape) != 0).all() and measured.any():
+        known = known & measured
+    if (parts := split_mask(A.operator)) is None:
+        return y, known, A, sigma
+    mask, rest = map(Linear, parts)
+    shape = tuple(getattr(rest.operator, "dimsd", (-1,)))
+    in_place = y.size == rest.operator.shape[0]
+    if (
+        not in_place
+        and isinstance(sigma, NoiseModel)
+        and (sigma.gain.size > 1 or not is_white(sigma))
+    ):
+        return y, known, A, sigma  # The model is about the data as it is laid out.
+
+    def spread(values: Any) -> Array:
+        full = np.broadcast_to(values, y.shape).astype(np.result_type(values, float))
+        return mask.adjoint(full.ravel()).reshape(y.shape if in_place else shape)
+
+    if np.shape(sigma) == y.shape:
+        sigma = spread(sigma)
+    elif np.ndim(sigma) and not in_place:
+        return y, known, A, sigma
+    return spread(y), spread(known) != 0, rest, sigma
 
 
 def _image_shape(A: Linear, y: Array, shape: Shape | None) -> tuple[int, ...]:

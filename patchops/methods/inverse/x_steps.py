@@ -1,17 +1,14 @@
-"""A problem's data term, and the way to minimise it under a tie to one image."""
+"""A problem's data term, and the way to minimise it under a quadratic penalty about one image."""
 
 import functools
-from typing import Any
 
 import numpy as np
 
-from patchops.formulations.blur_step import ValidBlurStep
-from patchops.formulations.measurements import Linearisation, Measurements
-from patchops.formulations.real_noise_steps import MeasurementStep, ReweightedStep
+from patchops.formulations.measurements import Linearisation
+from patchops.formulations.x_steps import DualStep, ReweightedStep, has_fast_cogram
 from patchops.methods.inverse.problem import Problem
 from patchops.methods.inverse.smooth_problem import SmoothProblem
 from patchops.noise.terms import is_white
-from patchops.operators.blur import Blur
 from solvers import ConjugateGradientStep, LeastSquares, QuadraticStep
 from solvers.loop import Unsplit
 from solvers.steps import automatic_step, smooth_step
@@ -36,19 +33,12 @@ def _x_step(f: LeastSquares, problem: Problem, iterations: int) -> QuadraticStep
     data, A = problem.data, f._linear
     correlated = data.model is not None and not is_white(data.model)
     plain = data.is_fixed and not correlated
-    if plain and ValidBlurStep.fits(f):
-        return ValidBlurStep(iterations / 16)
-    by_fft = _is_blurred_image(A.operator, data)
-    if correlated or (by_fft and not (plain and np.ndim(f.weight) == 0)):
-        return MeasurementStep(data, iterations / 16, by_fft)
+    even, rows = plain and np.ndim(f.weight) == 0, data.values.size
+    # In even noise the primal form serves, if it is closed or no larger than the dual one.
+    primal = even and (A.offers("solve_shifted") or rows >= problem.start.size)
+    if correlated or (has_fast_cogram(A, data) and not primal):
+        return DualStep(data, iterations / 16, problem.gain)
     most = iterations if A.offers("precondition_shifted") else 30
     inner = ConjugateGradientStep(tol=1e-2, max_iter=most)
     step = functools.partial(automatic_step, otherwise=inner)
     return step if plain else ReweightedStep(step, Linearisation(data))
-
-
-def _is_blurred_image(operator: Any, data: Measurements) -> bool:
-    """Tell whether the data is a real image with its channels last, from a `Blur` of that layout."""
-    if not isinstance(operator, Blur) or data.axis != -1 or np.iscomplexobj(data.values):
-        return False
-    return data.values.shape == operator.dimsd and data.values.ndim - 1 not in operator._axes

@@ -168,7 +168,9 @@ def _view(planes: list[Image.Image], shape: Grid, zoom: float, draw: Draws) -> A
     seen = min(round(side / zoom), room.min())
     left, top = draw.rng.integers(0, room - seen + 1).tolist()
     # Without a filter before its pixels, a sensor aliases fine texture into something like noise.
-    method = Image.Resampling.NEAREST if seen > side and draw.one_in(4) else Image.Resampling.LANCZOS
+    method = (
+        Image.Resampling.NEAREST if seen > side and draw.one_in(4) else Image.Resampling.LANCZOS
+    )
     box = (left, top, left + seen, top + seen)
     view = np.stack([np.asarray(plane.resize((side, side), method, box)) for plane in planes], -1)
     return turned(view, draw.rng)[: shape[0], : shape[1]].clip(0, 1)

@@ -10,9 +10,8 @@ from PIL import Image
 from skimage.restoration import inpaint_biharmonic
 
 import patchops as po
-from patchops.formulations.blur_step import ValidBlurStep
 from patchops.formulations.measurements import Linearisation, Measurements
-from patchops.formulations.real_noise_steps import ReweightedStep
+from patchops.formulations.x_steps import DualStep, ReweightedStep
 from tests.helpers import add_noise, astronaut, camera, dense, gain, normal, rmse
 
 X = camera(48)
@@ -254,7 +253,8 @@ def test_the_step_for_a_valid_blur_matches_a_dense_solve(shape, factor):
     f, v = po.LeastSquares(normal(blur.shape[0]), blur, weight=50.0), normal(blur.shape[1], seed=1)
     system, matrix = po.NormalEquations(f, [po.Term(pyproximal.L1())], 2.0, v), dense(blur)
     expected = np.linalg.solve(50 * matrix.T @ matrix + 2 * np.eye(v.size), system.rhs)
-    assert_allclose(ValidBlurStep(10)(system, v), expected, atol=2e-3)
+    data = Measurements(f.data.reshape(blur.dimsd), 50**-0.5, 0, 1)
+    assert_allclose(DualStep(data, 10, 1.0)(system, v), expected, atol=2e-3)
 
 
 def test_noiseless_motion_blur_with_an_unknown_boundary():

@@ -18,7 +18,7 @@ import patchops as po
 from benchmarks.instruments import INSTRUMENTS, blurred, cells
 from benchmarks.real_noise import KERNEL, cell
 from patchops.formulations.measurements import Linearisation, Measurements
-from patchops.formulations.real_noise_steps import MeasurementStep, ReweightedStep, _correlation
+from patchops.formulations.x_steps import DualStep, ReweightedStep, _correlation
 from patchops.noise.estimation import noise_model
 from patchops.noise.outliers import too_sharp
 from tests.helpers import add_noise, camera, dense, gain, normal, rmse
@@ -68,7 +68,7 @@ def test_reweighting_finds_the_likeliest_image(model, log_likelihood):
 
 
 @pytest.mark.parametrize("by_fft", [True, False])
-def test_the_step_among_the_measurements_matches_a_dense_solve(by_fft):
+def test_the_dual_step_matches_a_dense_solve(by_fft):
     A = po.Blur((10, 9, 2), np.tril(np.ones((3, 2))) / 5, boundary="valid", channel_axis=-1)
     y, v, known = 3 + normal(*A.dimsd), 3 + normal(A.shape[1], seed=1), normal(*A.dimsd, seed=2) < 1
     model = po.NoiseModel(gain=[0.1, 0.02], spectrum=np.linspace(1.5, 0.7, 6) * np.ones((2, 1)))
@@ -82,8 +82,9 @@ def test_the_step_among_the_measurements_matches_a_dense_solve(by_fft):
     expected = np.linalg.solve(
         weighted @ dense(A)[rows] + 2 * np.eye(v.size), weighted @ y[known] + 2 * v
     )
-    system = po.NormalEquations(po.LeastSquares(y, A), [po.Term(pyproximal.L1())], 2.0, v)
-    assert_allclose(MeasurementStep(data, 10, by_fft)(system, v), expected, atol=0.01)
+    f = po.LeastSquares(y, A if by_fft else dense(A))
+    system = po.NormalEquations(f, [po.Term(pyproximal.L1())], 2.0, v)
+    assert_allclose(DualStep(data, 10, 1.0)(system, v), expected, atol=0.01)
 
 
 @pytest.mark.parametrize("kernel", [KERNEL, np.eye(9) / 9])

@@ -1,0 +1,187 @@
+"""x-steps for `Measurements`, whose one split term is on x itself."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from patchops._runtime.checks import Array, caller_axes, method_axes
+from patchops.formulations.measurements import Linearisation, Measurements
+from patchops.noise.terms import is_white, spectrum_of
+from patchops.operators.channels import from_planes, to_planes
+from patchops.operators.spectrum import in_planes, interpolated
+from solvers import LeastSquares, NormalEquations, QuadraticStep
+from solvers.conjugate_gradients import conjugate_gradients
+from solvers.linear import Linear
+
+# No frequency is taken to have less than this share of the mean power: quiet bands hold a model's errors.
+_LEAST_POWER = 0.5
+# The preconditioner blends inverses at variances this far apart.
+_SHIFT_RATIO, _MOST_SHIFTS = 12.0, 3
+_MOST_STEPS = 40
+
+
+class _System(NamedTuple):
+    """A matrix and its preconditioner, and when conjugate gradients stop."""
+
+    apply: Callable[[Array], Array]
+    precondition: Callable[[Array], Array]
+    steps: int
+    tol: float
+
+
+@dataclass(frozen=True)
+class ReweightedStep:
+    """Takes `inner` a few times, each with the targets and weights of the last x."""
+
+    inner: QuadraticStep
+    linearise: Linearisation
+    repeats: int = 3
+
+    def __call__(self, system: NormalEquations, x: Array) -> Array:
+        """Return the minimiser of the true data term plus the splitting's squares."""
+        f = system.f
+        for _ in range(self.repeats):
+            target, weights = self.linearise(f._linear.forward(x))
+            square = LeastSquares(target, f.operator, weight=weights, real=f.real)
+            x = self.inner(replace(system, f=square), x)
+        return x
+
+
+class DualStep:
+    """``x = v + Aᵀ w``, where ``(A Aᵀ + ρ Σ) w = y - A v``: the dual (Woodbury) form of the x-step.
+
+    The noise's covariance Σ enters as it is, so correlation needs no inverse, and a missing value is
+    just left out. With fewer measurements than unknowns, A Aᵀ is also the better conditioned matrix.
+    Each call goes on from the last one's solution, for steps in proportion to `effort`. `gain` is a
+    large singular value of A.
+    """
+
+    def __init__(self, measurements: Measurements, effort: float, gain: float) -> None:
+        self._measurements, self._effort, self._gain = measurements, effort, gain
+        self._linearise = Linearisation(measurements)
+        self._misfit: Array | None = None
+        self._peak: float | None = None
+        self._correlate, self._power = _correlation(measurements)
+
+    def __call__(self, system: NormalEquations, x: Array) -> Array:
+        """Return the solution of `system`, linearised at x."""
+        A, v, data = system.f._linear, system.pull, self._measurements
+        shape, real = data.values.shape, not np.iscomplexobj(v)
+        if has_fast_cogram(A, data) and self._peak is None:
+            self._peak = max(float(A.steps.cogram(np.ones(shape, v.dtype)).max()), self._gain**2)
+        if (
+            self._peak
+            and data.is_fixed
+            and self._correlate is None
+            and np.ndim(system.f.weight) == 0
+        ):
+            target, live = data.values, np.ones((), v.real.dtype)
+            apply, precondition, steps, tol = self._even(A, system.rho / system.f.weight)
+        else:
+            target, weights = self._linearise(A.forward(x))
+            live = (weights > 0).astype(v.real.dtype)
+            variances = system.rho * np.divide(1, weights, out=np.zeros(shape), where=weights > 0)
+            apply, precondition, steps, tol = self._uneven(A, variances, live, real)
+        rhs = live * (target - A.forward(v).reshape(shape))
+        w = 0 * rhs if self._misfit is None else live * self._misfit / system.rho
+        w = conjugate_gradients(apply, precondition, rhs, w, tol, steps)
+        self._misfit = system.rho * w
+        return v + A.adjoint(w.ravel(), real)
+
+    def _even(self, A: Linear, shift: float) -> _System:
+        # Stopping early amplifies the error at the edges, the more so the worse the conditioning.
+        steps = math.ceil(self._effort * ((self._peak or 1) / shift) ** (1 / 3))
+        return _System(
+            lambda w: A.steps.cogram(w) + shift * w,
+            lambda r: A.steps.precondition_cogram(r, shift),
+            min(max(steps, 2), _MOST_STEPS),
+            1e-4,
+        )
+
+    def _uneven(self, A: Linear, variances: Array, live: Array, real: bool) -> _System:
+        roots, correlate = np.sqrt(variances).astype(live.dtype), self._correlate or (lambda w: w)
+
+        def apply(w: Array) -> Array:
+            spread = A.steps.cogram(w) if self._peak else A.forward(A.adjoint(w.ravel(), real))
+            return live * spread.reshape(w.shape) + roots * correlate(roots * w)
+
+        if not self._peak:
+            return _System(apply, lambda r: r, math.ceil(_MOST_STEPS * self._effort), 1e-3)
+        axis = self._measurements.axis
+        shifts, counted = (method_axes(a, axis) for a in (self._power * variances, live > 0))
+        blend, low = _blend(shifts / self._peak, counted)
+        spread_out = (1,) * (shifts.ndim - 1) + (-1,)
+        parts = [
+            (caller_axes(share, axis), caller_axes(self._peak * shift.reshape(spread_out), axis))
+            for share, shift in blend
+        ]
+
+        def precondition(r: Array) -> Array:
+            inverse = A.steps.precondition_cogram
+            return sum((share * inverse(share * r, _plain(shift)) for share, shift in parts), 0 * r)
+
+        steps = math.ceil(min(2 + 2 * self._effort * low ** (-1 / 3), _MOST_STEPS))
+        return _System(apply, precondition, steps, 1e-3)
+
+
+def has_fast_cogram(A: Linear, data: Measurements) -> bool:
+    """Tell whether the operator offers the steps of the dual form, for this data."""
+    return A.offers("cogram") and A.offers("precondition_cogram") and np.isrealobj(data.values)
+
+
+def _plain(shifts: Array) -> Any:
+    return shifts.item() if shifts.size == 1 else shifts
+
+
+def _blend(shifts: Array, counted: Array) -> tuple[list[tuple[Array, Array]], float]:
+    """Split uneven shifts, with channels last, into shares of a few even ones. Also return the least."""
+    each = np.moveaxis(np.where(counted, shifts, np.nan), -1, 0).reshape(shifts.shape[-1], -1)
+    sample = each[:, :: 1 + 2 * (each.shape[1] // 8000)]
+    sample = np.where(np.isnan(sample).all(1, keepdims=True), 1.0, sample)
+    low, high = np.nanpercentile(sample, [2, 99.5], axis=1)
+    ratio = float(np.max(high / low))
+    count = 1 if ratio < 3 else min(1 + math.ceil(math.log(ratio, _SHIFT_RATIO)), _MOST_SHIFTS)
+    blend = [(counted, np.sqrt(low * high))]
+    if count > 1:
+        place = np.log(shifts.clip(low, high) / low) / np.log(1.001 * high / low) * (count - 1)
+        blend = [
+            (
+                counted * np.sqrt((1 - np.abs(place - k)).clip(0)),
+                low * (high / low) ** (k / (count - 1)),
+            )
+            for k in range(count)
+        ]
+    # Far past the greatest shift, as an outlier's variance is, the diagonal is all that matters.
+    damping = np.sqrt((1 + high) / (1 + np.maximum(shifts, high)))
+    return [((damping * share).astype(np.float32), shift) for share, shift in blend], float(
+        low.min()
+    )
+
+
+def _correlation(measurements: Measurements) -> tuple[Callable[[Array], Array] | None, float]:
+    """Return the product with the noise's correlation matrix, if there is one, and its typical power."""
+    model, axis = measurements.model, measurements.axis
+    if model is None or is_white(model):
+        return None, 1.0
+    *shape, channels = method_axes(measurements.values, axis).shape
+    spectrum = None if len(shape) > 3 else spectrum_of(model, (*shape, channels))
+    if not spectrum or len(spectrum.mixing) != channels or np.iscomplexobj(measurements.values):
+        raise ValueError(
+            f"The noise model's spectrum does not suit the data's {channels} channel(s), or the data "
+            "is complex; shape real data as an image, and pass channel_axis if it has one."
+        )
+    rotation, power = in_planes(spectrum)
+    power = np.maximum(power, _LEAST_POWER * power.mean()).astype(np.float32)
+    lines = [*map(scipy.fft.fftfreq, shape[:-1]), scipy.fft.rfftfreq(shape[-1])]
+    powers, axes = np.moveaxis(interpolated(power, lines), -1, 0), range(1, len(shape) + 1)
+
+    def correlate(values: Array) -> Array:
+        spectra = scipy.fft.rfftn(to_planes(method_axes(values, axis), rotation), axes=axes)
+        planes = scipy.fft.irfftn(powers * spectra, shape, axes, overwrite_x=True)
+        return caller_axes(from_planes(planes, rotation), axis)
+
+    return correlate, float(np.exp(np.log(power).mean()))
