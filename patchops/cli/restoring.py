@@ -20,6 +20,8 @@ def restored_values(
     order, pixels = apart + joint + channels, picture.pixels
     if picture.missing is not None:
         pixels = np.where(picture.missing, np.float32("nan"), pixels)
+    if (hidden := _hidden(picture)) is not None:
+        pixels = np.where(hidden, np.float32("nan"), pixels)
     pixels = pixels.transpose(order)
     holes = None if mask is None else spread_over(mask, picture).transpose(order)
 
@@ -32,7 +34,26 @@ def restored_values(
         results.append(result if channels else result[..., 0])
     shape = pixels.shape[: len(apart)] + results[0].shape
     stacked = np.stack(results).reshape(shape) if apart else results[0]
-    return stacked.transpose(np.argsort(order).tolist())
+    values = stacked.transpose(np.argsort(order).tolist())
+    if hidden is None:
+        return values
+    if values.shape == picture.pixels.shape:
+        return np.where(hidden, picture.pixels, values)
+    # Enlarged alpha fades out over the rim of what was hidden, so that needs the colour beside it.
+    from patchops._frame.holes import nearest_known
+
+    last = values if "S" in picture.axes else values[..., None]
+    return nearest_known(last, np.isnan(last)).reshape(values.shape)
+
+
+def _hidden(picture: Picture) -> Any:
+    """Return where alpha is 0, if anything else shows. The colour there is no data."""
+    if picture.alpha is None:
+        return None
+    clear = picture.alpha[..., 0] == 0
+    if isinstance(clear, np.ndarray) and (not clear.any() or clear.all((-2, -1)).any()):
+        return None
+    return clear[..., None] if "S" in picture.axes else clear
 
 
 def with_values(picture: Picture, values: Any) -> Picture:
