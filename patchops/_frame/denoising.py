@@ -57,7 +57,7 @@ class Recipe(Denoiser):
 class Denoising(Task):
     """Removing noise with `denoiser`. Unless it is told, it takes the noise for white, or `models` it.
 
-    An estimate is multiplied by `noise_scale`. A `separable` denoiser may get one channel at a time.
+    An estimate is multiplied by `noise_scale`.
     """
 
     def __init__(
@@ -66,10 +66,9 @@ class Denoising(Task):
         models: bool = False,
         tile_pixels: int | None = None,
         noise_scale: float = 1.0,
-        separable: bool = False,
     ) -> None:
         self._denoiser, self._models, self._tile_pixels = denoiser, models, tile_pixels
-        self._noise_scale, self._separable = noise_scale, separable
+        self._noise_scale = noise_scale
         self._kind: Kind | None = None
         self.halo, self.shape = denoiser.halo, denoiser.shape
 
@@ -92,7 +91,7 @@ class Denoising(Task):
         if isinstance(noise, NoiseModel):
             check_channels(noise, count)
         scale = Scale.of(pixels, noise, data_range)
-        if not self._separable or scale.stated or not 1 < count <= MANY_CHANNELS:
+        if not self._denoiser.any_channels or scale.stated or not 1 < count <= MANY_CHANNELS:
             return scale
         scales, levels = [], []
         for c in range(count):

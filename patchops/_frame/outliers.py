@@ -1,10 +1,16 @@
 """Hot and dead pixels: those that the noise cannot explain, or that are sharper than a blur allows."""
 
+from collections.abc import Iterator
+from typing import Literal, TypeAlias
+
 import numpy as np
 import scipy.ndimage
 
 from patchops._runtime.checks import Array
 from patchops.noise.model import NoiseModel
+
+Outliers: TypeAlias = Literal["keep", "remove"]
+OUTLIERS = ("keep", "remove")
 
 # In deviations of the noise: what a true point would have to put into its neighbours.
 _EVIDENCE = 5.0
@@ -13,13 +19,18 @@ _SHARE_FOUND = 0.3
 _SPIKE = 12
 
 
+def neighbours(image: Array) -> Iterator[Array]:
+    """Yield an image with channels last, shifted onto each of a pixel's 8 or 26 neighbours."""
+    space, reach = image.shape[:-1], 4 if image.ndim == 2 else 1
+    padded = np.pad(image, [(reach, reach)] * len(space) + [(0, 0)], "reflect")
+    for steps in np.vstack([_offsets(len(space), n + 1) for n in range(reach)]) + reach:
+        yield padded[tuple(map(slice, steps, steps + space))]
+
+
 def without_spikes(data: Array, model: NoiseModel) -> tuple[Array, Array]:
     """Return which values tower over their second-brightest neighbour, and `data` with that instead."""
-    space, reach = data.shape[:-1], 3 if data.ndim == 2 else 1
-    padded = np.pad(data, [(reach, reach)] * len(space) + [(0, 0)], "reflect")
     first, second = np.full((2, *data.shape), -np.inf)
-    for steps in np.vstack([_offsets(len(space), n + 1) for n in range(reach)]) + reach:
-        neighbour = padded[tuple(map(slice, steps, steps + space))]
+    for neighbour in neighbours(data):
         np.maximum(second, np.minimum(first, neighbour), out=second)
         np.maximum(first, neighbour, out=first)
     # In the dark the deviation vanishes, but a value still moves by whole photons.

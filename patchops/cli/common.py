@@ -175,6 +175,17 @@ def prior_options(prior: Path | None, weight: float | str | None) -> dict[str, A
     return options
 
 
+def outliers_option(default: str) -> Any:
+    """Return the option that says what becomes of hot pixels, zingers and the like."""
+    return click.option(
+        "--outliers",
+        type=click.Choice(["keep", "remove"]),
+        default=default,
+        show_default=True,
+        help="What becomes of lone wild values, such as hot pixels.",
+    )
+
+
 def estimate_options(command: Any) -> Any:
     """Add the options that steer the estimate of the noise."""
     kinds = click.Choice(["white", "poisson", "speckle", "rician", "correlated", "curved"])

@@ -29,6 +29,7 @@ METHODS = {
 @click.option(
     "--same-noise", is_flag=True, help="Estimate the noise on the first image, and reuse it."
 )
+@common.outliers_option("keep")
 @common.estimate_options
 @common.prior_option
 @common.weight_option
@@ -38,6 +39,7 @@ def denoise(
     sigma: float | None,
     method: str | None,
     same_noise: bool,
+    outliers: Any,
     noise_kind: Any,
     noise_scale: float,
     prior: Path | None,
@@ -68,6 +70,10 @@ def denoise(
         )
     if method and job.std:
         raise click.UsageError("A named method has no posterior; drop --method or --std.")
+    if outliers == "remove" and (method or job.std or same_noise):
+        raise click.UsageError(
+            "--outliers remove goes with none of --method, --std and --same-noise."
+        )
     chosen = common.prior_options(prior, weight)
     run: Any = (
         getattr(po, METHODS[method]) if method else functools.partial(po.denoise, quality=quality)
@@ -82,6 +88,12 @@ def denoise(
         return models[-1] if sigma is None else sigma
 
     def restore(image: Any, source: Path, **options: Any) -> Any:
+        if outliers == "remove":  # The noise is then estimated without them.
+            steer = {"noise_scale": noise_scale, "outliers": outliers}
+            result = run(
+                image, noise_kind if sigma is None else sigma, **steer, **chosen, **options
+            )
+            return result if bounds is None else result.clip(*bounds)
         known, noise = len(models), noise_of(image)
         if len(models) > known:
             click.echo(f"{source}: estimated {noise}")

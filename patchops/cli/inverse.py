@@ -31,6 +31,7 @@ _KERNEL_HELP = "An image or text file, or gaussian:SIGMA, disc:RADIUS or motion:
 )
 @common.sigma_option("estimated")
 @noise_option
+@common.outliers_option("remove")
 @common.estimate_options
 @common.prior_option
 @common.weight_option

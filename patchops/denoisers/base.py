@@ -69,6 +69,9 @@ class Denoiser(pyproximal.ProxOperator):
     takes_spectrum : bool
         Whether `denoise` reads ``context.spectrum``. If not, it gets coloured noise whitened. A
         subclass that overrides `denoise` must say so again.
+    any_channels : bool
+        Whether it suits any number of channels. `denoise` then gives it channels one at a time, if
+        their noise or contrast is so unlike that one would drown another.
 
     Examples
     --------
@@ -82,6 +85,7 @@ class Denoiser(pyproximal.ProxOperator):
     halo: int | None = 32
     shape: tuple[int, ...] | None = None
     takes_spectrum = False
+    any_channels = False
     __array_ufunc__ = None  # So that a NumPy number times a denoiser comes to __rmul__.
 
     def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
@@ -184,6 +188,7 @@ class _Weighted(Denoiser):
         super().__init__()
         self._denoiser, self._factor = denoiser, factor
         self.halo, self.shape = denoiser.halo, denoiser.shape
+        self.any_channels = denoiser.any_channels
 
     def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
         return run(self._denoiser, image, sigma * math.sqrt(self._factor), context)

@@ -43,6 +43,7 @@ class Chain(Denoiser):
         halos = [stage.halo for stage in self.stages]
         # Influence fades far sooner than the stages' reaches add up.
         self.halo = None if None in halos else max(halo or 0 for halo in halos)
+        self.any_channels = all(stage.any_channels for stage in self.stages)
         self.shape = next((stage.shape for stage in self.stages if stage.shape), None)
 
     def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:

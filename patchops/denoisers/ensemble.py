@@ -39,7 +39,7 @@ class SelfEnsemble(Denoiser):
         self.denoiser, self.count = as_denoiser(denoiser), whole_number(count, "count")
         if self.denoiser.halo is None or self.count > 8:
             raise ValueError("SelfEnsemble needs a denoiser for any shape, and a count up to 8.")
-        self.halo = self.denoiser.halo
+        self.halo, self.any_channels = self.denoiser.halo, self.denoiser.any_channels
 
     def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
         """Turn the image and its pilots, denoise, and turn back."""

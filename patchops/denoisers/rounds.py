@@ -89,7 +89,7 @@ class GroupRounds(Denoiser):
     True
     """
 
-    takes_spectrum = True
+    takes_spectrum = any_channels = True
 
     def __init__(
         self,

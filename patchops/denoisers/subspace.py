@@ -47,7 +47,7 @@ class SpectralSubspace(Denoiser):
         super().__init__()
         self._denoiser = as_denoiser(denoiser)
         self._most = whole_number(max_components, "max_components")
-        self.halo = self._denoiser.halo
+        self.halo, self.any_channels = self._denoiser.halo, self._denoiser.any_channels
 
     def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
         """Project, denoise each component on its own scale, and project back."""

@@ -43,6 +43,14 @@ INVERSE_LAST_LEVEL = 0.028
 INVERSE_NOISE_SHARE = 0.4
 INVERSE_PRIOR_WEIGHT = 0.55
 
+# Highlights begin at LEVEL, where white is 0.5, and are known to the share SLACK of their excess e. With
+# them, nothing lies below the darkest value by more than RING / e⁴, plus DEEPENING times the depth of the
+# dark detail. These were set by hand.
+HIGHLIGHT_LEVEL = 1.0
+HIGHLIGHT_SLACK = 0.03
+HIGHLIGHT_RING = 0.05
+HIGHLIGHT_DEEPENING = 5.0
+
 # These trade time for quality, so no search sets them. For each quality: steps in all, steps before
 # groups join, the patch stride, and the effort of each x-step.
 INVERSE_EFFORT = {"fast": (16, 16, 4, 4), "balanced": (32, 16, 4, 10), "best": (64, 20, 3, 16)}

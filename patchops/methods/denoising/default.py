@@ -71,7 +71,7 @@ class _DefaultChain(Chain):
 class Trained(Denoiser):
     """The shipped cascade that suits the data's axes and channels, and its noise."""
 
-    takes_spectrum = True
+    takes_spectrum = any_channels = True
 
     def __init__(self, closing: bool = False) -> None:
         super().__init__()

@@ -6,6 +6,8 @@ from numpy.typing import ArrayLike
 
 from patchops._frame.denoising import Denoising, Sigma
 from patchops._frame.frame import Frame
+from patchops._frame.outliers import OUTLIERS, Outliers
+from patchops._frame.robust import RobustDenoising
 from patchops._runtime.checks import Array, number, one_of
 from patchops.denoisers.adapters import as_denoiser
 from patchops.formulations.weight import Weight
@@ -21,6 +23,7 @@ def denoise(
     prior: Any = None,
     weight: Weight = 1.0,
     quality: Quality = "balanced",
+    outliers: Outliers = "keep",
     slicewise: bool = False,
     channel_axis: int | None = None,
     data_range: float | None = None,
@@ -47,6 +50,9 @@ def denoise(
         The prior's weight: its prox runs at ``weight · σ²``. "auto" takes `choose_weight`'s.
     quality : {"fast", "balanced", "best"}
         Trades time for quality, when there is no `prior`.
+    outliers : {"keep", "remove"}
+        What becomes of lone values that the noise cannot explain. Only you know whether they are stars
+        or hot pixels. Removal takes about twice as long, and takes true glints of one pixel too.
     slicewise : bool
         Treat the slices along a volume's first axis as separate images, with one noise and scale.
     channel_axis : int, optional
@@ -70,10 +76,11 @@ def denoise(
     >>> bool((po.denoise(noisy, 20) - clean).std() < 7)
     True
     """
+    one_of(outliers, "outliers", OUTLIERS)
     one_of(quality, "quality", QUALITIES)
     if number(noise_scale, "noise_scale") != 1 and not (sigma is None or isinstance(sigma, str)):
         raise ValueError("noise_scale scales an estimate of the noise; leave it out, or sigma.")
     denoiser = default_chain(quality) if prior is None else as_denoiser(prior)
     frame = Frame(channel_axis, data_range, workers, progress, slicewise, stays_lazy=True)
-    task = Denoising(denoiser, models=True, noise_scale=noise_scale, separable=prior is None)
-    return frame.run(task, image, sigma, weight)
+    task = Denoising(denoiser, models=True, noise_scale=noise_scale)
+    return frame.run(RobustDenoising(task) if outliers == "remove" else task, image, sigma, weight)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from patchops._frame.denoising import Sigma
 from patchops._frame.frame import Frame
+from patchops._frame.outliers import OUTLIERS, Outliers
 from patchops._runtime.checks import Array, one_of, spatial_ndim, whole_number
 from patchops.formulations.data_terms import NoiseKind
 from patchops.formulations.weight import Weight
@@ -30,6 +31,7 @@ def deblur(
     noise: NoiseKind = "gaussian",
     noise_scale: float = 1.0,
     bounds: tuple[float | None, float | None] | None = None,
+    outliers: Outliers = "remove",
     slicewise: bool = False,
     channel_axis: int | None = None,
     data_range: float | None = None,
@@ -46,12 +48,14 @@ def deblur(
         An array; an image or text file; or "gaussian:SIGMA", "disc:RADIUS" or
         "motion:LENGTH,DEGREES". It is scaled to sum to 1.
     sigma : float, array_like, NoiseModel or str, optional
-        As for `denoise`. By default a model is estimated, with the kernel's help. Pixels that are
-        sharper than the kernel allows, such as hot ones, are always left out of the fit.
+        As for `denoise`. By default a model is estimated.
     boundary : {"unknown", "periodic", "reflect"}
         What lay outside the frame. "unknown", as in a real photograph, estimates those pixels too.
     prior, weight, quality, noise, bounds
         As for `restore`.
+    outliers : {"remove", "keep"}
+        Pixels that are sharper than the kernel allows, such as hot ones, never enter the fit. They are
+        replaced by its result, or keep their values.
     noise_scale, slicewise, channel_axis, data_range, workers, progress
         As for `denoise`.
 
@@ -69,7 +73,7 @@ def deblur(
     """
     options = Options.of(prior, quality, noise, bounds, sigma, noise_scale)
     ndim = max(spatial_ndim(np.shape(image), channel_axis) - slicewise, 1)
-    task = deblurring(options, kernel, boundary, ndim, channel_axis)
+    task = deblurring(options, kernel, boundary, ndim, channel_axis, outliers)
     frame = Frame(channel_axis, data_range, workers, progress, slicewise, stays_lazy=True)
     return frame.run(task, image, options.stated(sigma), weight)
 
@@ -127,13 +131,19 @@ def upscale(
 
 
 def deblurring(
-    options: Options, kernel: KernelLike, boundary: str, ndim: int, channel_axis: int | None
+    options: Options,
+    kernel: KernelLike,
+    boundary: str,
+    ndim: int,
+    channel_axis: int | None,
+    outliers: Outliers = "remove",
 ) -> Deconvolution:
     """Return the task of `deblur`."""
     one_of(boundary, "boundary", ("unknown", "periodic", "reflect"))
+    one_of(outliers, "outliers", OUTLIERS)
     taps = as_kernel(kernel, ndim, channel_axis)
     check_kernel(taps)
-    return Deconvolution(options, taps, 1, boundary)
+    return Deconvolution(options, taps, 1, boundary, outliers == "keep")
 
 
 def upscaling(

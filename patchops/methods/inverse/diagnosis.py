@@ -45,7 +45,7 @@ def check_fit(problem: Problem | SmoothProblem, u: Array, suspects: str, own_pri
     causes = [suspects, "sigma, which may be too small"]
     if np.iscomplexobj(target) and not np.iscomplexobj(u):
         causes.insert(0, "whether the image has a phase, which needs complex_image=True")
-    if np.isfinite(np.hstack(problem.limits)).any():
+    if any(np.isfinite(limit).any() for limit in problem.limits):
         causes.append("the bounds")
     if own_prior:
         causes.append('the weight of the prior, which weight="auto" finds')

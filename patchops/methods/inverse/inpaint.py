@@ -17,7 +17,7 @@ from patchops.methods import tuned
 from patchops.methods.inverse.large_holes import filled_from_patches, wide_holes
 from patchops.methods.inverse.options import Options
 from patchops.methods.inverse.problem import Problem
-from patchops.methods.inverse.task import InverseTask
+from patchops.methods.inverse.task import InverseTask, robust_start
 from patchops.methods.tuned import Quality
 from patchops.noise.model import NoiseModel
 
@@ -92,7 +92,8 @@ class Filling(InverseTask):
     def problem(self, piece: Piece) -> Problem:
         """Return the problem, which starts from a smooth fill."""
         data = self.measurements(piece)
-        start = data.values if piece.missing is None else relaxed(data.values, piece.missing)
+        start = robust_start(data.values) if data.kind in ("l1", "huber") else data.values
+        start = start if piece.missing is None else relaxed(start, piece.missing)
         return Problem(data, None, start, piece.scale, self.limits(piece), piece.channel_axis)
 
     def restore(self, piece: Piece, weight: float) -> Array:

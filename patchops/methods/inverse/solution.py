@@ -1,4 +1,4 @@
-"""From a problem to the caller's image: solving, keeping the light, and checking."""
+"""From a problem to the caller's image: solving, conserving the flux, and checking."""
 
 import numpy as np
 
@@ -28,11 +28,11 @@ def callers_picture(problem: Problem | SmoothProblem, u: Array) -> Array:
         return problem.scale.from_unit(u)
     u = u.clip(*map(problem.scale.to_unit, problem.limits))
     if isinstance(problem, Problem):
-        u = _with_its_light(problem, u)
-    return problem.scale.from_unit(u[problem.picture]).clip(*problem.limits)
+        u = _with_flux_conserved(problem, u)
+    return problem.scale.from_unit(u).clip(*problem.limits)[problem.picture]
 
 
-def _with_its_light(problem: Problem, u: Array) -> Array:
+def _with_flux_conserved(problem: Problem, u: Array) -> Array:
     """Scale the image about its floor so that it gives as many counts in all as were measured.
 
     Weights that follow the prediction favour dark measurements, and a floor adds light.

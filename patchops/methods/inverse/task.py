@@ -24,6 +24,13 @@ from patchops.noise.model import NoiseModel
 _LOUD = 0.25
 
 
+def robust_start(values: Array) -> Array:
+    """Return a start without outliers. The prior would take any that it met for detail, and keep them."""
+    return scipy.ndimage.median_filter(
+        values, 5 if values.ndim == 2 else 3, axes=range(values.ndim - 1)
+    )
+
+
 class InverseTask(Task):
     """A subclass says what problem a piece poses, and how far its operator will `reach`.
 

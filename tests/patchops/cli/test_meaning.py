@@ -9,11 +9,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.ndimage
 import tifffile
 import zarr
+from numpy.testing import assert_array_equal
 from PIL import Image, ImageOps, PngImagePlugin
 
-from tests.helpers import normal, rmse
+from tests.helpers import astronaut, camera, normal, rmse
 from tests.patchops.cli.samples import counts
 
 RAMP = np.arange(256, dtype="u2") * 257
@@ -220,3 +222,29 @@ def test_a_rounded_no_data_tag_still_marks_its_pixels(run):
     run("denoise", "a.tif", "b.npy", "--sigma", 1, "--float", *FAST)
     assert np.array_equal(np.isnan(np.load("b.npy")), values < -9)
     assert np.nanstd(np.load("b.npy")) < 0.5
+
+
+@pytest.mark.parametrize(
+    "command", [["denoise"], ["deblur", "--kernel", "gaussian:1"], ["upscale"]]
+)
+def test_the_colour_under_alpha_0_is_no_data(run, command):
+    opaque, results = np.add.outer(np.arange(32), np.arange(32)) < 40, []
+    colours = scipy.ndimage.gaussian_filter(astronaut(32), (1, 1, 0))
+    for hidden in 0, 255:
+        pixels = np.dstack([np.where(opaque[..., None], colours, hidden), 255 * opaque])
+        Image.fromarray(pixels.astype(np.uint8)).save("in.png")
+        run(*command, "in.png", "out.png", "--sigma", 3, "--quality", "fast", "--force")
+        results.append(np.asarray(Image.open("out.png")))
+    visible = results[0][..., 3] > 0
+    assert_array_equal(results[0][visible], results[1][visible])
+    assert results[0][visible][:, :3].max(1).min() > 0
+
+
+def test_outliers_are_removed_on_request(run):
+    np.save(
+        "in.npy",
+        np.where(np.eye(32)[::-1] * np.eye(32, k=1), 5000, camera(32) + 3 * normal(32, 32)),
+    )
+    for choice in "keep", "remove":
+        run("denoise", "in.npy", f"{choice}.npy", "--outliers", choice, "--quality", "fast")
+    assert np.load("remove.npy").max() < 300 < 4900 < np.load("keep.npy").max()

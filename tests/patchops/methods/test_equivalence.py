@@ -87,3 +87,12 @@ def test_rows_of_zeros_are_no_noiseless_data():
     marked = np.where(kept, y, np.nan).ravel()
     results = (po.restore(data, A, None, shape=X.shape, **FAST) for data in (y.ravel(), marked))
     assert rmse(*results) < 0.01
+
+
+@pytest.mark.parametrize("quality", ["fast", "balanced"])
+def test_the_default_prior_by_name(quality):
+    sigma, options = np.array([500.0, 2.0]), {"channel_axis": -1, "quality": quality}
+    y = add_noise(np.stack([100 * X, X.T / 9], -1), sigma)
+    named = po.denoise(y, sigma, prior=po.default_chain(quality), **options)
+    assert_allclose(named, po.denoise(y, sigma, **options))
+    assert rmse(named[..., 1], po.denoise(y[..., 1], 2, quality=quality)) < 0.2

@@ -39,7 +39,9 @@ def test_a_dark_count_is_trusted_more_than_a_bright_one(door, read_noise, monkey
         return mean + (image - mean) * variance / (variance + sigma**2)
 
     counts = np.random.default_rng(0).poisson(RATES)
-    monkeypatch.setattr("patchops.methods.inverse.solution._with_its_light", lambda problem, u: u)
+    monkeypatch.setattr(
+        "patchops.methods.inverse.solution._with_flux_conserved", lambda problem, u: u
+    )
     x = door(counts, sigma=read_noise, prior=gaussian_prior, noise="poisson")
     pull_of_data = (counts - x) / (x + read_noise**2)
     assert_allclose(pull_of_data, tuned.INVERSE_PRIOR_WEIGHT * (x - mean) / variance, atol=0.005)
