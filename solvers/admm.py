@@ -74,14 +74,14 @@ class ADMM(SplittingSolver):
         for index in itertools.count():
             if self._scheduled:
                 rho = self._scheduled_rho(index)
-            pulls, sums = [], np.zeros(5)
+            rhs_parts, sums = [], np.zeros(5)
             for term, z, u in zip(terms, splits, duals, strict=True):
                 tau = 1 / (rho * term.penalty)
                 update = functools.partial(self._update, z, u, tau, previous_rho / rho)
-                pull, squares = term._sweep(x, update)
-                pulls.append(pull if term.penalty == 1 else term.penalty * pull)
+                rhs, squares = term._sweep(x, update)
+                rhs_parts.append(rhs if term.penalty == 1 else term.penalty * rhs)
                 sums += term.penalty * squares
-            x = self._minimise(f, terms, rho, add_up(pulls), x)
+            x = self._minimise(f, terms, rho, add_up(rhs_parts), x)
 
             gap, move, size, multipliers, overlap = sums
             # Measure against the part of z that the terms act on: an offset that they ignore, such

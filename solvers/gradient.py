@@ -58,26 +58,26 @@ class AcceleratedGradient(Solver):
             of_terms = add_up([term._gradient(v) for term in smooth] or [np.zeros_like(v)])
             return of_terms + f._gradient(v), squared_norm(of_terms)
 
-        point, streak, (slope, size) = x, 0, gradients(x)
-        curvature = _first_curvature(lambda v: gradients(v)[0], x, slope)
-        floor = float(np.finfo(x.dtype).eps) * max(squared_norm(slope), size)
+        point, streak, (grad, size) = x, 0, gradients(x)
+        curvature = _first_curvature(lambda v: gradients(v)[0], x, grad)
+        floor = float(np.finfo(x.dtype).eps) * max(squared_norm(grad), size)
         for _ in itertools.count():
             while True:
-                new = point - slope / curvature
+                new = point - grad / curvature
                 if rough is not None:
                     new = rough._prox(new, 1 / curvature)
                 move = point - new
                 uphill = np.vdot(move, new - x).real > 0
                 ahead = new if uphill else new + streak / (streak + 3) * (new - x)
-                next_slope, size = gradients(ahead)
-                seen = _ratio(next_slope - slope, ahead - point, point)
+                next_grad, size = gradients(ahead)
+                seen = _ratio(next_grad - grad, ahead - point, point)
                 if not seen > 2 * curvature:
                     break
                 curvature *= 2  # The step overshot, so take it again.
             residual = curvature**2 * squared_norm(move)
-            scale = max(size, squared_norm(slope) if rough is not None else 0.0, floor)
+            scale = max(size, squared_norm(grad) if rough is not None else 0.0, floor)
             dual = relative(residual, scale)
-            x, point, slope, streak = new, ahead, next_slope, 0 if uphill else streak + 1
+            x, point, grad, streak = new, ahead, next_grad, 0 if uphill else streak + 1
             yield Progress(x, curvature, 0.0, dual, dual <= self.tol)
             curvature = max(_SINKING * curvature, _MARGIN * seen)
 
@@ -100,13 +100,13 @@ def _ratio(change: Array, move: Array, point: Array) -> float:
     return math.sqrt(squared_norm(change) / length)
 
 
-def _first_curvature(gradient: Callable[[Array], Array], x: Array, slope: Array) -> float:
+def _first_curvature(gradient: Callable[[Array], Array], x: Array, grad: Array) -> float:
     """Estimate the largest curvature at x, by a few power steps on finite differences."""
     probe = np.random.default_rng(0).standard_normal(x.size).astype(x.dtype)
     length, curvature = 1e-3 * math.sqrt(squared_norm(x)) or 1e-3, 0.0
     for _ in range(2):
         if not probe.any():
             break
-        probe = gradient(x + length / math.sqrt(squared_norm(probe)) * probe) - slope
+        probe = gradient(x + length / math.sqrt(squared_norm(probe)) * probe) - grad
         curvature = math.sqrt(squared_norm(probe)) / length
     return _MARGIN * curvature or 1.0

@@ -61,20 +61,20 @@ class HQS(SplittingSolver):
         for index in itertools.count():
             if self._scheduled:
                 rho = self._scheduled_rho(index)
-            pulls, sums = [], np.zeros(2)
+            rhs_parts, sums = [], np.zeros(2)
             for term in terms:
-                pull, squares = term._sweep(
+                rhs, squares = term._sweep(
                     point, functools.partial(_shrink, 1 / (rho * term.penalty))
                 )
-                pulls.append(pull if term.penalty == 1 else term.penalty * pull)
+                rhs_parts.append(rhs if term.penalty == 1 else term.penalty * rhs)
                 sums += term.penalty * squares
-            pull = add_up(pulls)
-            previous, x = x, self._minimise(f, terms, rho, pull, point)
+            rhs = add_up(rhs_parts)
+            previous, x = x, self._minimise(f, terms, rho, rhs, point)
 
             scale = max(scale, sums[1])
             move = self._coupling(terms, x - point)
-            multipliers = squared_norm(self._coupling(terms, x) - pull)
-            rounding = 100 * float(np.finfo(x.dtype).eps) * squared_norm(pull) * self.tol
+            multipliers = squared_norm(self._coupling(terms, x) - rhs)
+            rounding = 100 * float(np.finfo(x.dtype).eps) * squared_norm(rhs) * self.tol
             primal = relative(sums[0], scale)
             dual = relative(squared_norm(move), max(multipliers, rounding))
             solved = dual <= self.tol if growth == 1 else max(primal, dual**2) <= self.tol

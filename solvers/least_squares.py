@@ -46,16 +46,16 @@ def weighted_least_squares(
     >>> po.weighted_least_squares([po.LeastSquares([0.0]), po.LeastSquares([4.0], weight=3)])
     array([3.])
     """
-    pulls = [square._back_projection() for square in squares]
-    if len({pull.size for pull in pulls}) != 1:
+    parts = [square._back_projection() for square in squares]
+    if len({rhs.size for rhs in parts}) != 1:
         raise ValueError("squares must hold one or more LeastSquares, all on unknowns of one size.")
-    pull = sum(pulls[1:], pulls[0])
+    rhs = sum(parts[1:], parts[0])
     for square in squares:
-        square._linear.check_adjoint(pull)
-    system = _StackedEquations(squares[0], (), 1.0, pull, squares)
+        square._linear.check_adjoint(rhs)
+    system = _StackedEquations(squares[0], (), 1.0, rhs, squares)
     step = (
         DiagonalStep()
         if DiagonalStep._fits(system)
         else ConjugateGradientStep(tol=tol, max_iter=max_iter)
     )
-    return step(system, np.zeros_like(pull))
+    return step(system, np.zeros_like(rhs))

@@ -141,7 +141,7 @@ class SplittingSolver(Solver):
         return float(penalties[min(index, len(penalties) - 1)])
 
     def _first_rho(self, f: Unsplit, terms: Sequence[Term], x: Array) -> float:
-        """Return the given penalty, or the one that makes the splitting as stiff as f."""
+        """Return the given penalty, or the one that gives the splitting the curvature of f."""
         if self.rho is not None:
             return self._scheduled_rho(0)
         if isinstance(f, SmoothFunction):
@@ -152,10 +152,10 @@ class SplittingSolver(Solver):
         return data / splitting if data and splitting else 1.0
 
     def _minimise(
-        self, f: Unsplit, terms: Sequence[Term], rho: float, pull: Array, x: Array
+        self, f: Unsplit, terms: Sequence[Term], rho: float, rhs: Array, x: Array
     ) -> Array:
         step = self.step or automatic_step
-        return with_precision(step(NormalEquations(f, terms, rho, pull), x), x)
+        return with_precision(step(NormalEquations(f, terms, rho, rhs), x), x)
 
     @staticmethod
     def _coupling(terms: Sequence[Term], x: Array) -> Array:

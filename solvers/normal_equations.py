@@ -25,7 +25,8 @@ class NormalEquations:
     rho : float
         The penalty.
     pull : ndarray, shape (n,)
-        ``Σ c_i C_iᴴ t_i``, where t_i is the target that the solver set for C_i x.
+        ``Σ c_i C_iᴴ t_i``, where t_i is the target that the solver set for C_i x: the split terms'
+        part of the right-hand side.
 
     Examples
     --------

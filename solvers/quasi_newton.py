@@ -23,27 +23,27 @@ def quasi_newton(
 ) -> Array:
     """Descend from `x` until the gradient is `tol` times the first. Steps are cut until they gain."""
     x = x.astype(np.result_type(x, np.float64))
-    height, slopes = value(x), gradient(x)
-    enough = tol**2 * squared_norm(slopes)
+    objective, grad = value(x), gradient(x)
+    enough = tol**2 * squared_norm(grad)
     pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
     for _ in range(max_iter):
-        if not squared_norm(slopes) > enough:
+        if not squared_norm(grad) > enough:
             break
-        move = -_inverse_hessian_times(slopes, pairs, first_step)
+        move = -_inverse_hessian_times(grad, pairs, first_step)
         for _ in range(_MOST_CUTS):
             # The last term lets a step pass whose gain is lost in the rounding of the value.
-            if (lower := value(x + move)) <= height + 1e-4 * _dot(slopes, move) + 1e-14 * abs(
-                height
+            if (trial := value(x + move)) <= objective + 1e-4 * _dot(grad, move) + 1e-14 * abs(
+                objective
             ):
                 break
             move *= 0.3
         else:
             break
-        x, height, before = x + move, lower, slopes
-        slopes = gradient(x)
-        if (bend := _dot(move, slopes - before)) > 0:
-            pairs.append((move, slopes - before, bend))
-            first_step = bend / squared_norm(slopes - before)
+        x, objective, before = x + move, trial, grad
+        grad = gradient(x)
+        if (sy := _dot(move, grad - before)) > 0:
+            pairs.append((move, grad - before, sy))
+            first_step = sy / squared_norm(grad - before)
         else:  # Concave here, so be bolder.
             pairs.clear()
             first_step *= 2
@@ -54,12 +54,12 @@ def _inverse_hessian_times(
     v: Array, pairs: deque[tuple[Array, Array, float]], scale: float
 ) -> Array:
     shares = []
-    for move, change, bend in reversed(pairs):
-        shares.append(_dot(move, v) / bend)
+    for move, change, sy in reversed(pairs):
+        shares.append(_dot(move, v) / sy)
         v = v - shares[-1] * change
     v = scale * v
-    for move, change, bend in pairs:
-        v += (shares.pop() - _dot(change, v) / bend) * move
+    for move, change, sy in pairs:
+        v += (shares.pop() - _dot(change, v) / sy) * move
     return v
 
 

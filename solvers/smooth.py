@@ -8,7 +8,7 @@ import numpy as np
 
 from solvers.linear import Array, Linear, squared_norm, with_precision
 
-# A gradient is wrong if, at every step length, it misses the measured slope by this share.
+# A gradient is wrong if, at every step length, it misses the measured derivative by this share.
 _MOST_MISMATCH = 0.02
 
 
@@ -59,10 +59,10 @@ class SmoothFunction:
 
     def _gradient(self, x: Array) -> Array:
         with np.errstate(all="ignore"):
-            slopes = np.ravel(self.gradient(self._shaped(x)))
-        if slopes.size != x.size:
-            raise ValueError(f"The gradient has {slopes.size} entries, but x has {x.size}.")
-        return with_precision(slopes if np.iscomplexobj(x) else slopes.real, x)
+            grad = np.ravel(self.gradient(self._shaped(x)))
+        if grad.size != x.size:
+            raise ValueError(f"The gradient has {grad.size} entries, but x has {x.size}.")
+        return with_precision(grad if np.iscomplexobj(x) else grad.real, x)
 
     def _shaped(self, x: Array) -> Array:
         return x.astype(np.result_type(x, np.float64)).reshape(self.shape or -1)
@@ -77,11 +77,11 @@ class SmoothFunction:
     def _hessian(self, x: Array) -> Callable[[Array], Array]:
         """Return the product with the Hessian at x, by a finite difference."""
         x = self._shaped(x).ravel()
-        slopes, length = self._gradient(x), 1e-6 * math.sqrt(squared_norm(x)) or 1e-9
+        grad, length = self._gradient(x), 1e-6 * math.sqrt(squared_norm(x)) or 1e-9
 
         def times(v: Array) -> Array:
             step = length / (math.sqrt(squared_norm(v)) or 1)
-            return np.nan_to_num(self._gradient(x + step * v) - slopes) / step
+            return np.nan_to_num(self._gradient(x + step * v) - grad) / step
 
         return times
 
@@ -107,12 +107,12 @@ class SmoothFunction:
         x = next(
             (p for share in (0.05, 1e-3) if self(p := x + share * size * random()) < math.inf), x
         )
-        slopes = self._gradient(x)
-        if not np.isfinite(slopes).all():
+        grad = self._gradient(x)
+        if not np.isfinite(grad).all():
             raise ValueError(f"{blame} returns NaN or infinity; check for a division by zero.")
-        norm = math.sqrt(squared_norm(slopes))
-        for line, typical in (random(), norm / math.sqrt(x.size)), (slopes / (norm or 1), norm):
-            stated = float(np.vdot(slopes, line).real)
+        norm = math.sqrt(squared_norm(grad))
+        for line, typical in (random(), norm / math.sqrt(x.size)), (grad / (norm or 1), norm):
+            stated = float(np.vdot(grad, line).real)
             steps = (share * size for share in (1e-4, 1e-6, 1e-2, 1e-3, 1e-8))
             seen = []
             for step in steps:
@@ -122,7 +122,7 @@ class SmoothFunction:
             else:
                 if np.isfinite(seen).any():
                     raise ValueError(
-                        f"{blame} is wrong: it gives a slope of {stated:.6g} where finite "
+                        f"{blame} is wrong: it gives a derivative of {stated:.6g} where finite "
                         f"differences give {next(filter(math.isfinite, seen)):.6g}. Check its sign, "
                         "its factors and any conjugate."
                     )

@@ -169,16 +169,16 @@ def smooth_step(system: NormalEquations, x: Array, max_iter: int = 30) -> Array:
         return sum((gram(term.penalty, term._linear, v) for term in system.terms), 0 * v)
 
     # About the start, so that the value is no difference of large numbers.
-    tilt = coupling(start) - system.pull
+    shift = coupling(start) - system.pull
 
     def value(v: Array) -> float:
-        return f(v) + rho * float(np.vdot(v - start, coupling(v - start) / 2 + tilt).real)
+        return f(v) + rho * float(np.vdot(v - start, coupling(v - start) / 2 + shift).real)
 
     def gradient(v: Array) -> Array:
         return f._gradient(v) + rho * (coupling(v) - system.pull)
 
-    stiffness = rho * (squared_norm(coupling(np.ones_like(start))) / x.size) ** 0.5
-    return quasi_newton(value, gradient, start, 1 / (stiffness or rho), 1e-2, max_iter)
+    curvature = rho * (squared_norm(coupling(np.ones_like(start))) / x.size) ** 0.5
+    return quasi_newton(value, gradient, start, 1 / (curvature or rho), 1e-2, max_iter)
 
 
 _CLOSED_FORMS = (DiagonalStep(), WoodburyStep(), FourierStep())

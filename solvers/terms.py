@@ -133,8 +133,8 @@ class Term:
         if self._stream is not None:
             return self.weight * self._stream.gradient(x)
         values = self._linear.forward(x)
-        slopes = with_precision(self.function.grad(values.copy()), values).reshape(values.shape)
-        return self.weight * self._linear.adjoint(slopes, real=not np.iscomplexobj(x))
+        grad = with_precision(self.function.grad(values.copy()), values).reshape(values.shape)
+        return self.weight * self._linear.adjoint(grad, real=not np.iscomplexobj(x))
 
     def _prox(self, values: Array, tau: float) -> Array:
         # A copy, since some operators work in place; tau by position, since its name varies.

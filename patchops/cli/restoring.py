@@ -40,7 +40,7 @@ def restored_values(
     if values.shape == picture.pixels.shape:
         return np.where(hidden, picture.pixels, values)
     # Enlarged alpha fades out over the rim of what was hidden, so that needs the colour beside it.
-    from patchops._frame.holes import nearest_known
+    from patchops._frontend.holes import nearest_known
 
     last = values if "S" in picture.axes else values[..., None]
     return nearest_known(last, np.isnan(last)).reshape(values.shape)

@@ -13,9 +13,9 @@ from patchops.formulations.plan import make_plan
 from patchops.formulations.problem import (
     Estimate,
     check_penalties,
+    data_and_shape,
     further_terms,
     image_shape,
-    posed_data,
 )
 from patchops.formulations.scales import Scales
 from patchops.operators.extraction import PatchExtraction
@@ -93,7 +93,7 @@ def analysis_map(
     >>> po.analysis_map([0.0, 1.0, 0.0, 1.0], 1.0, prior, P).image.round(2)
     array([0.5, 0.5, 0.5, 0.5])
     """
-    data, shape = posed_data(y, sigma, operator, P, prior, x0, complex_image, noise)
+    data, shape = data_and_shape(y, sigma, operator, P, prior, x0, complex_image, noise)
     penalties = [Term(prior, P, weight=weight), *further_terms(terms)]
     check_penalties(penalties, shape)
     split = isinstance(data, DataTerm) and data.misfit is not None

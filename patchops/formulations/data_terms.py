@@ -90,7 +90,7 @@ class DataTerm:
 
 
 def robust_share(kind: str, deviations: Array) -> Array:
-    """Return the factor on a square's weight that gives it the slope of a robust term."""
+    """Return the factor on a square's weight that gives it the gradient of a robust term."""
     corner = _CORNERS[kind]
     return (corner if kind == "huber" else 1) / np.maximum(deviations, corner)
 

@@ -99,12 +99,12 @@ class ModelFit:
         residual = predicted.ravel() - self._y
         if self._noise == "poisson":
             y, safe, short = self._counts(predicted.ravel())
-            slopes = 1 - y / safe + (y + safe) * short / safe**2
+            gradient = 1 - y / safe + (y + safe) * short / safe**2
         else:
-            slopes = residual / self._sigma**2
+            gradient = residual / self._sigma**2
             if self._noise != "gaussian":
-                slopes *= robust_share(self._noise, np.abs(residual) / self._sigma)
-        return self._model.adjoint(x, (self._known * slopes).reshape(predicted.shape))
+                gradient *= robust_share(self._noise, np.abs(residual) / self._sigma)
+        return self._model.adjoint(x, (self._known * gradient).reshape(predicted.shape))
 
     def excess(self, x: Array) -> float:
         """Return the typical residual of an image, in deviations of the noise."""

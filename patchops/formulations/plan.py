@@ -23,7 +23,7 @@ _FIRST_LEVEL, _LAST_LEVEL = 1.0, 0.01
 _STEPS = 40
 # A run has settled if its last step is below this share of the first level.
 _STILL = 0.01
-# Data with outliers pulls this much less at first, or a non-convex prior takes them for detail.
+# Data with outliers gets this much less weight at first, or a non-convex prior takes them for detail.
 _LOOSE = 0.15
 
 
@@ -99,7 +99,7 @@ def make_plan(
     if data.misfit is None:
         return Plan(f, [], solver, x0, still=still)
 
-    # The misfit is split off like a prior, about as stiffly as its quadratic stand-in would pull.
+    # The misfit is split off like a prior, with a penalty near the curvature of its quadratic stand-in.
     if solver.rho is None:
         solver = replace(solver, rho=matched)
     share = (_LOOSE if data.outliers and still is not None else 1) / matched
@@ -111,7 +111,7 @@ def make_plan(
 
 
 def _matched_penalty(penalties: Sequence[Term], scales: Scales, frame_synthesis: bool) -> float:
-    """Return the penalty at which the splitting is as stiff as the data."""
+    """Return the penalty at which the splitting has the curvature of the data term."""
     overlap = _overlap(penalties[:1] if frame_synthesis else penalties, scales.start)
     return (overlap if frame_synthesis else 1 / overlap) / scales.noise**2
 

@@ -55,7 +55,7 @@ class Estimate:
         return self._patches()
 
 
-def posed_data(
+def data_and_shape(
     y: Any, sigma: Any, operator: Any, P: Any, prior: Any, x0: Any, complex_image: bool, noise: str
 ) -> tuple[DataTerm | SmoothTerm, tuple[int, ...]]:
     """Return a formulation's data term, and the image's shape."""

@@ -16,8 +16,8 @@ import numpy as np
 from patchops._runtime.checks import Array
 from solvers.linear import squared_norm
 
-# The values of √δ for an image of unit range. The ladder grows at either end to span the posterior.
-_RUNGS, _RATIO, _MOST_ADDED = (0.08, 0.032, 0.0125, 0.005), 2.5, 6
+# The values of √δ for an image of unit range. The schedule grows at either end to span the posterior.
+_STEP_SIZES, _RATIO, _MOST_ADDED = (0.08, 0.032, 0.0125, 0.005), 2.5, 6
 # A prox keeps the share s / (s + δ) of a kick along a line of variance s.
 _TELLING_SHARE = 0.15
 _MODE_STEPS, _RELAXATION = 40, 1.8
@@ -28,7 +28,7 @@ class Sampler:
     """``data_prox(v, τ, guess)`` and ``prior_prox(v, τ)``, on flat vectors.
 
     `tau` is the inverse penalty at which ADMM works best, and `steps` its steps for each prox of the sum.
-    The ladder reaches the posterior's typical width; with `powers` steps of the power method, its widest.
+    The schedule reaches the posterior's typical width; with `powers` steps of the power method, its widest.
     """
 
     data_prox: Callable[[Array, float, Array], Array]
@@ -39,43 +39,43 @@ class Sampler:
 
     def draws(self, start: Array, rng: np.random.Generator, centred: bool) -> Iterator[Array]:
         """Yield samples without end. If `centred`, they are moved so that the mode lies at `start`."""
-        mode, slope = self._mode(start)
+        mode, gradient = self._mode(start)
 
-        def kept_share(rung: float, powers: int = 0) -> float:
+        def kept_share(step_size: float, powers: int = 0) -> float:
             moved = _white(rng, mode)
             for _ in range(1 + powers):
-                kick = moved * rung * (moved.size / (squared_norm(moved) or 1)) ** 0.5
-                moved = self._prox(mode, slope, mode + kick, rung**2) - mode
+                kick = moved * step_size * (moved.size / (squared_norm(moved) or 1)) ** 0.5
+                moved = self._prox(mode, gradient, mode + kick, step_size**2) - mode
             return float(np.vdot(kick, moved).real) / (squared_norm(kick) or 1)
 
-        rungs = list(_RUNGS)
+        step_sizes = list(_STEP_SIZES)
         for _ in range(_MOST_ADDED):
-            if kept_share(rungs[0], self.powers) > (0.5 if self.powers else _TELLING_SHARE):
-                rungs.insert(0, rungs[0] * _RATIO)
-            elif kept_share(rungs[-1]) < _TELLING_SHARE:
-                rungs.append(rungs[-1] / _RATIO)
+            if kept_share(step_sizes[0], self.powers) > (0.5 if self.powers else _TELLING_SHARE):
+                step_sizes.insert(0, step_sizes[0] * _RATIO)
+            elif kept_share(step_sizes[-1]) < _TELLING_SHARE:
+                step_sizes.append(step_sizes[-1] / _RATIO)
             else:
                 break
 
         while True:
             x = mode  # So samples are independent, and an inexact prox cannot make them drift.
-            for rung in rungs:
-                x = 2 * self._prox(mode, slope, x + rung * _white(rng, x), rung**2) - x
+            for step_size in step_sizes:
+                x = 2 * self._prox(mode, gradient, x + step_size * _white(rng, x), step_size**2) - x
             yield x + (start - mode) if centred else x
 
     def _mode(self, start: Array) -> tuple[Array, Array]:
         """Return a minimiser of f + φ, and the gradient of φ there."""
-        x, slope = start, np.zeros_like(start)
+        x, gradient = start, np.zeros_like(start)
         for tau in np.geomspace(0.25, self.tau, _MODE_STEPS).tolist():
-            z = self.prior_prox(x + tau * slope, tau)
-            slope = slope + (x - z) / tau
-            x = self.data_prox(z - tau * slope, tau, x)
-        return x, slope + (x - z) / tau
+            z = self.prior_prox(x + tau * gradient, tau)
+            gradient = gradient + (x - z) / tau
+            x = self.data_prox(z - tau * gradient, tau, x)
+        return x, gradient + (x - z) / tau
 
-    def _prox(self, mode: Array, slope: Array, v: Array, delta: float) -> Array:
+    def _prox(self, mode: Array, gradient: Array, v: Array, delta: float) -> Array:
         """Return the minimiser of ``f + φ + |x - v|² / 2δ``."""
         tau = min(max(self.tau, delta / 4), delta / 2)
-        x, z, u, both = mode, mode, tau * slope, 1 / (1 / tau + 1 / delta)
+        x, z, u, both = mode, mode, tau * gradient, 1 / (1 / tau + 1 / delta)
         for step in range(self.steps):
             x = self.data_prox(both * ((z - u) / tau + v / delta), both, x)
             ahead = z + (_RELAXATION if step < self.steps - 1 else 1) * (x - z) + u

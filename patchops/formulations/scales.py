@@ -36,9 +36,9 @@ class Scales:
         target, seen = target / curvature, float(response.real.mean())
         blind = seen < 1e-4  # To a constant, that is.
         mean = 0.0 if blind else target.mean() / seen
-        slope = target - mean * response
-        bend = float(np.vdot(slope, normal(slope) / curvature).real)
-        detail = slope * (squared_norm(slope) / bend if bend > 0 else 0.0)
+        gradient = target - mean * response
+        along = float(np.vdot(gradient, normal(gradient) / curvature).real)
+        detail = gradient * (squared_norm(gradient) / along if along > 0 else 0.0)
         pixels = detail.size * (1 if blind else min(seen, 1))  # A mask shows only some.
         return cls(mean + detail, math.sqrt(squared_norm(detail) / pixels), curvature**-0.5)
 

@@ -111,15 +111,15 @@ def _smooth_fit(f: SmoothFunction, start: Array, channel_axis: int | None) -> Ar
     def fit(x: Array, share: float) -> Array:
         curvature = f._curvature(x) or 1.0
 
-        def pull(v: Array) -> Array:
-            bends = (
+        def roughness_gradient(v: Array) -> Array:
+            second_differences = (
                 scipy.ndimage.correlate1d(v.reshape(start.shape), [-1, 2, -1], a) for a in axes
             )
-            return share * curvature * np.ravel(sum(bends))
+            return share * curvature * np.ravel(sum(second_differences))
 
         return quasi_newton(
-            lambda v: f(v) + np.vdot(v, pull(v)).real / 2,
-            lambda v: f._gradient(v) + pull(v),
+            lambda v: f(v) + np.vdot(v, roughness_gradient(v)).real / 2,
+            lambda v: f._gradient(v) + roughness_gradient(v),
             x,
             1 / curvature,
             1e-4,

@@ -15,8 +15,8 @@ from patchops.formulations.plan import make_plan
 from patchops.formulations.problem import (
     Estimate,
     check_penalties,
+    data_and_shape,
     further_terms,
-    posed_data,
 )
 from patchops.operators.extraction import PatchExtraction
 from patchops.operators.synthesis import PatchSynthesis
@@ -90,7 +90,7 @@ def synthesis_map(
     """
     if P is None:
         raise TypeError("Synthesis needs P; for a prior on the image itself, use analysis_map.")
-    data, shape = posed_data(y, sigma, operator, P, prior, x0, complex_image, noise)
+    data, shape = data_and_shape(y, sigma, operator, P, prior, x0, complex_image, noise)
     analysis = Linear(P)
     on_image = [Term(prior, P, weight=weight), *further_terms(terms)]
     check_penalties(on_image, shape)
@@ -166,9 +166,9 @@ class _ImageStep:
 
     def __call__(self, system: NormalEquations, x: Array) -> Array:
         P, v = self.terms[0].operator, system.pull
-        pull = P.rmatvec(v)
-        image = self.step(NormalEquations(self.f, self.terms, system.rho, pull), self.Q.matvec(x))
-        return v + P.matvec((image - pull / P.counts.ravel()).astype(v.dtype))
+        rhs = P.rmatvec(v)
+        image = self.step(NormalEquations(self.f, self.terms, system.rho, rhs), self.Q.matvec(x))
+        return v + P.matvec((image - rhs / P.counts.ravel()).astype(v.dtype))
 
 
 def sample_synthesis(prior: Any, P: PatchExtraction, *, seed: Seed | None = None) -> Array:

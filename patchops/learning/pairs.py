@@ -85,7 +85,7 @@ class Pairs:
         for images, spectrum, _ in (self._pairs[pick] for pick in picks):
             corner = rng.integers(0, images[0].shape[:-1] - self._side + 1)
             window = tuple(map(slice, corner, corner + self._side))
-            flip = tuple(np.flatnonzero(self._augment & (rng.random(ndim) < 0.5)))
+            flip = tuple(np.flatnonzero(self._augment & (rng.random(ndim) < 0.5)).tolist())
             order = (
                 rng.permutation(ndim) if self._augment and not np.ptp(self._side) else range(ndim)
             )

@@ -14,8 +14,8 @@ EPLL_BETAS = (1.1, 4.0, 10.0, 25.0)
 EPLL_STRENGTH = 1.15
 EPLL_TAPER = 1.8
 
-# The group rounds of denoise. Patches and groups grow with each doubling of the noise past LOUD.
-ROUNDS_LOUD = 0.11
+# The group rounds of denoise. Patches and groups grow with each doubling of the noise past LOW_SNR.
+ROUNDS_LOW_SNR = 0.11
 ROUNDS_NOISE_KEPT = 0.85
 ROUNDS_LOCALITY = 1e-4
 

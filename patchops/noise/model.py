@@ -157,9 +157,9 @@ class NoiseModel:
 
         parts = [f"{'Rician, ' if self.rician else ''}sigma {listed(self.sigma(0))}"]
         if self.gain.any() or self.curvature.any():
-            bend = f"curvature ({listed(self.curvature)}) x intensity^2 + "
+            square = f"curvature ({listed(self.curvature)}) x intensity^2 + "
             line = f"gain ({listed(self.gain)}) x intensity + offset ({listed(self.offset)})"
-            parts = [f"variance = {bend if self.curvature.any() else ''}{line}"]
+            parts = [f"variance = {square if self.curvature.any() else ''}{line}"]
         if self.spectrum is not None:
             parts.append(f"correlated, with luminance spectrum ({listed(self.spectrum[0])})")
         elif self.psd is not None:

@@ -1,4 +1,4 @@
-"""A rough, unbiased estimate of an image whose noise is too lopsided for any transform."""
+"""A rough, unbiased estimate of an image whose noise is too skewed for any transform."""
 
 import numpy as np
 import scipy.ndimage
@@ -11,21 +11,21 @@ from patchops.noise.terms import dark_point, is_white
 _WIDTHS = (0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 5.6, 8.0)
 # Errors are compared over a neighbourhood this wide, and count as this many pixels' evidence.
 _NEIGHBOURHOOD, _EVIDENCE = 49, 400.0
-# Noise is lopsided if its variance changes by this share of itself over one deviation.
-_LOPSIDED = 0.48
+# Noise is skewed if its variance changes by this share of itself over one deviation.
+_SKEWED = 0.48
 
 
-def is_lopsided(model: NoiseModel, intensity: float) -> bool:
+def is_skewed(model: NoiseModel, intensity: float) -> bool:
     """Tell whether this is white speckle, or a few photons, in every channel."""
     usable = is_white(model) and np.isinf(model.clip[0]) and model.curvature.min() >= 0
     rising = usable and np.isfinite(dark_point(model)).all()
-    return bool(rising and (_skew(model, np.array(intensity)) > _LOPSIDED).all())
+    return bool(rising and (_skew(model, np.array(intensity)) > _SKEWED).all())
 
 
 def data_shares(model: NoiseModel, pilot: Array) -> tuple[float, float]:
     """Return the share of the data to mix with the pilot, in each of two passes.
 
-    The mixture's noise is that much less lopsided. See Azzari and Foi (2016), *Variance stabilization
+    The mixture's noise is that much less skewed. See Azzari and Foi (2016), *Variance stabilization
     for noisy+estimate combination in iterative Poisson denoising*.
     """
     if model.curvature.any():

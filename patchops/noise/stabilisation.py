@@ -144,7 +144,7 @@ class _Map:
     def _expected(self, x: Array) -> Array:
         """Return the mean of the transformed data at each intensity."""
         model, column = self._model, x[:, None]
-        deviations, bend, gain = model.sigma(x), model.curvature[0], model.gain[0]
+        deviations, curvature, gain = model.sigma(x), model.curvature[0], model.gain[0]
 
         def transformed(draws: Array) -> Array:
             return self.forward(draws.clip(*model.clip))
@@ -153,12 +153,12 @@ class _Map:
             nodes, weights = scipy.special.roots_hermitenorm(24)
             draws = np.abs(column + deviations * (nodes + 1j * nodes[:, None]).ravel())
             return transformed(draws) @ np.outer(weights, weights).ravel() / weights.sum() ** 2
-        if bend > 0 and np.isfinite(self._dark):  # Speckle is a gamma variable.
-            nodes = scipy.stats.gamma.ppf(_CHANCES, 1 / bend)
-            nodes = (nodes / nodes.mean() - 1) / np.sqrt(bend)
+        if curvature > 0 and np.isfinite(self._dark):  # Speckle is a gamma variable.
+            nodes = scipy.stats.gamma.ppf(_CHANCES, 1 / curvature)
+            nodes = (nodes / nodes.mean() - 1) / np.sqrt(curvature)
             return transformed(column + deviations * nodes).mean(1)
         means = transformed(column + deviations * _NODES).mean(1)
-        if gain > 0 and not bend:  # With few photons, a Gaussian will not do.
+        if gain > 0 and not curvature:  # With few photons, a Gaussian will not do.
             light, photons = (x - self._dark) / gain, np.arange(80)
             few = (light > 0) & (light < 30)
             chances = scipy.stats.poisson.pmf(photons, light[few, None])

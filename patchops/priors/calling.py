@@ -122,11 +122,11 @@ def _takes_uneven_noise(prior: "PatchPrior") -> bool:
 def _level_by_level(
     prior: "PatchPrior", patches: Array, taus: Array, rated: bool
 ) -> tuple[Array, Array]:
-    rungs = np.rint(np.log(taus) / math.log(_LEVEL_RATIO))
+    levels = np.rint(np.log(taus) / math.log(_LEVEL_RATIO))
     out, weights = np.empty_like(patches), np.ones(len(patches), np.float32)
-    for index, rung in enumerate(np.unique(rungs)):
-        rows = np.flatnonzero(rungs == rung)
-        arguments = prior.for_rows(rows), patches[rows], _LEVEL_RATIO ** float(rung)
+    for index, level in enumerate(np.unique(levels)):
+        rows = np.flatnonzero(levels == level)
+        arguments = prior.for_rows(rows), patches[rows], _LEVEL_RATIO ** float(level)
         if rated:
             out[rows], found = rated_estimates(*arguments)
             if index == 0:

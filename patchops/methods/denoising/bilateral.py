@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._frame.denoising import Denoising, Recipe, Sigma
-from patchops._frame.frame import Frame
+from patchops._frontend.denoising import Denoising, Recipe, Sigma
+from patchops._frontend.front_end import FrontEnd
 from patchops._runtime.checks import Array, number, one_of
 from patchops.filters.kernels import BilateralKernel
 from patchops.filters.lifted import bilateral_grid
@@ -71,4 +71,6 @@ def bilateral(
         )
 
     recipe = Recipe(run, math.ceil(4 * number(h_space, "h_space")))
-    return Frame(channel_axis, data_range, workers, progress).run(Denoising(recipe), image, sigma)
+    return FrontEnd(channel_axis, data_range, workers, progress).run(
+        Denoising(recipe), image, sigma
+    )

@@ -97,11 +97,11 @@ class Trained(Denoiser):
 
 
 def _sizes(sigma: float, channels: int) -> tuple[int, int]:
-    """Return a patch's side and a group's size. Louder noise gets larger ones."""
-    loudness = min(max(math.log2(sigma / tuned.ROUNDS_LOUD), 0), 1.5)
+    """Return a patch's side and a group's size. A lower SNR gets larger ones."""
+    doublings = min(max(math.log2(sigma / tuned.ROUNDS_LOW_SNR), 0), 1.5)
     if channels > 1:
-        return max(3, min(round(5 + 0.7 * loudness), math.isqrt(150 // channels))), 48
-    return round(6 + 2 * loudness), 8 * round(4 + loudness)
+        return max(3, min(round(5 + 0.7 * doublings), math.isqrt(150 // channels))), 48
+    return round(6 + 2 * doublings), 8 * round(4 + doublings)
 
 
 def _short(sigma: float, channels: int) -> list[Round]:

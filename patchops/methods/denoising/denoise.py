@@ -4,10 +4,10 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from patchops._frame.denoising import Denoising, Sigma
-from patchops._frame.frame import Frame
-from patchops._frame.outliers import OUTLIERS, Outliers
-from patchops._frame.robust import RobustDenoising
+from patchops._frontend.denoising import Denoising, Sigma
+from patchops._frontend.front_end import FrontEnd
+from patchops._frontend.outliers import OUTLIERS, Outliers
+from patchops._frontend.robust import RobustDenoising
 from patchops._runtime.checks import Array, number, one_of
 from patchops.denoisers.adapters import as_denoiser
 from patchops.formulations.weight import Weight
@@ -81,6 +81,8 @@ def denoise(
     if number(noise_scale, "noise_scale") != 1 and not (sigma is None or isinstance(sigma, str)):
         raise ValueError("noise_scale scales an estimate of the noise; leave it out, or sigma.")
     denoiser = default_chain(quality) if prior is None else as_denoiser(prior)
-    frame = Frame(channel_axis, data_range, workers, progress, slicewise, stays_lazy=True)
+    front_end = FrontEnd(channel_axis, data_range, workers, progress, slicewise, stays_lazy=True)
     task = Denoising(denoiser, models=True, noise_scale=noise_scale)
-    return frame.run(RobustDenoising(task) if outliers == "remove" else task, image, sigma, weight)
+    return front_end.run(
+        RobustDenoising(task) if outliers == "remove" else task, image, sigma, weight
+    )

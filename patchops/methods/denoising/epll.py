@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._frame.denoising import Denoising, Sigma
-from patchops._frame.frame import Frame
+from patchops._frontend.denoising import Denoising, Sigma
+from patchops._frontend.front_end import FrontEnd
 from patchops._runtime.checks import Array, covering_stride, number
 from patchops.denoisers.base import Denoiser, DenoiserContext
 from patchops.denoisers.from_prior import PriorDenoiser
@@ -78,7 +78,9 @@ def epll(
         betas = _TEXTBOOK_BETAS if textbook else tuned.EPLL_BETAS
     patches = PriorDenoiser(prior, stride=step, taper=tuned.EPLL_TAPER, textbook=textbook)
     denoiser = _Epll(patches, betas, strength)
-    return Frame(channel_axis, data_range, workers, progress).run(Denoising(denoiser), image, sigma)
+    return FrontEnd(channel_axis, data_range, workers, progress).run(
+        Denoising(denoiser), image, sigma
+    )
 
 
 class _Epll(Denoiser):

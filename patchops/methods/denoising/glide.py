@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._frame.denoising import Denoising, Recipe, Sigma
-from patchops._frame.frame import Frame
+from patchops._frontend.denoising import Denoising, Recipe, Sigma
+from patchops._frontend.front_end import FrontEnd
 from patchops._runtime.checks import Array, number, whole_number
 from patchops.filters.spectral import filter_spectrum, least_risk_filter
 from patchops.methods.denoising.nlm import NlmOptions, unit_nlm
@@ -84,5 +84,5 @@ def glide(
         return np.where(blank, flat, filtered).reshape(noisy.shape)
 
     recipe = Recipe(run, 16, whole_number(patch_size, "patch_size"), pad_depth=True)
-    frame = Frame(channel_axis, data_range, workers, progress)
-    return frame.run(Denoising(recipe, tile_pixels=_TILE_PIXELS), image, sigma)
+    front_end = FrontEnd(channel_axis, data_range, workers, progress)
+    return front_end.run(Denoising(recipe, tile_pixels=_TILE_PIXELS), image, sigma)

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from patchops._frame.denoising import Denoising, Recipe, Sigma
-from patchops._frame.frame import Frame
+from patchops._frontend.denoising import Denoising, Recipe, Sigma
+from patchops._frontend.front_end import FrontEnd
 from patchops._runtime import threads
 from patchops._runtime.checks import Array, number, one_of, whole_number
 from patchops.filters.kernels import NLMKernel, patch_window
@@ -128,7 +128,9 @@ def nlm(
     )
     halo = ((search_radius or 10) + (patch_size or 9)) * (1 if options.sweeps == 0 else 3)
     recipe = Recipe(functools.partial(unit_nlm, options=options), halo)
-    return Frame(channel_axis, data_range, workers, progress).run(Denoising(recipe), image, sigma)
+    return FrontEnd(channel_axis, data_range, workers, progress).run(
+        Denoising(recipe), image, sigma
+    )
 
 
 @dataclass(frozen=True)

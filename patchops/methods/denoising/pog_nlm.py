@@ -5,8 +5,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from patchops._frame.denoising import Denoising, Recipe
-from patchops._frame.frame import Frame
+from patchops._frontend.denoising import Denoising, Recipe
+from patchops._frontend.front_end import FrontEnd
 from patchops._runtime import threads
 from patchops._runtime.checks import Array, number, whole_number
 from patchops.noise.level import estimate_sigma
@@ -64,4 +64,6 @@ def pog_nlm(
 
     halo = round(3 * number(h_space, "h_space"))
     recipe = Recipe(run, halo, whole_number(patch_size, "patch_size"), pad_depth=True)
-    return Frame(channel_axis, data_range, workers, progress).run(Denoising(recipe), image, sigma)
+    return FrontEnd(channel_axis, data_range, workers, progress).run(
+        Denoising(recipe), image, sigma
+    )

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import ArrayLike
 
-from patchops._frame.denoising import Denoising, Recipe, Sigma
-from patchops._frame.frame import Frame
+from patchops._frontend.denoising import Denoising, Recipe, Sigma
+from patchops._frontend.front_end import FrontEnd
 from patchops._runtime import threads
 from patchops._runtime.checks import Array, Seed, number, whole_number
 from patchops.formulations.problem import Estimate
@@ -85,7 +85,9 @@ def synthesis_denoise(
         return from_planes(planes - detail + code(detail, level).image)
 
     recipe = Recipe(run, 6 * max(model.patch_shape), max(model.patch_shape))
-    return Frame(channel_axis, data_range, workers, progress).run(Denoising(recipe), image, sigma)
+    return FrontEnd(channel_axis, data_range, workers, progress).run(
+        Denoising(recipe), image, sigma
+    )
 
 
 def fit_synthesis_prior(

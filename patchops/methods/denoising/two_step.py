@@ -4,8 +4,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from patchops._frame.denoising import Denoising, Recipe, Sigma
-from patchops._frame.frame import Frame
+from patchops._frontend.denoising import Denoising, Recipe, Sigma
+from patchops._frontend.front_end import FrontEnd
 from patchops._runtime.checks import Array, covering_stride, whole_number
 from patchops.denoisers.averaging import PatchAverage
 from patchops.methods import tuned
@@ -65,8 +65,8 @@ def nl_bayes(
         basic = _step(LocalGaussianPrior, first, noisy, tuned.NL_BAYES_FIRST_STRENGTH * level**2)
         return _step(LocalGaussianPrior, second, noisy, level**2, basic)
 
-    frame = Frame(channel_axis, data_range, workers, progress)
-    return frame.run(Denoising(Recipe(run, halo)), image, sigma)
+    front_end = FrontEnd(channel_axis, data_range, workers, progress)
+    return front_end.run(Denoising(Recipe(run, halo)), image, sigma)
 
 
 def bm3d(
@@ -87,7 +87,7 @@ def bm3d(
     16 and then 32, with no threshold on distance, and the first search favours near patches and never
     prefilters. Both steps use the DCT, where the paper's first uses a wavelet. A group's mean is left
     free. The Wiener step runs at 0.7 σ². References are 2 pixels apart, not 3, and the window is
-    Gaussian, not Kaiser's. No setting changes in loud noise.
+    Gaussian, not Kaiser's. No setting changes at a low SNR.
 
     Parameters
     ----------
@@ -116,8 +116,8 @@ def bm3d(
             CollaborativePrior, second, noisy, tuned.BM3D_SECOND_STRENGTH * level**2, basic
         )
 
-    frame = Frame(channel_axis, data_range, workers, progress)
-    return frame.run(Denoising(Recipe(run, halo)), image, sigma)
+    front_end = FrontEnd(channel_axis, data_range, workers, progress)
+    return front_end.run(Denoising(Recipe(run, halo)), image, sigma)
 
 
 def _step(

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pylops
 
-from patchops._frame.scale import result_dtype
+from patchops._frontend.scale import result_dtype
 from patchops._runtime.checks import Array, Shape, channels_last, method_axes, per_axis
 from patchops.formulations.data_terms import known_data
 from patchops.formulations.smooth_terms import SmoothTerm, checked_start, is_smooth
+from patchops.methods.inverse.building import build_problem, with_found_level
 from patchops.methods.inverse.options import Options
-from patchops.methods.inverse.posing import posed, with_found_level
 from patchops.methods.inverse.problem import Problem
 from patchops.methods.inverse.smooth_problem import SmoothProblem
 from patchops.noise.model import NoiseModel
@@ -33,7 +33,7 @@ def problem_of(
     channel_axis: int | None,
     data_range: float | None,
 ) -> Problem | SmoothProblem:
-    """Check the arguments of these names, and pose the problem."""
+    """Check the arguments of these names, and build the problem."""
     if isinstance(sigma, str):
         raise TypeError("restore finds only the level of white noise; pass None, or a NoiseModel.")
     if complex_image and np.isfinite(options.limits).any() and not is_smooth(data, operator):
@@ -52,7 +52,7 @@ def problem_of(
     like = np.zeros(_image_shape(A, y, shape), np.complex128 if complex_image else np.float64)
     channels_last(like.real, channel_axis, "The image")
     y, known, A, sigma = _without_mask(y, known, A, sigma)
-    problem = posed(y, known, A, sigma, like, options, channel_axis, data_range)
+    problem = build_problem(y, known, A, sigma, like, options, channel_axis, data_range)
     if x0 is not None:
         start = method_axes(checked_start(x0, like.shape, like.dtype), channel_axis)
         unit = (start - problem.scale.centres) / problem.scale.spans

@@ -35,7 +35,7 @@ def total_variation_start(
     def gram(v: Array) -> Array:
         return A.adjoint(known * A.forward(v.ravel()), real=True).reshape(shape)
 
-    def slopes(v: Array) -> list[Array]:
+    def differences(v: Array) -> list[Array]:
         return [np.diff(v, axis=axis, append=np.take(v, [-1], axis)) for axis in axes]
 
     # The response to a point stands in for AᵀA in the preconditioner.
@@ -49,14 +49,16 @@ def total_variation_start(
     roughness = 4 * sum(np.ix_(*lines))
     rhs = A.adjoint(known * y, real=True).reshape(shape)
     for done in range(_ROUNDS):
-        sizes = np.sqrt(sum(slope**2 for slope in slopes(x)) + (_ROUNDING * span) ** 2)
-        stiffness = weight / (sizes if done else np.full(shape, 0.1 * span))
-        response = passed + float(np.median(stiffness)) * roughness
+        sizes = np.sqrt(
+            sum(difference**2 for difference in differences(x)) + (_ROUNDING * span) ** 2
+        )
+        weights = weight / (sizes if done else np.full(shape, 0.1 * span))
+        response = passed + float(np.median(weights)) * roughness
         inverse = np.divide(1, response, out=0 * response, where=roughness > 0)
 
-        def apply(v: Array, stiffness: Array = stiffness) -> Array:
-            pulls = zip(axes, slopes(v), strict=True)
-            return gram(v) - sum(np.diff(stiffness * s, axis=a, prepend=0) for a, s in pulls)
+        def apply(v: Array, weights: Array = weights) -> Array:
+            parts = zip(axes, differences(v), strict=True)
+            return gram(v) - sum(np.diff(weights * s, axis=a, prepend=0) for a, s in parts)
 
         def precondition(r: Array, inverse: Array = inverse) -> Array:
             return scipy.fft.ifftn(inverse * scipy.fft.fftn(r, axes=axes), axes=axes).real

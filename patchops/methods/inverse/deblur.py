@@ -6,9 +6,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._frame.denoising import Sigma
-from patchops._frame.frame import Frame
-from patchops._frame.outliers import OUTLIERS, Outliers
+from patchops._frontend.denoising import Sigma
+from patchops._frontend.front_end import FrontEnd
+from patchops._frontend.outliers import OUTLIERS, Outliers
 from patchops._runtime.checks import Array, one_of, spatial_ndim, whole_number
 from patchops.formulations.data_terms import NoiseKind
 from patchops.formulations.weight import Weight
@@ -74,8 +74,8 @@ def deblur(
     options = Options.of(prior, quality, noise, bounds, sigma, noise_scale)
     ndim = max(spatial_ndim(np.shape(image), channel_axis) - slicewise, 1)
     task = deblurring(options, kernel, boundary, ndim, channel_axis, outliers)
-    frame = Frame(channel_axis, data_range, workers, progress, slicewise, stays_lazy=True)
-    return frame.run(task, image, options.stated(sigma), weight)
+    front_end = FrontEnd(channel_axis, data_range, workers, progress, slicewise, stays_lazy=True)
+    return front_end.run(task, image, options.stated(sigma), weight)
 
 
 def upscale(
@@ -126,8 +126,8 @@ def upscale(
     task = upscaling(
         options, kernel, factor, spatial_ndim(np.shape(image), channel_axis), channel_axis
     )
-    frame = Frame(channel_axis, data_range, workers, progress)
-    return frame.run(task, image, options.stated(sigma), weight)
+    front_end = FrontEnd(channel_axis, data_range, workers, progress)
+    return front_end.run(task, image, options.stated(sigma), weight)
 
 
 def deblurring(

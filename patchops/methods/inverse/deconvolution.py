@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 
-from patchops._frame.holes import nearest_known
-from patchops._frame.outliers import too_sharp
-from patchops._frame.task import Piece
+from patchops._frontend.holes import nearest_known
+from patchops._frontend.outliers import too_sharp
+from patchops._frontend.task import Piece
 from patchops._runtime.checks import Array
 from patchops.formulations.measurements import Measurements
 from patchops.methods.inverse.highlights import with_highlights

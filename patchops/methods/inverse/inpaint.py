@@ -5,11 +5,11 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._frame.denoising import Sigma
-from patchops._frame.frame import Frame
-from patchops._frame.holes import relaxed
-from patchops._frame.scale import result_dtype
-from patchops._frame.task import Piece
+from patchops._frontend.denoising import Sigma
+from patchops._frontend.front_end import FrontEnd
+from patchops._frontend.holes import relaxed
+from patchops._frontend.scale import result_dtype
+from patchops._frontend.task import Piece
 from patchops._runtime.checks import Array, one_of
 from patchops.formulations.data_terms import NoiseKind
 from patchops.formulations.weight import Weight
@@ -74,9 +74,9 @@ def inpaint(
     8
     """
     options = Options.of(prior, quality, noise, bounds, sigma, noise_scale)
-    frame = Frame(channel_axis, data_range, workers, progress, slicewise, stays_lazy=True)
+    front_end = FrontEnd(channel_axis, data_range, workers, progress, slicewise, stays_lazy=True)
     mask = None if mask is np.ma.nomask else mask
-    return frame.run(Filling(options, large_holes), image, options.stated(sigma), weight, mask)
+    return front_end.run(Filling(options, large_holes), image, options.stated(sigma), weight, mask)
 
 
 class Filling(InverseTask):

@@ -133,14 +133,14 @@ def _sampler(
     steps, powers = tuned.SAMPLING_STEPS[options.quality], 0
     if options.denoiser is None:
         cascade = default_steps(problem.start.shape, "fast")[0]
-        denoiser: Any = _Grainy(cascade, tuned.SAMPLING_GRAIN)
+        denoiser: Any = _SmoothedPrior(cascade, tuned.SAMPLING_GRAIN)
     else:
         denoiser = callers_steps(options.denoiser, problem, "fast")[0]
         steps, powers = 2 * steps, 3  # No calibration makes up for an inexact chain here.
     prior = StepProx(problem, itertools.repeat(denoiser), seed=rng)
-    (f, step), tie = data_side(problem, tuned.INVERSE_EFFORT["fast"][-1]), [Term(prior)]
+    (f, step), terms = data_side(problem, tuned.INVERSE_EFFORT["fast"][-1]), [Term(prior)]
     return Sampler(
-        lambda v, tau, guess: with_precision(step(NormalEquations(f, tie, 1 / tau, v), guess), v),
+        lambda v, tau, guess: with_precision(step(NormalEquations(f, terms, 1 / tau, v), guess), v),
         lambda v, tau: prior.prox(v, weight * tau),
         last_level(problem) ** 2 / tuned.INVERSE_PRIOR_WEIGHT,
         steps,
@@ -148,13 +148,13 @@ def _sampler(
     )
 
 
-class _Grainy(Denoiser):
-    """The denoiser of images that are those of another, plus white noise of deviation `grain`."""
+class _SmoothedPrior(Denoiser):
+    """The denoiser of images that are those of another, plus white noise of deviation `width`."""
 
-    def __init__(self, denoiser: Denoiser, grain: float) -> None:
+    def __init__(self, denoiser: Denoiser, width: float) -> None:
         super().__init__()
-        self._denoiser, self._grain = denoiser, grain
+        self._denoiser, self._width = denoiser, width
 
     def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
-        both = math.hypot(sigma, self._grain)
+        both = math.hypot(sigma, self._width)
         return image - (sigma / both) ** 2 * (image - run(self._denoiser, image, both, context))

@@ -9,7 +9,7 @@ import scipy.ndimage
 import scipy.sparse.linalg
 from numpy.typing import ArrayLike
 
-from patchops._frame.channel_scale import ChannelScale
+from patchops._frontend.channel_scale import ChannelScale
 from patchops._runtime.checks import Array, caller_axes, spatial_axes
 from patchops.formulations.measurements import Measurements
 from solvers.linear import Linear, squared_norm

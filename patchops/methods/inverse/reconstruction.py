@@ -58,11 +58,11 @@ def _solve(problem: Problem | SmoothProblem, options: Options, weight: float) ->
         else callers_steps(options.denoiser, problem, options.quality)
     )
     prior = StepProx(problem, iter(denoisers), iter(math.sqrt(weight) * levels))
-    # A loose tie would let the first steps fit the outliers, and the prior would keep them as detail.
-    ties = levels * last if options.noise in ("l1", "huber") else levels**2
+    # A small ρ would let the first steps fit the outliers, and the prior would keep them as detail.
+    variances = levels * last if options.noise in ("l1", "huber") else levels**2
     f, step = data_side(problem, effort)
     solver = ADMM(
-        rho=tuned.INVERSE_PRIOR_WEIGHT / ties,
+        rho=tuned.INVERSE_PRIOR_WEIGHT / variances,
         tol=0,
         step=step,
         track_objective=False,

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from patchops._frame.channel_scale import ChannelScale
-from patchops._frame.scale import Scale
+from patchops._frontend.channel_scale import ChannelScale
+from patchops._frontend.scale import Scale
 from patchops._runtime.checks import Array, caller_axes, channels_last, method_axes
 from patchops.formulations.scales import Scales
 from patchops.formulations.smooth_terms import SmoothTerm

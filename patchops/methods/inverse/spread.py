@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from patchops._frame.frame import Frame
-from patchops._frame.scale import result_dtype
-from patchops._frame.task import Piece, Task
+from patchops._frontend.front_end import FrontEnd
+from patchops._frontend.scale import result_dtype
+from patchops._frontend.task import Piece, Task
 from patchops._runtime.checks import Array
 from patchops.formulations.weight import Risk
 from patchops.methods.inverse.deblur import deblurring, upscaling
@@ -33,9 +33,11 @@ def standard_deviation(name: str, image: Any, sigma: Any, n_samples: int, **give
         task = upscaling(options, given["kernel"], given["factor"], image.ndim - 1, -1)
     elif name == "denoise":
         task.fills_holes, task.meets_padding = False, True
-    frame = Frame(-1, None, given["workers"], given["progress"], stays_lazy=name != "upscale")
+    front_end = FrontEnd(
+        -1, None, given["workers"], given["progress"], stays_lazy=name != "upscale"
+    )
     weight, mask = given.get("weight", 1.0), given.get("mask")
-    return frame.run(_Spread(task, n_samples), image, options.stated(sigma), weight, mask)
+    return front_end.run(_Spread(task, n_samples), image, options.stated(sigma), weight, mask)
 
 
 class _Spread(Task):

@@ -6,9 +6,9 @@ from typing import Any
 
 import scipy.ndimage
 
-from patchops._frame.channel_scale import ChannelScale
-from patchops._frame.scale import Scale, result_dtype
-from patchops._frame.task import Piece, Task
+from patchops._frontend.channel_scale import ChannelScale
+from patchops._frontend.scale import Scale, result_dtype
+from patchops._frontend.task import Piece, Task
 from patchops._runtime.checks import Array
 from patchops.denoisers.base import Denoiser
 from patchops.formulations.measurements import Measurements
@@ -20,8 +20,8 @@ from patchops.methods.inverse.solution import checked_solution
 from patchops.noise.estimation import noise_model
 from patchops.noise.model import NoiseModel
 
-# Noise is loud if it passes this share of the range.
-_LOUD = 0.25
+# The SNR is low if the noise passes this share of the range.
+_LOW_SNR = 0.25
 
 
 def robust_start(values: Array) -> Array:
@@ -32,7 +32,7 @@ def robust_start(values: Array) -> Array:
 
 
 class InverseTask(Task):
-    """A subclass says what problem a piece poses, and how far its operator will `reach`.
+    """A subclass says what problem to build from a piece, and how far its operator will `reach`.
 
     `suspects` is what to blame, besides sigma, if the result does not explain the data.
     """
@@ -66,7 +66,7 @@ class InverseTask(Task):
         counted = NoiseModel(gain=1) if self.options.noise == "poisson" else noise
         if (
             isinstance(counted, NoiseModel)
-            and counted.sigma(shared.centre).min() > _LOUD * shared.span
+            and counted.sigma(shared.centre).min() > _LOW_SNR * shared.span
         ):
             # At a photon or two a pixel, the range of the data is that of its noise.
             width = 2.0 if pixels.ndim > 2 else 8.0

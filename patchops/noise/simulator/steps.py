@@ -220,7 +220,9 @@ def clipped(r: Recording, low: float, high: float) -> Recording:
 def quantised(r: Recording, levels: float) -> Recording:
     """Round the data to so many levels between 0 and 1."""
     rounded = np.rint(r.noisy * levels) / np.float32(levels)
-    low, high = (float(end) for end in np.rint(np.float32(r.clip) * levels) / np.float32(levels))
+    low, high = (
+        float(end) for end in np.rint(np.array(r.clip, np.float32) * levels) / np.float32(levels)
+    )
     return replace(r, noisy=rounded, noise=r.noise + rounded - r.noisy, clip=(low, high))
 
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import patchops as po
-from patchops._frame import tiles
+from patchops._frontend import tiles
 from tests.helpers import normal
 
 IMAGE = normal(80, 80)

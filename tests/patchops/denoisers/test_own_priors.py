@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import patchops as po
 from benchmarks.forwarding import Forwarded
-from patchops._frame import tiles
+from patchops._frontend import tiles
 from tests.helpers import add_noise, astronaut, camera, gain, normal, rmse, text
 
 X = camera(24)

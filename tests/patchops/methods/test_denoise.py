@@ -5,7 +5,7 @@ import pytest
 import skimage.data
 
 import patchops as po
-from patchops._frame import tiles
+from patchops._frontend import tiles
 from tests.helpers import add_noise, astronaut, camera, gain, text
 
 QUALITIES = ("fast", "balanced", "best")

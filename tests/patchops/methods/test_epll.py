@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import patchops as po
-from patchops._frame import tiles
+from patchops._frontend import tiles
 from tests.helpers import add_noise, camera, gain, plain_mixture, rmse
 
 NATURAL = po.GaussianMixturePrior.natural(data_range=255)

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import patchops as po
 from benchmarks.instruments import INSTRUMENTS, blurred, cells
 from benchmarks.real_noise import KERNEL, cell
-from patchops._frame.outliers import too_sharp
+from patchops._frontend.outliers import too_sharp
 from patchops.formulations.measurements import Linearisation, Measurements
 from patchops.formulations.x_steps import DualStep, ReweightedStep, _correlation
 from patchops.noise.estimation import noise_model

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from patchops._frame.scale import Scale
+from patchops._frontend.scale import Scale
 from patchops._runtime.checks import Array
 from patchops.noise.model import NoiseModel
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from patchops._frame.channel_scale import ChannelScale
-from patchops._frame.levels import noise_map
-from patchops._frame.scale import Scale
+from patchops._frontend.channel_scale import ChannelScale
+from patchops._frontend.levels import noise_map
+from patchops._frontend.scale import Scale
 from patchops._runtime.checks import Array, caller_axes, method_axes
 from patchops.formulations.measurements import Measurements
 from patchops.formulations.weight import PROBE_SEED
@@ -23,7 +23,7 @@ from solvers.linear import Linear, squared_norm
 _MOST_ROUNDS, _SETTLED, _PROBE_STEP = 5, 1.1, 0.3
 
 
-def posed(
+def build_problem(
     y: Array,
     known: Any,
     A: Linear,

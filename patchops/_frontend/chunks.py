@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from patchops._frame.task import Task
+from patchops._frontend.task import Task
 from patchops._runtime.checks import Array
 from patchops._runtime.lazy import sample_windows
 from patchops.denoisers.base import Denoiser

@@ -65,9 +65,9 @@ def too_sharp(pixels: Array, kernel: Array, deviations: Array) -> Array:
     excess = values[*places.T] - background[:, 0]
     second = np.sort((around(offsets) - background) * np.sign(excess)[:, None], axis=1)[:, -2]
     texture = 1.5 * np.median(np.abs(outer - background), axis=1)
-    doubt = np.maximum(np.broadcast_to(deviations, pixels.shape)[*places.T], texture)
+    error = np.maximum(np.broadcast_to(deviations, pixels.shape)[*places.T], texture)
     expected = share * np.abs(excess)
-    found[*places.T] = (expected > _EVIDENCE * doubt) & (second < _SHARE_FOUND * expected + doubt)
+    found[*places.T] = (expected > _EVIDENCE * error) & (second < _SHARE_FOUND * expected + error)
     return found
 
 

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 
-from patchops._frame.around_holes import restored_around_holes
-from patchops._frame.denoising import Denoising
-from patchops._frame.holes import nearest_known
-from patchops._frame.outliers import neighbours
-from patchops._frame.task import Piece, Task
+from patchops._frontend.around_holes import restored_around_holes
+from patchops._frontend.denoising import Denoising
+from patchops._frontend.holes import nearest_known
+from patchops._frontend.outliers import neighbours
+from patchops._frontend.task import Piece, Task
 from patchops._runtime.checks import Array
 from patchops.formulations.weight import Risk
 

@@ -9,10 +9,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._frame.removal import Removal
-from patchops._frame.scale import Scale, noise_level, result_dtype
-from patchops._frame.task import Piece, Task
-from patchops._frame.tiles import tiles
+from patchops._frontend.removal import Removal
+from patchops._frontend.scale import Scale, noise_level, result_dtype
+from patchops._frontend.task import Piece, Task
+from patchops._frontend.tiles import tiles
 from patchops._runtime import threads
 from patchops._runtime.checks import Array, one_of
 from patchops.denoisers.base import Denoiser, DenoiserContext

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from patchops._frame.outliers import without_spikes
-from patchops._frame.scale import Scale
-from patchops._frame.task import Piece
+from patchops._frontend.outliers import without_spikes
+from patchops._frontend.scale import Scale
+from patchops._frontend.task import Piece
 from patchops._runtime.checks import Array
 from patchops.denoisers.base import Denoiser, run
 from patchops.noise.means import with_local_means
 from patchops.noise.model import NoiseModel
-from patchops.noise.pilot import data_shares, is_lopsided, smooth_pilot
+from patchops.noise.pilot import data_shares, is_skewed, smooth_pilot
 from patchops.noise.samples import UNCLIPPED
 from patchops.noise.stabilisation import Stabiliser
 from patchops.noise.terms import dark_point, depends_on_signal, of_channel, spectrum_of
@@ -78,15 +78,15 @@ class Removal:
         spikes = np.zeros(1, bool)
         if depends_on_signal(model):  # The steps below move light between neighbours.
             spikes, data = without_spikes(data, model)
-        if is_lopsided(model, self.piece.scale.centre) and np.ptp(data):
-            estimate = self._lopsided(data, model)
+        if is_skewed(model, self.piece.scale.centre) and np.ptp(data):
+            estimate = self._skewed(data, model)
         else:
             estimate = self._stabilised(data, model)
         if estimate is not data and depends_on_signal(model):
             estimate = with_local_means(estimate, data, model).clip(*model.clip).clip(data.min())
         return np.where(spikes, 0, estimate - data)
 
-    def _lopsided(self, data: Array, model: NoiseModel) -> Array:
+    def _skewed(self, data: Array, model: NoiseModel) -> Array:
         """Return the estimate from data that is mixed with a smooth one, and so has milder noise."""
         estimate = smooth_pilot(data)
         shares = data_shares(model, estimate)
@@ -99,7 +99,7 @@ class Removal:
             return estimate
         # A patch holds too few photons to show broad shapes.
         fewer = model.scaled(0.5 ** (len(pyramid.in_plane_axes(data.ndim - 1)) / 2))
-        return pyramid.merge(estimate, self._lopsided(pyramid.halve(data), fewer))
+        return pyramid.merge(estimate, self._skewed(pyramid.halve(data), fewer))
 
     def _stabilised(self, data: Array, model: NoiseModel) -> Array:
         """Return the estimate that is made where the noise is even; or `data`, if nothing changes."""
@@ -120,8 +120,8 @@ class Removal:
             return total
         bottom = max(float(levels[levels > 0].min()), top / 100)
         count = min(math.ceil(math.log(top / bottom, _LEVEL_RATIO)) + 1, _MOST_LEVELS)
-        rungs = np.append(0, np.geomspace(bottom, top, count))
-        for rung, tent in zip(rungs[1:], np.eye(count + 1)[1:], strict=True):
-            if (shares := np.interp(levels, rungs, tent)).any():
-                total += shares * self._stationary(pixels, rung, self.piece.scale)
+        nodes = np.append(0, np.geomspace(bottom, top, count))
+        for node, tent in zip(nodes[1:], np.eye(count + 1)[1:], strict=True):
+            if (shares := np.interp(levels, nodes, tent)).any():
+                total += shares * self._stationary(pixels, node, self.piece.scale)
         return total

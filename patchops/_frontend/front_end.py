@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from patchops._frame import chunks, holes
-from patchops._frame.around_holes import restored_around_holes
-from patchops._frame.levels import noise_map
-from patchops._frame.scale import result_dtype
-from patchops._frame.task import Piece, Task
-from patchops._frame.windows import typical_windows
+from patchops._frontend import chunks, holes
+from patchops._frontend.around_holes import restored_around_holes
+from patchops._frontend.levels import noise_map
+from patchops._frontend.scale import result_dtype
+from patchops._frontend.task import Piece, Task
+from patchops._frontend.windows import typical_windows
 from patchops._runtime import threads
 from patchops._runtime.checks import (
     Array,
@@ -40,7 +40,7 @@ class _Plan(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Frame:
+class FrontEnd:
     """A caller's choices about an array, as `denoise` documents them."""
 
     channel_axis: int | None = None

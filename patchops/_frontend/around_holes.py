@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.ndimage
 
-from patchops._frame.task import Piece, Task
+from patchops._frontend.task import Piece, Task
 from patchops._runtime.checks import Array
 from patchops.formulations.weight import PROBE_SEED
 from patchops.noise.drawing import draw_noise

@@ -1,4 +1,4 @@
-"""What the frame hands to a method, and what it needs back."""
+"""What the front end hands to a method, and what it needs back."""
 
 import abc
 from dataclasses import dataclass, replace
@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from patchops._frame.scale import Scale
-from patchops._frame.stated_noise import check_sigma
+from patchops._frontend.scale import Scale
+from patchops._frontend.stated_noise import check_sigma
 from patchops._runtime.checks import Array
 from patchops.denoisers.base import DenoiserContext
 from patchops.formulations.weight import Risk
