@@ -70,13 +70,9 @@ class Blocks:
         """
         shares = self.unit / deviations
         even = self.values * shares[..., None].astype(np.float32)
-        steps = np.concatenate(
-            [
-                np.diff(self._shaped(even), axis=a).reshape(*even.shape[:2], -1)
-                for a in range(2, 2 + self.ndim)
-            ],
-            -1,
-        )
+        shaped = even.reshape(*even.shape[:2], *self.shape)
+        along = (np.diff(shaped, axis=axis) for axis in range(2, shaped.ndim))
+        steps = np.concatenate([part.reshape(*even.shape[:2], -1) for part in along], -1)
         products = (steps.swapaxes(0, 1) @ steps.transpose(1, 2, 0)).astype(float)
         energies = np.trace(products, axis1=1, axis2=2)
         weights = (energies + np.quantile(energies, 0.2) + 1e-30) ** -2
@@ -92,9 +88,13 @@ class Blocks:
         turned = np.tensordot(axes.T.astype(np.float32), even, 1)
         piles = np.broadcast_to(self.piles.mean(0), self.piles.shape)
         means, low, high = map(shared, (self.means, self.low, self.high))
-        return replace(
-            self, values=turned, means=means, unit=1.0, low=low, high=high, piles=piles
-        ), axes
+        ends = {"low": low, "high": high, "piles": piles}
+        return replace(self, values=turned, means=means, unit=1.0, **ends), axes
+
+    @property
+    def varies(self) -> Array:
+        """Which channels are not constant. If outliers were all that varied, every one counts."""
+        return (self.low < self.high) | (self.low == self.high).all()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -105,9 +105,6 @@ class Blocks:
     def ndim(self) -> int:
         """How many axes are looked along."""
         return len(self.shape)
-
-    def _shaped(self, values: Array) -> Array:
-        return values.reshape(*values.shape[:-1], *self.shape)
 
 
 def gathered(pixels: Array, starts: Array, extent: tuple[int, ...]) -> Array:

@@ -1,7 +1,6 @@
 """A noise model from one noisy image."""
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,7 +32,7 @@ def estimate_noise(
 ) -> NoiseModel:
     """Estimate the noise level function, the spectrum, the covariance between channels, and clipping.
 
-    A small network, trained on simulated instruments, reads up to 600 blocks from all over the image.
+    A small network, trained on simulated instruments, reads a few hundred blocks from all over the image.
     The result follows any scaling, offset, flip or permutation of the axes. Faint grain in a
     photograph counts as part of the picture, unless `kind` is named.
 
@@ -71,9 +70,8 @@ def estimate_noise(
     if not isinstance(estimator, NoiseEstimator | None):
         raise TypeError(f"estimator must be a NoiseEstimator, not {estimator!r}; see its load.")
     pixels, scale = observed(image, channel_axis), number(scale, "scale", allow_zero=True)
-    if (
-        padding := padding_value(pixels, np.isnan(pixels) if np.isnan(pixels.min()) else None)
-    ) is not None:
+    missing = np.isnan(pixels) if np.isnan(pixels.min()) else None
+    if (padding := padding_value(pixels, missing)) is not None:
         pixels = np.where(pixels == padding, np.float32(np.nan), pixels)
     with threads.using():
         return noise_model(pixels, kind, estimator=estimator).scaled(scale)
@@ -90,12 +88,9 @@ def noise_model(
         return _without_blocks(pixels, kind)
     model = estimate(estimator, blocks, kind, blurred)
     if many and (depends_on_signal(model) or model.rician or kind == "correlated"):
-        blocks = Blocks.of(pixels, _FEW_BLOCKS)
-        model = (
-            estimate(estimator, blocks, kind, blurred, False)
-            if blocks
-            else _without_blocks(pixels, kind)
-        )
+        if (blocks := Blocks.of(pixels, _FEW_BLOCKS)) is None:
+            return _without_blocks(pixels, kind)
+        model = estimate(estimator, blocks, kind, blurred, may_be_coloured=False)
     elif many:  # Each channel is best judged by the others.
         return NoiseModel(offset=band_variances(pixels, model.clip), clip=model.clip)
     if model.uncertainty > _UNCERTAIN:
@@ -121,12 +116,8 @@ def _without_blocks(pixels: Array, kind: Kind | None) -> NoiseModel:
     planes = np.moveaxis(pixels, -1, 0)
     variances = np.square([white_level(plane) for plane in planes])
     means = np.array([np.nansum(p, dtype=float) / max(np.count_nonzero(p == p), 1) for p in planes])
-    model = NoiseModel(offset=variances, rician=kind == "rician")
-    if kind in ("poisson", "speckle") and (means > 0).all():
-        term = (
-            {"gain": variances / means}
-            if kind == "poisson"
-            else {"curvature": variances / means**2}
-        )
-        return replace(model, offset=0.0, **term)
-    return model
+    if kind == "poisson" and (means > 0).all():
+        return NoiseModel(gain=variances / means)
+    if kind == "speckle" and (means > 0).all():
+        return NoiseModel(curvature=variances / means**2)
+    return NoiseModel(offset=variances, rician=kind == "rician")

@@ -84,8 +84,8 @@ def estimate(
     planes = features(blocks, GREY if len(blocks.values) == 1 else CHANNEL)
     reading = read(estimator, blocks, planes, hints)
     model = level_function(blocks, planes, reading, kind)
-    is_white = reading.flags[:, 0].mean() > 0 or kind in ("white", "poisson") or not may_be_coloured
-    if is_white and kind != "correlated":
+    is_white = reading.flags[blocks.varies, 0].mean() > 0 or kind in ("white", "poisson")
+    if (is_white or not may_be_coloured) and kind != "correlated":
         return _with_shared_level(model)
     if len(planes) == 1:
         log_psd, mixing = reading.psd, None
@@ -93,15 +93,12 @@ def estimate(
         sources, mixing = blocks.sources(block_deviations(model, blocks, planes))
         planes = features(sources, FIRST_SOURCE)
         reading = read(estimator, sources, planes, hints)
-        levels = (reading.occupancy * reading.levels[:, :-1]).sum(1) + np.log(
-            [p.reference for p in planes]
-        )
+        levels = (reading.occupancy * reading.levels[:, :-1]).sum(1)
+        levels += np.log([plane.reference for plane in planes])
         log_psd = reading.psd + levels[:, None]
     power = np.exp(log_psd.T[frequencies(blocks.shape).cells].astype(float))
     spectrum = NoiseSpectrum(power.reshape(*blocks.extent, -1), mixing)
-    if (
-        model.rician
-    ):  # Its level is tied to the background's mean, so the spectrum gives only a shape.
+    if model.rician:  # Its level is tied to the background's mean, so this gives only a shape.
         spectrum = spectrum.mixed(np.diag(spectrum.variances**-0.5))
     return replace(with_spectrum(model, spectrum), uncertainty=math.exp(reading.error[0]))
 
@@ -124,7 +121,9 @@ def level_function(
     blocks: Blocks, planes: list[Features], reading: Reading, kind: Any
 ) -> NoiseModel:
     """Return the white model of the likeliest law that the kind allows."""
-    chances = dict(zip(LAWS, scipy.special.softmax(reading.laws.mean(0)), strict=True))
+    chances = dict(
+        zip(LAWS, scipy.special.softmax(reading.laws[blocks.varies].mean(0)), strict=True)
+    )
     # The channels share a law, but only some may be dark enough to show that it starts at zero.
     chances["line"] += chances.pop("counts")
     law = max(KIND_LAWS.get(kind, chances), key=lambda name: chances.get(name, 0))
@@ -132,9 +131,8 @@ def level_function(
     variances = np.exp(reading.levels) * np.array([plane.reference for plane in planes])[:, None]
     errors = np.exp(reading.level_errors[:, :-1]) / (reading.occupancy + 1e-4) ** (1 / 4) / 2
     # Only a magnitude that was not shifted can lose its bias.
-    rician = law == "rician" and (
-        kind == law or 0 <= blocks.low.min() < variances[:, -1].max() ** 0.5
-    )
+    from_true_zero = 0 <= blocks.low.min() < variances[:, -1].max() ** 0.5
+    rician = law == "rician" and (kind == law or from_true_zero)
     models = []
     for c, plane in enumerate(planes):
         if blocks.low[c] == blocks.high[c]:
@@ -144,12 +142,17 @@ def level_function(
         else:
             shape = "counts" if law == "line" and from_zero[c] else law
             shape, darkest = ("square", 0.0) if kind == "speckle" else (shape, blocks.low[c])
-            models.append(fit_law(shape, plane.knots, variances[c, :-1], errors[c], darkest))
+            model = fit_law(shape, plane.knots, variances[c, :-1], errors[c], darkest)
+            # Counts show their gain exactly, as the step between values, if the reading allows that.
+            if shape == "counts" and abs(math.log(model.gain[0] / plane.step)) < 1 / 3:
+                model = NoiseModel(gain=plane.step, offset=-plane.step * darkest)
+            models.append(model)
     cut = (reading.flags[:, 1:] > 0) & (blocks.piles.sum(1) * blocks.values.shape[-1] > 2)
+    cut[~blocks.varies] = False
     low = blocks.low.min() if cut[blocks.low == blocks.low.min(), 0].any() else -math.inf
     high = blocks.high.max() if cut[blocks.high == blocks.high.max(), 1].any() else math.inf
     model = joined(models, (float(low), float(high)))
-    return replace(model, uncertainty=math.exp(reading.error.mean()))
+    return replace(model, uncertainty=math.exp(reading.error[blocks.varies].mean()))
 
 
 def block_deviations(model: NoiseModel, blocks: Blocks, planes: list[Features]) -> Array:

@@ -38,7 +38,8 @@ class Frequencies(NamedTuple):
 class Features(NamedTuple):
     """A row for each block, its log periodogram, and its place `t` from 0 to 1 among the intensities.
 
-    Variances are over `reference`. The `knots` are the intensities at equal steps of `t`.
+    Variances are over `reference`. The `knots` are the intensities at equal steps of `t`, and `step`
+    is that of the values' lattice.
     """
 
     rows: Array
@@ -47,6 +48,7 @@ class Features(NamedTuple):
     summary: Array
     reference: Any
     knots: Array
+    step: Any
 
 
 @functools.cache
@@ -89,11 +91,10 @@ def features(blocks: Blocks, first_role: int) -> list[Features]:
     parts = (blocks.values.reshape(-1, len(grid.basis)) @ grid.basis).reshape(
         count, len(blocks.starts), 2, -1
     )
-    powers, found = _power(parts, grid), []
+    powers, total, found = _power(parts, grid), parts.sum(0), []
     for c in range(count):
-        others = np.arange(count) != c
         if first_role == CHANNEL:  # What the channels do not share is mostly noise.
-            role, beside = CHANNEL, _power(parts[c] - parts[others].mean(0), grid)
+            role, beside = CHANNEL, _power(parts[c] - (total - parts[c]) / (count - 1), grid)
         else:
             role = LATER_SOURCE if c else first_role
             beside = powers[0] if c or count == 1 else powers[1:].mean(0)
@@ -154,7 +155,7 @@ def _of_plane(blocks: Blocks, c: int, power: Array, beside: Array, role: int) ->
     sizes = [min(blocks.n_pixels, _ENOUGH_PIXELS) / 128**2, len(grid.basis) / 256, line[-1]]
     summary = [*np.log(sizes) / 2, *periodicity, *np.eye(3)[blocks.ndim - 1], *np.eye(4)[role]]
     arrays = (np.asarray(a, np.float32) for a in (rows, log_power, t, summary))
-    return Features(*arrays, deviation**2, knots)  # type: ignore[call-arg]
+    return Features(*arrays, deviation**2, knots, step * deviation)  # type: ignore[call-arg]
 
 
 def _steps(blocks: Blocks, values: Array) -> tuple[Array, float, list[float]]:

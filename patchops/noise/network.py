@@ -56,7 +56,7 @@ def layers() -> dict[str, tuple[int, int]]:
         "bin_mix": (3 * narrow, narrow),
         "bin_last": (narrow, narrow),
         "bin_out": (narrow + spectra, 1),
-        "head": (wide + 2 * narrow + _SUMMARY + N_KNOTS, wide),
+        "head": (wide + 2 * narrow + _SUMMARY + N_KNOTS + _ROW, wide),
         "head_out": (wide, len(LAWS) + 4),
     }
 
@@ -143,7 +143,8 @@ def forward(
     psd = layer("bin_out", g, seen)[..., 0] + (smoothers[0] @ means)[..., 0]
 
     law = (levels[:, :-1] - levels[:, -1:]) / 2
-    last = layer("head", whole[:, 0], (average @ g)[:, 0], xp.amax(g, 1), summary, law)
+    typical = (softmax(present)[:, None] @ rows)[:, 0]  # Attention passes over clipped blocks.
+    last = layer("head", whole[:, 0], (average @ g)[:, 0], xp.amax(g, 1), summary, law, typical)
     out = layer("head_out", relu(last))
     return Reading(
         levels, change[..., 1] - 1, occupancy, psd, out[:, :-4], out[:, -4:-1], out[:, -1] - 1

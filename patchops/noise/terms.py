@@ -99,7 +99,11 @@ def of_channel(model: NoiseModel, c: int) -> NoiseModel:
     """Return the model of one channel alone."""
     terms = {name: getattr(model, name)[c % model.gain.size] for name in _TERMS}
     if model.mixing is not None:
-        terms |= {"psd": model.psd @ model.mixing[c] ** 2, "spectrum": None, "_summary": None}
+        terms |= {
+            "psd": model.psd @ (model.mixing[c] ** 2 + 1e-30),
+            "spectrum": None,
+            "_summary": None,
+        }
     elif model.psd is None and model.spectrum is not None:
         terms["spectrum"] = np.sqrt((model.spectrum**2).mean(0))
     return replace(model, mixing=None, **terms)

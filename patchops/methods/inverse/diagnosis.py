@@ -9,6 +9,7 @@ from patchops._runtime.checks import Array, RestorationWarning
 from patchops.methods.inverse.problem import Problem
 from patchops.methods.inverse.smooth_problem import SmoothProblem
 from patchops.noise.level import estimate_sigma
+from patchops.operators.intensity import intensity_bounds
 
 # A residual is too large past this many deviations of the noise, or of the second number's share of
 # the range: the steps are few, so they do not fit noiseless data exactly.
@@ -16,6 +17,8 @@ _MOST_MISFIT, _LEAST_JUDGED = 1.8, 0.004
 # A result is noisy if its own noise passes this share of the range, and that of the data.
 _MOST_NOISE = 0.05
 _CROP = 96
+# In ranges from mid-grey.
+_MOST_SWING = 1.5
 
 
 def warn(message: str) -> None:
@@ -55,8 +58,16 @@ def check_fit(problem: Problem | SmoothProblem, u: Array, suspects: str, own_pri
         warn(
             f"The result misses the data by {misfit:.3g} times the noise. Check {'; '.join(causes)}."
         )
+    elif problem.operator is not None and _rings(u[problem.picture]):
+        warn(f"The result swings far past the data's range, both ways. Check {'; '.join(causes)}.")
     elif (problem.operator is not None or own_prior) and _is_noisy(problem, u):
         warn(f"The result amplifies the noise. Check {'; '.join(causes)}.")
+
+
+def _rings(picture: Array) -> bool:
+    """Stars and print overshoot to one side. A kernel that is too wide, or wrong, does so to both."""
+    low, high = intensity_bounds(picture.real)
+    return min(-low, high) > _MOST_SWING
 
 
 def _is_noisy(problem: Problem, u: Array) -> bool:

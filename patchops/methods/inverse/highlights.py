@@ -20,16 +20,19 @@ _RICHARDSON_LUCY_STEPS = 60
 def with_highlights(problem: Problem, A: Blur) -> Problem:
     """Trust peaks less, start with their flux in place, and keep their rings off a dark ground."""
     start, data, space = problem.start, problem.data, tuple(range(problem.start.ndim - 1))
-    excess = (start - tuned.HIGHLIGHT_LEVEL).clip(0)
+    if start.max() <= tuned.HIGHLIGHT_LEVEL:
+        return problem
+    # At a photon or two a pixel, noise alone lies above the range.
+    variances = data.variance(data.values)
+    level = tuned.HIGHLIGHT_LEVEL + 2 * np.sqrt(np.max(variances))
+    excess, greatest = (start - level).clip(0), max(float(data.values.max() - level), 0)
     if not excess.any():
         return problem
     # Deblurring deepens dark detail. A ground that is flat to within its noise has none, and is a floor.
-    darkest, noise = data.values.min(space), np.sqrt(np.median(data.variance(data.values)))
+    darkest, noise = data.values.min(space), np.sqrt(np.median(variances))
     depth = (np.median(data.values, space) - darkest - tuned.HIGHLIGHT_DEEPENING * noise).clip(0)
     floor = (
-        darkest
-        - tuned.HIGHLIGHT_DEEPENING * depth
-        - tuned.HIGHLIGHT_RING / (excess.max() ** 4 + 1e-9)
+        darkest - tuned.HIGHLIGHT_DEEPENING * depth - tuned.HIGHLIGHT_RING / (greatest**4 + 1e-9)
     )
     low = np.maximum(problem.limits[0], problem.scale.from_unit(floor))
     # Away from the peaks, Richardson-Lucy would only bring noise.

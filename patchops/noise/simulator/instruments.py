@@ -23,14 +23,25 @@ def _clean(r: Recording, draw: Draws) -> Recording:
         shape = r.clean.shape[:-1]
         grain = draw.coloured(draw.pick([np.ones(1), spectra.smoothed(shape, draw) ** 0.1]), shape)
         r = Recording.of(r.clean + r.grain * draw.log(0.2, 1) * grain[..., None])
-    if _is_picture(r) and draw.one_in(3):
-        r = steps.jpeg(r, draw, draw.uniform(85, 98))
+    if _is_picture(r) and draw.one_in(2):
+        r = steps.jpeg(r, draw, 100 - draw.log(2, 35))
     return Recording.of(r.noisy if draw.one_in(4) else np.rint(255 * r.noisy.clip(0, 1)) / 255)
 
 
 def _white(r: Recording, draw: Draws) -> Recording:
     unlike = draw.one_in(5) * draw.rng.uniform(-1, 1, r.clean.shape[-1])
-    return _stored(steps.read_noise(r, draw, _level(r, draw) * np.exp(unlike)), draw)
+    sigma = _level(r, draw) * np.exp(unlike)
+    if draw.one_in(7):  # Any noise level function: rising, falling or humped.
+        dark, middle, bright = (draw.log(0.05, 1) for _ in range(3))
+        x = r.clean
+        variance = dark * (1 - x) ** 2 + 4 * middle * x * (1 - x) + bright * x**2
+        r = replace(steps.read_noise(r, draw, sigma * np.sqrt(variance)), law="curved")
+        return _stored(r, draw)
+    if r.clean.shape[-1] > 1 and draw.one_in(5):  # White in space, but mixed between the channels.
+        return _stored(
+            steps.coloured_noise(r, draw, sigma.mean(), lambda *_: np.ones(1), True), draw
+        )
+    return _stored(steps.read_noise(r, draw, sigma), draw)
 
 
 def _faint(r: Recording, draw: Draws) -> Recording:
@@ -149,8 +160,8 @@ class Family(NamedTuple):
 
 
 FAMILIES = {
-    "clean": Family(_clean, 17, 8),
-    "white": Family(_white, 13, 7),
+    "clean": Family(_clean, 24, 8),
+    "white": Family(_white, 17, 7),
     "faint": Family(_faint, 0, 7),
     "coloured": Family(_coloured, 20, 7),
     "back-projected": Family(_back_projected, 5),
@@ -159,7 +170,7 @@ FAMILIES = {
     "speckle": Family(_speckle, 6),
     "ultrasound": Family(_ultrasound, 3, 3),
     "Rician": Family(_rician, 7, 2),
-    "camera": Family(_camera, 18, 9, pictures_only=True),
+    "camera": Family(_camera, 22, 9, pictures_only=True),
     "JPEG": Family(_compressed, 5, 8, pictures_only=True),
     "resampled": Family(_resampled, 3),
 }
@@ -181,6 +192,10 @@ def record(
     name: str, scenes: Scenes, shape: Grid, channels: int, draw: Draws, blurred: bool = False
 ) -> Recording:
     """Draw a scene, perhaps `blurred`, and record it with an instrument of the named family."""
+    if channels == 3 and draw.one_in(25):  # A grey picture in a colour file.
+        r = record(name, scenes, shape, 1, draw, blurred)
+        copies = {part: np.repeat(getattr(r, part), 3, -1) for part in steps.IMAGES}
+        return replace(r, white=r.white and name == "clean", **copies)
     family, in_colour = FAMILIES[name], name == "camera"
     photograph = draw.one_in(10 / family.natural if len(shape) == 2 else 5)
     scene = scenes.draw(shape, 3 if in_colour else channels, draw, photograph)
@@ -195,6 +210,9 @@ def record(
         r = steps.outliers(r, draw)
     if draw.one_in(30) and r.law in ("even", "curved"):
         r = steps.patched(r, draw)
+    if channels > 1 and draw.one_in(40):  # A channel that was not recorded.
+        kept = np.arange(channels) != draw.pick(range(channels))
+        r = replace(r, **{part: getattr(r, part) * kept for part in steps.IMAGES})
     return steps.blanked(r, draw) if draw.one_in(20) else r
 
 
@@ -207,9 +225,17 @@ def _stored(r: Recording, draw: Draws) -> Recording:
     """Perhaps let the noise drift; perhaps clip to the range of a file, and round to eight bits."""
     if draw.one_in(10):
         r = steps.uneven(r, draw)
-    if not draw.one_in(4):
+    if not draw.one_in(3):
         return r
-    low, high = draw.pick([(0, 1), (0, 1), (0, draw.uniform(0.6, 1)), (draw.uniform(0, 0.3), 1)])
+    low, high = draw.pick(
+        [
+            (0, 1),
+            (0, 1),
+            (-1, draw.uniform(0.4, 1)),
+            (0, draw.uniform(0.4, 1)),
+            (draw.uniform(0, 0.3), 1),
+        ]
+    )
     return steps.quantised(steps.clipped(r, low, high), 255)
 
 

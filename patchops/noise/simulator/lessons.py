@@ -87,7 +87,7 @@ def draw_lessons(
     hints = np.isin(HINTS, [draw.pick(kinds) if named else "", "blurred" * blurred])
     planes = features(blocks, GREY if channels == 1 else CHANNEL)
     lessons = []
-    for c in draw.rng.permutation(channels)[: 1 + (channels > 1 and r.white)]:
+    for c in draw.rng.permutation(np.flatnonzero(blocks.varies))[: 1 + (channels > 1 and r.white)]:
         span = float(np.ptp(blocks.means[c]))
         plane, even = planes[c], r.valid[..., c] * r.noise[..., c]
         even = even / np.sqrt(tables[c](r.clean[..., c]) + tables[c].variances.max() / 1000 + 1e-30)

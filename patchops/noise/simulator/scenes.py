@@ -36,7 +36,7 @@ class Scenes:
             scene = self._photograph(shape, draw)
             if draw.one_in(5):  # Sharpening makes fine texture as white as noise.
                 scene = (scene + draw.log(0.5, 3) * (scene - blurred(scene, 0.7))).clip(0, 1)
-            if draw.one_in(6):  # Fur, sand and foliage, over most of the view.
+            if draw.one_in(4):  # Fur, sand and foliage, over most of the view.
                 grit, cover = texture(shape, draw), field(shape, max(shape) / 5, draw)
                 grit = (
                     (grit - grit.mean())
@@ -125,7 +125,9 @@ def texture(shape: Grid, draw: Draws) -> Array:
     size = draw.log(0.3, 3)
     relief = sum(field(shape, size * 2**k, draw) * draw.log(0.6, 1.6) ** k for k in range(3))
     relief /= np.std(relief) + 1e-9
-    shaped = draw.pick([np.abs(relief), np.tanh(2 * relief), np.exp(relief / 2), relief.clip(0)])
+    shaped = draw.pick(
+        [relief, np.abs(relief), np.tanh(2 * relief), np.exp(relief / 2), relief.clip(0)]
+    )
     return shaped * np.exp(draw.uniform(0.1, 0.6) * field(shape, draw.log(5, 20), draw))
 
 

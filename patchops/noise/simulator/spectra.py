@@ -40,8 +40,8 @@ def band_limited(shape: Grid, draw: Draws) -> Array:
 
 
 def power_law(shape: Grid, draw: Draws) -> Array:
-    """Return a rise toward high frequencies, or a mild one toward low."""
-    return np.hypot(_radius(shape, draw), draw.log(0.01, 0.1)) ** draw.uniform(-0.7, 1)
+    """Return a rise toward high frequencies, or a mild one toward low. A steep one is what texture has."""
+    return np.hypot(_radius(shape, draw), draw.log(0.01, 0.1)) ** draw.uniform(-0.3, 1)
 
 
 def band_pass(shape: Grid, draw: Draws) -> Array:

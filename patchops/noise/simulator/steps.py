@@ -12,6 +12,9 @@ from patchops._runtime.checks import Array
 from patchops.noise.simulator.draws import Draws, Grid
 from patchops.noise.simulator.scenes import blurred, field
 
+# The parts of a recording that have the shape of the image.
+IMAGES = ("clean", "noisy", "noise", "valid")
+
 
 @dataclass(frozen=True)
 class Recording:
@@ -61,15 +64,19 @@ def read_noise(r: Recording, draw: Draws, sigma: float | Array) -> Recording:
 
 
 def coloured_noise(
-    r: Recording, draw: Draws, sigma: float, spectrum: Callable[[Grid, Draws], Array]
+    r: Recording,
+    draw: Draws,
+    sigma: float,
+    spectrum: Callable[[Grid, Draws], Array],
+    mixed: bool = False,
 ) -> Recording:
-    """Add Gaussian noise of a random `spectrum`, perhaps mixed between the channels."""
+    """Add Gaussian noise of a random `spectrum`, perhaps or surely `mixed` between the channels."""
     shape, count = r.noisy.shape[:-1], r.noisy.shape[-1]
     amplitudes = [spectrum(shape, draw)] * count
     if draw.one_in(4):
         amplitudes[1:] = [spectrum(shape, draw)] * (count - 1)
     noise = np.stack([draw.coloured(amplitude, shape) for amplitude in amplitudes], -1)
-    if count > 1 and not draw.one_in(3):
+    if count > 1 and (mixed or not draw.one_in(3)):
         grey = np.linalg.qr(np.column_stack([np.ones(count), draw.white((count, count - 1))]))[0]
         axes = draw.pick([grey, grey, np.linalg.qr(draw.white((count, count)))[0]])
         levels = np.array([1, *[draw.log(0.1, 2)] * (count - 1)])

@@ -37,8 +37,6 @@ def train_estimator(
             "Training the noise estimator needs PyTorch. In the patchops clone, run: "
             'pip install ".[training]"'
         ) from None
-    torch.set_num_threads(1)
-    torch.set_flush_denormal(True)
     rng, pace = np.random.default_rng(seed), _GOING_ON if start else 1.0
     weights = {n: a.copy() for n, a in start._weights.items()} if start else initial_weights(rng)
     estimator, scenes = NoiseEstimator(_weights=weights), Scenes(photographs, rng)
@@ -75,7 +73,15 @@ def train_estimator(
             total = sum(float(loss_of(key[0], list(group))) for key, group in held.groups.items())
         return total / len(held.order)
 
-    return estimator, descend(weights, advance, held_out_loss, budget, "held-out loss {:.3f}")
+    # The matrices are too small for threads, and attention underflows into slow subnormal numbers.
+    n_threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+    try:
+        return estimator, descend(weights, advance, held_out_loss, budget, "held-out loss {:.3f}")
+    finally:
+        torch.set_flush_denormal(False)
+        torch.set_num_threads(n_threads)
 
 
 class _Store:
@@ -162,4 +168,4 @@ def _loss(reading: Reading, truth: Any, shares: Any, torch: Any) -> Any:
     flags = functional.binary_cross_entropy_with_logits(
         reading.flags, truth.flags.clip(0), reduction="none"
     )
-    return (loss + 0.4 * laws + 0.4 * (flags * (truth.flags >= 0)).sum(1)).sum()
+    return (loss + 0.5 * laws + 0.5 * (flags * (truth.flags >= 0)).sum(1)).sum()

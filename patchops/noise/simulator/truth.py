@@ -69,8 +69,8 @@ def true_model(r: Recording) -> NoiseModel:
             errors, darkest = np.sqrt(2 / table.counts) + 0.03, float(r.noisy[..., c].min())
             models.append(fit_law(law, table.intensities, table.variances, errors, darkest))
     model = joined(models, r.clip)
-    if r.white or not r.noise.any():
-        return model
     variances = model.variance(r.clean)
+    if r.white or not (r.valid * r.noise * variances).any():
+        return model
     even = r.valid * r.noise / np.sqrt(variances.clip(variances.mean() / 100) * r.valid.mean())
     return with_spectrum(model, NoiseSpectrum.of(even.astype(np.float32)))

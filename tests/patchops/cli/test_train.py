@@ -124,3 +124,32 @@ def test_a_trained_model_goes_on_and_serves_as_a_prior(run, model, kind):
     expected = po.denoise(image, 0.1, prior=getattr(po, kind).load("more.npz"))
     np.testing.assert_allclose(np.load("out.npy"), expected, atol=1e-6)
     assert "needs --model mixture" in run(*words, "no.npz", "--epochs", "2").stderr
+
+
+def test_a_cascade_learns_from_simulated_instruments(run):
+    Image.fromarray(astronaut(64).astype(np.uint8)).save("photo.png")
+    run("train", "photo.png", "p.npz", "--model", "cascade", "--instruments", 3, "--steps", 1)
+    model = po.PatchCascade.load("p.npz")
+    assert model.takes_spectrum
+    assert model.channels == 1
+
+
+def test_the_noise_estimator_is_trained(run):
+    pytest.importorskip("torch", reason="training needs the extra of that name")
+    Image.fromarray(astronaut(64).astype(np.uint8)).save("photo.png")
+    run("train", "photo.png", "p.npz", "--model", "noise", "--steps", 2, "--without", "stripes")
+    model = po.estimate_noise(normal(64, 64), estimator=po.NoiseEstimator.load("p.npz"))
+    assert model.sigma(0) == pytest.approx(1, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("--model noise --sigma 3", "makes its own noise"),
+        ("--model noise --width 3", "needs --model cascade or ridge"),
+        ("--model cascade --without stripes", "needs --instruments"),
+        ("--model cascade --instruments 2 --without stripe", "'stripes'"),
+    ],
+)
+def test_options_that_the_simulator_cannot_take(run, sources, words, message):
+    assert message in run("train", "grey.png", "p.npz", *words.split()).stderr

@@ -237,4 +237,14 @@ def test_training_lowers_the_loss_and_resumes(tmp_path):
     assert scores[-1][1] < 0.95 * scores[0][1]
     resumed, again = train_estimator(photographs, None, budget, 0)
     assert again == scores
+    assert np.float32(1e-30) * np.float32(1e-10) > 0  # The processor's settings are as they were.
     assert rmse(resumed._weights["row"], trained._weights["row"]) == 0
+
+
+@pytest.mark.parametrize("others", ["copies", "blank"])
+def test_one_noisy_channel_in_a_colour_image(others):
+    clean, noisy = camera(128), camera(128) + 15 * normal(128, 128)
+    stack = np.stack([noisy, *[noisy if others == "copies" else 0 * noisy] * 2], -1)
+    together = po.denoise(stack, channel_axis=-1, quality="fast")
+    assert gain(clean, po.denoise(noisy, quality="fast"), together[..., 0]) > -1
+    assert rmse(together[..., 1], together[..., 0] * (others == "copies")) < 0.5

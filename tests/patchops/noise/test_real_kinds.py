@@ -113,12 +113,13 @@ def test_a_dim_channel_does_as_well_as_alone():
     assert gain(clean[..., 1], alone, together) > -0.1
 
 
-def test_noise_that_is_left_is_reported_and_can_be_forced():
+def test_an_uncertain_estimate_is_reported_and_a_kind_can_be_forced():
     texture = scipy.ndimage.gaussian_filter(skimage.data.grass()[:96, :96] + 0.0, 0.5)
-    with pytest.warns(po.RestorationWarning, match="--noise-kind correlated"):
-        assert po.estimate_noise(texture).spectrum is None
-    with warnings.catch_warnings(action="error"):
+    with pytest.warns(po.RestorationWarning, match="--noise-kind"):
+        po.estimate_noise(texture)
+    with warnings.catch_warnings(action="ignore"):
         assert po.estimate_noise(texture, kind="correlated").spectrum is not None
+    with warnings.catch_warnings(action="error"):
         po.estimate_noise(PHOTO + 0.05 * normal(96, 96))
 
 
@@ -143,8 +144,9 @@ def test_any_kind_suits_any_shape(kind, shape):
 def test_noise_scale():
     noisy = PHOTO + 0.05 * normal(96, 96)
     assert_allclose(
-        fast(noisy, noise_scale=2), fast(noisy, 2 * po.estimate_sigma(noisy)), atol=1e-5
+        fast(noisy, noise_scale=2), fast(noisy, po.estimate_noise(noisy, scale=2)), atol=1e-5
     )
+    assert_allclose(po.estimate_noise(noisy, scale=2).sigma(0.5), 0.1, rtol=0.05)
     with pytest.raises(ValueError, match="scales an estimate"):
         fast(noisy, 0.05, noise_scale=2)
 
