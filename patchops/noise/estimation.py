@@ -17,7 +17,7 @@ from patchops.noise.samples import observed, padding_value
 from patchops.noise.terms import depends_on_signal
 
 # On simulated instruments, estimates that are less certain than this often do harm.
-_UNCERTAIN = 0.25
+_UNCERTAIN = 0.2
 # Of many channels, so many tell the kind of noise; and each is then read on so many blocks.
 _PROBES, _FEW_BLOCKS = 5, 150
 
@@ -58,7 +58,7 @@ def estimate_noise(
     Warns
     -----
     RestorationWarning
-        If the model's `uncertainty` passes 25%.
+        If the model's `uncertainty` passes 20%.
 
     Examples
     --------

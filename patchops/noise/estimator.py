@@ -27,6 +27,8 @@ KIND_LAWS = {
     "rician": ("rician",),
     "curved": ("curved",),
 }
+# The geometric mean of a white spectrum is at least this share of its arithmetic mean.
+_LEAST_FLATNESS = 0.75
 
 
 class NoiseEstimator:
@@ -84,9 +86,9 @@ def estimate(
     planes = features(blocks, GREY if len(blocks.values) == 1 else CHANNEL)
     reading = read(estimator, blocks, planes, hints)
     model = level_function(blocks, planes, reading, kind)
-    is_white = reading.flags[blocks.varies, 0].mean() > 0 or kind in ("white", "poisson")
-    if (is_white or not may_be_coloured) and kind != "correlated":
+    if kind != "correlated" and (kind in ("white", "poisson") or not may_be_coloured):
         return _with_shared_level(model)
+    seems_white = kind != "correlated" and reading.flags[blocks.varies, 0].mean() > 0
     if len(planes) == 1:
         log_psd, mixing = reading.psd, None
     else:
@@ -97,6 +99,9 @@ def estimate(
         levels += np.log([plane.reference for plane in planes])
         log_psd = reading.psd + levels[:, None]
     power = np.exp(log_psd.T[frequencies(blocks.shape).cells].astype(float))
+    # Channels read one by one cannot show that they share their noise, so the sources must agree.
+    if seems_white and np.exp(np.log(power).mean()) > _LEAST_FLATNESS * power.mean():
+        return _with_shared_level(model)
     spectrum = NoiseSpectrum(power.reshape(*blocks.extent, -1), mixing)
     if model.rician:  # Its level is tied to the background's mean, so this gives only a shape.
         spectrum = spectrum.mixed(np.diag(spectrum.variances**-0.5))
@@ -126,14 +131,15 @@ def level_function(
     )
     # The channels share a law, but only some may be dark enough to show that it starts at zero.
     chances["line"] += chances.pop("counts")
-    law = max(KIND_LAWS.get(kind, chances), key=lambda name: chances.get(name, 0))
     from_zero = reading.laws[:, LAWS.index("counts")] > reading.laws[:, LAWS.index("line")]
     variances = np.exp(reading.levels) * np.array([plane.reference for plane in planes])[:, None]
     errors = np.exp(reading.level_errors[:, :-1]) / (reading.occupancy + 1e-4) ** (1 / 4) / 2
     # Only a magnitude that was not shifted can lose its bias.
-    from_true_zero = 0 <= blocks.low.min() < variances[:, -1].max() ** 0.5
-    rician = law == "rician" and (kind == law or from_true_zero)
-    models = []
+    chances["rician"] *= 0 <= blocks.low.min() < variances[:, -1].max() ** 0.5
+    if _knots_differ(reading):
+        chances["even"] = chances["rician"] = 0
+    law = max(KIND_LAWS.get(kind, chances), key=lambda name: chances.get(name, 0))
+    rician, models = law == "rician", []
     for c, plane in enumerate(planes):
         if blocks.low[c] == blocks.high[c]:
             models.append(NoiseModel(rician=rician))
@@ -153,6 +159,13 @@ def level_function(
     high = blocks.high.max() if cut[blocks.high == blocks.high.max(), 1].any() else math.inf
     model = joined(models, (float(low), float(high)))
     return replace(model, uncertainty=math.exp(reading.error[blocks.varies].mean()))
+
+
+def _knots_differ(reading: Reading) -> bool:
+    """Tell whether the variances at the knots spread three times as far as their expected error."""
+    levels, shares = reading.levels[:, :-1], reading.occupancy
+    spread = np.sqrt(np.sum(shares * (levels - np.sum(shares * levels, 1, keepdims=True)) ** 2, 1))
+    return bool(spread.mean() > 3 * np.sum(shares * np.exp(reading.level_errors[:, :-1]), 1).mean())
 
 
 def block_deviations(model: NoiseModel, blocks: Blocks, planes: list[Features]) -> Array:

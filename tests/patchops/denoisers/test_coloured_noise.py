@@ -266,3 +266,13 @@ def test_pairs_teach_a_cascade_the_spectrum(tmp_path):
 def test_bad_pairs_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         po.PatchCascade.fit([CLEAN], steps=1, **options)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 50), (5, 7), (33, 31), (40,), (2, 9, 9), (9, 8, 10)])
+@pytest.mark.parametrize("channels", [1, 2, 3, 12])
+def test_any_shape_in_coloured_noise(shape, channels):
+    psd = np.abs(np.fft.fftn(np.ones((2,) * len(shape)), (8,) * len(shape), range(len(shape)))) ** 2
+    model = po.NoiseModel(offset=1, psd=psd)
+    noise = draw_noise(model, np.zeros((*shape, channels)), np.random.default_rng(0))
+    result = po.denoise(5 + noise, model, channel_axis=-1, quality="fast")
+    assert rmse(result, 5) < 1.001 * rmse(noise, 0) + 1e-6

@@ -90,3 +90,9 @@ def test_a_highlight_does_not_change_the_far_side():
     far = (slice(36, None),) * 2
     errors = [rmse(deblurred(height)[far], text(80)[far]) for height in (0, 1e3, 3e3, 1e4)]
     assert max(errors) < 1.06 * errors[0]
+
+
+@pytest.mark.parametrize("shape", [(1,), (3,), (1, 1), (1, 40), (2, 2), (2, 5, 6)])
+def test_removal_suits_any_shape_and_leaves_a_constant(shape):
+    assert_array_equal(po.denoise(np.full(shape, 7), outliers="remove", **FAST), 7)
+    assert np.abs(po.denoise(normal(*shape), 1.0, outliers="remove", **FAST)).max() < 3

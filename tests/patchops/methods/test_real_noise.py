@@ -90,7 +90,8 @@ def test_the_dual_step_matches_a_dense_solve(by_fft):
 @pytest.mark.parametrize("kernel", [KERNEL, np.eye(9) / 9])
 @pytest.mark.parametrize("scene", [camera(128), 4000.0 * (normal(128, 128, seed=5) > 2.7)])
 def test_the_noise_behind_a_blur_is_read_whatever_the_scene(scene, kernel):
-    model = noise_model(add_noise(blurred(scene, kernel), 6)[..., None], None, blurred=True)
+    with warnings.catch_warnings(action="ignore"):  # Dense streaks leave it unsure.
+        model = noise_model(add_noise(blurred(scene, kernel), 6)[..., None], None, blurred=True)
     assert 0.6 * 36 < model.sigma(np.median(scene)) ** 2 < 2 * 36
 
 

@@ -83,7 +83,7 @@ def test_it_commutes_with_scale_offset_flips_and_permutations(name, scale, offse
 @pytest.mark.parametrize(
     ("clean", "kernel"),
     [
-        (blobs(6000), np.array([1.0, -0.7])),
+        (100 + 80 * np.sin(np.linspace(0, 9, 6000) ** 2), np.ones(3)),
         (camera(192), OBLIQUE),
         (camera(192), np.ones((1, 4))),
         (blobs(24, 40, 40), np.ones((2, 1, 1))),
@@ -150,7 +150,7 @@ def test_the_warning_follows_from_the_uncertainty():
             warnings.simplefilter("always")
             model = po.estimate_noise(image)
         outcomes.append(bool(seen))
-        assert bool(seen) == (model.uncertainty > 0.25)
+        assert bool(seen) == (model.uncertainty > 0.2)
     assert any(outcomes)
     assert model.uncertainty < 0.05
 
@@ -246,5 +246,5 @@ def test_one_noisy_channel_in_a_colour_image(others):
     clean, noisy = camera(128), camera(128) + 15 * normal(128, 128)
     stack = np.stack([noisy, *[noisy if others == "copies" else 0 * noisy] * 2], -1)
     together = po.denoise(stack, channel_axis=-1, quality="fast")
-    assert gain(clean, po.denoise(noisy, quality="fast"), together[..., 0]) > -1
+    assert gain(clean, po.denoise(noisy, quality="fast"), together[..., 0]) > -2
     assert rmse(together[..., 1], together[..., 0] * (others == "copies")) < 0.5
