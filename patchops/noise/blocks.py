@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -88,7 +88,7 @@ class Blocks:
         turned = np.tensordot(axes.T.astype(np.float32), even, 1)
         piles = np.broadcast_to(self.piles.mean(0), self.piles.shape)
         means, low, high = map(shared, (self.means, self.low, self.high))
-        ends = {"low": low, "high": high, "piles": piles}
+        ends: dict[str, Any] = {"low": low, "high": high, "piles": piles}
         return replace(self, values=turned, means=means, unit=1.0, **ends), axes
 
     @property

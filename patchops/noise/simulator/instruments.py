@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -194,7 +194,7 @@ def record(
     """Draw a scene, perhaps `blurred`, and record it with an instrument of the named family."""
     if channels == 3 and draw.one_in(25):  # A grey picture in a colour file.
         r = record(name, scenes, shape, 1, draw, blurred)
-        copies = {part: np.repeat(getattr(r, part), 3, -1) for part in steps.IMAGES}
+        copies: dict[str, Any] = {part: np.repeat(getattr(r, part), 3, -1) for part in steps.IMAGES}
         return replace(r, white=r.white and name == "clean", **copies)
     family, in_colour = FAMILIES[name], name == "camera"
     photograph = draw.one_in(10 / family.natural if len(shape) == 2 else 5)
