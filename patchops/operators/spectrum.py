@@ -25,7 +25,7 @@ class NoiseSpectrum:
 
     Parameters
     ----------
-    power : array_like, shape (*grid, sources)
+    power : array_like, shape (..., sources)
         In the order of `numpy.fft.fftn`, and constant within each cell of the grid, which has the
         image's axes and any size. White noise of variance 1 has a power of 1 everywhere.
     mixing : array_like, shape (channels, sources), optional
