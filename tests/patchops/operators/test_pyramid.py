@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from patchops.noise.whitening import Whitener
 
+import patchops as po
+from patchops.denoisers.whitening import _halved
 from patchops.operators import pyramid
 from tests.helpers import normal
 
@@ -25,5 +26,5 @@ def test_merging_takes_each_frequency_from_its_own_scale():
 
 @pytest.mark.parametrize("shape", [(40_000, 1), (200, 200, 1), (4, 100, 100, 1)])
 def test_the_halved_spectrum_predicts_the_halved_noise(shape):
-    predicted = Whitener(np.ones((1, 6))).halved(len(shape) - 1).level
+    predicted = _halved(po.NoiseSpectrum(np.ones((1,) * len(shape)))).variances[0] ** 0.5
     assert pyramid.halve(normal(*shape)).std() == pytest.approx(predicted, rel=0.03)
