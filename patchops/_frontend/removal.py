@@ -23,8 +23,6 @@ from patchops.operators.spectrum import NoiseSpectrum
 _NEGLIGIBLE = 1e-7
 # A noise map is met by blending the results at levels this far apart.
 _LEVEL_RATIO, _MOST_LEVELS = 1.4, 8
-# An image with a shorter side than this is not halved.
-_LEAST_HALVED = 32
 # The share of the data in its first mixture, at about one photon a pixel.
 _FAINT_SHARE = 0.46
 # The stabilising transform is tabulated to at least this many ranges from mid-grey.
@@ -95,7 +93,7 @@ class Removal:
             estimate = self._stabilised(mixed, replace(model.scaled(share), clip=UNCLIPPED))
         if self.denoiser.halo is None:  # It may be made for this one shape.
             return estimate
-        if shares[0] > _FAINT_SHARE or min(data.shape[:-1][-2:]) < _LEAST_HALVED:
+        if shares[0] > _FAINT_SHARE or not pyramid.can_halve(data):
             return estimate
         # A patch holds too few photons to show broad shapes.
         fewer = model.scaled(0.5 ** (len(pyramid.in_plane_axes(data.ndim - 1)) / 2))

@@ -10,7 +10,7 @@ import scipy.fft
 from patchops._runtime.checks import Array
 from patchops.operators import pyramid
 from patchops.operators.channels import from_planes, to_planes
-from patchops.operators.spectrum import NoiseSpectrum, in_planes, interpolated
+from patchops.operators.spectrum import NoiseSpectrum, in_planes, interpolated, real_frequencies
 
 # Takes an image, its sigma and its pilots, and returns the estimate.
 OnWhiteNoise: TypeAlias = Callable[[Array, float, tuple[Array, ...]], Array]
@@ -18,8 +18,6 @@ OnWhiteNoise: TypeAlias = Callable[[Array, float, tuple[Array, ...]], Array]
 # Bands with less than this share of the mean power are not lifted further. Whitening in full would
 # sharpen the image past what a prior of natural images expects.
 _FLOOR = 0.35
-# An image with a shorter side than this is not halved.
-_LEAST_HALVED = 32
 
 
 def through_whitening(
@@ -38,7 +36,7 @@ def through_whitening(
     white = whitener.forward(image)
     estimate = denoise(white, sigma * whitener.level, tuple(map(whitener.forward, pilots)))
     change = whitener.backward(estimate - white)
-    if halved and min(image.shape[:-1][-2:]) >= _LEAST_HALVED:
+    if halved and pyramid.can_halve(image):
         small, *guides = map(pyramid.halve, (image, *pilots))
         coarse = through_whitening(denoise, small, sigma, guides, _halved(spectrum), False)
         change = pyramid.merge(change, coarse - small)
@@ -65,7 +63,7 @@ class Whitener:
             for n, side in zip(grid, shape, strict=True)
         ]
         self._padded = [side + sum(pair) for side, pair in zip(shape, self._margins, strict=True)]
-        lines = [*map(scipy.fft.fftfreq, self._padded[:-1]), scipy.fft.rfftfreq(self._padded[-1])]
+        lines = real_frequencies(self._padded)
         lift, share = (
             np.moveaxis(interpolated(values.astype(np.float32), lines), -1, 0)
             for values in (self.level / np.sqrt(assumed), power / assumed)

@@ -12,7 +12,7 @@ from patchops._runtime.checks import Array, caller_axes, method_axes
 from patchops.formulations.measurements import Linearisation, Measurements
 from patchops.noise.terms import is_white, spectrum_of
 from patchops.operators.channels import from_planes, to_planes
-from patchops.operators.spectrum import in_planes, interpolated
+from patchops.operators.spectrum import in_planes, interpolated, real_frequencies
 from solvers import LeastSquares, NormalEquations, QuadraticStep
 from solvers.conjugate_gradients import conjugate_gradients
 from solvers.linear import Linear
@@ -176,7 +176,7 @@ def _correlation(measurements: Measurements) -> tuple[Callable[[Array], Array] |
         )
     rotation, power = in_planes(spectrum)
     power = np.maximum(power, _LEAST_POWER * power.mean()).astype(np.float32)
-    lines = [*map(scipy.fft.fftfreq, shape[:-1]), scipy.fft.rfftfreq(shape[-1])]
+    lines = real_frequencies(shape)
     powers, axes = np.moveaxis(interpolated(power, lines), -1, 0), range(1, len(shape) + 1)
 
     def correlate(values: Array) -> Array:

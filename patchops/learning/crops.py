@@ -36,8 +36,10 @@ class Batch(NamedTuple):
 
     def part(self, rows: slice) -> "Batch":
         """Return some of the crops."""
-        inputs, others = [stack[rows] for stack in self.inputs], (each[rows] for each in self[1:4])
-        return Batch(inputs, *others, self.spectra[rows])  # type: ignore[call-arg, arg-type]
+        inputs = [stack[rows] for stack in self.inputs]
+        return Batch(
+            inputs, self.target[rows], self.excess[rows], self.levels[rows], self.spectra[rows]
+        )
 
 
 class Crops:

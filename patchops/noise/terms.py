@@ -76,13 +76,13 @@ def spectrum_of(model: NoiseModel, shape: tuple[int, ...]) -> NoiseSpectrum | No
         spectrum = NoiseSpectrum(model.psd, model.mixing)
     while spectrum.ndim > len(sides):  # The image is a slice of the model's volume.
         spectrum = spectrum.sliced(0)
-    return spectrum.mixed(np.diag((spectrum.variances + 1e-300) ** -0.5))
+    return _with_unit_variances(spectrum)
 
 
 def with_spectrum(model: NoiseModel, spectrum: NoiseSpectrum) -> NoiseModel:
     """Return the white `model` with noise of this spectrum, times its `sigma`, in place of its own."""
     power, mixing, channels = spectrum.power, spectrum.mixing, len(spectrum.mixing)
-    unit = spectrum.mixed(np.diag((spectrum.variances + 1e-300) ** -0.5))
+    unit = _with_unit_variances(spectrum)
     while unit.ndim > 2:
         unit = unit.sliced(0)
     lines = np.ix_(*map(np.fft.fftfreq, unit.power.shape[:-1]))
@@ -93,6 +93,10 @@ def with_spectrum(model: NoiseModel, spectrum: NoiseSpectrum) -> NoiseModel:
     terms = {name: getattr(model, name) * spectrum.variances for name in _TERMS}
     psd = (power @ mixing[0] ** 2, None) if channels == 1 else (power, mixing)
     return replace(model, psd=psd[0], mixing=psd[1], spectrum=summary, _summary=summary, **terms)
+
+
+def _with_unit_variances(spectrum: NoiseSpectrum) -> NoiseSpectrum:
+    return spectrum.mixed(np.diag((spectrum.variances + 1e-300) ** -0.5))
 
 
 def of_channel(model: NoiseModel, c: int) -> NoiseModel:

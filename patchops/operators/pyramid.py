@@ -12,11 +12,18 @@ from patchops._runtime.checks import Array
 _LOW_PASS = np.array([0.01, -0.07, 0.07, 0.49, 0.49, 0.07, -0.07, 0.01])
 # 1 - sin⁶(πf). Near its own highest frequency the halved image is aliased, and is not trusted.
 _CROSSOVER = np.array([1, -6, 15, 44, 15, -6, 1]) / 64
+# An image with a shorter side than this is not halved.
+_LEAST_HALVED = 32
 
 
 def in_plane_axes(ndim: int) -> tuple[int, ...]:
     """Return the axes of a signal or an image, or of a volume's slices."""
     return tuple(range(ndim))[-2:]
+
+
+def can_halve(image: Array) -> bool:
+    """Tell whether the image is large enough to be denoised at half its size too."""
+    return min(image.shape[:-1][-2:]) >= _LEAST_HALVED
 
 
 def halve(image: Array) -> Array:

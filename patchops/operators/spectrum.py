@@ -141,6 +141,11 @@ def cell_means(power: Array, grid: Sequence[int]) -> Array:
     return power
 
 
+def real_frequencies(shape: Sequence[int]) -> list[Array]:
+    """Return the frequencies of a real FFT along each axis, in cycles a pixel."""
+    return [*map(scipy.fft.fftfreq, shape[:-1]), scipy.fft.rfftfreq(shape[-1])]
+
+
 def interpolated(values: Array, frequencies: Sequence[Array]) -> Array:
     """Return values on a grid of frequencies, interpolated linearly at others along each axis."""
     for axis, line in enumerate(frequencies):

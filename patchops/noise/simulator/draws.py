@@ -8,6 +8,7 @@ import numpy as np
 import scipy.fft
 
 from patchops._runtime.checks import Array
+from patchops.operators.spectrum import real_frequencies
 
 Grid: TypeAlias = tuple[int, ...]
 
@@ -45,8 +46,7 @@ class Draws:
 
     def frequencies(self, shape: Grid) -> list[Array]:
         """Return the open grid of a real FFT's frequencies, in cycles a pixel."""
-        lines = [*map(scipy.fft.fftfreq, shape[:-1]), scipy.fft.rfftfreq(shape[-1])]
-        return [line.astype(np.float32) for line in np.ix_(*lines)]
+        return [line.astype(np.float32) for line in np.ix_(*real_frequencies(shape))]
 
     def turned_frequencies(self, shape: Grid) -> list[Array]:
         """Return `frequencies` along other axes: the image's own in any order, or oblique ones."""

@@ -23,7 +23,7 @@ class Table(NamedTuple):
     counts: Array
 
     def __call__(self, x: Array) -> Array:
-        """Interpolate, and go on below the table as a count's variance would."""
+        """Interpolate, and hold the end values beyond the table."""
         return np.interp(x, self.intensities, self.variances)
 
 

@@ -127,7 +127,7 @@ def blotched(clean, level=6):
 def test_colour_blotches_are_removed_on_the_halved_image(monkeypatch):
     clean = scipy.ndimage.gaussian_filter(COLOUR[:-1], (1, 1, 0))
     both = po.nlm(blotched(clean), "correlated", channel_axis=-1)
-    monkeypatch.setattr("patchops.denoisers.whitening._LEAST_HALVED", 10**6)
+    monkeypatch.setattr("patchops.operators.pyramid._LEAST_HALVED", 10**6)
     assert gain(clean, po.nlm(blotched(clean), "correlated", channel_axis=-1), both) > 0.3
 
 

@@ -28,3 +28,9 @@ def test_merging_takes_each_frequency_from_its_own_scale():
 def test_the_halved_spectrum_predicts_the_halved_noise(shape):
     predicted = _halved(po.NoiseSpectrum(np.ones((1,) * len(shape)))).variances[0] ** 0.5
     assert pyramid.halve(normal(*shape)).std() == pytest.approx(predicted, rel=0.03)
+
+
+def test_halving_is_local():
+    edge = np.zeros((64, 64, 1))
+    edge[:, :16] = 1
+    assert not pyramid.halve(edge)[:, 11:].any()
