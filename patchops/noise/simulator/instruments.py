@@ -10,7 +10,7 @@ from patchops._runtime.checks import Array, one_of
 from patchops.learning.crops import LUMA
 from patchops.noise.simulator import spectra, steps
 from patchops.noise.simulator.draws import Draws, Grid
-from patchops.noise.simulator.scenes import Scenes, field
+from patchops.noise.simulator.scenes import Scenes, blurred, field
 from patchops.noise.simulator.steps import Recording
 
 # Photographs that pass for clean have a grain of up to this share of their range.
@@ -83,6 +83,8 @@ def _photons(r: Recording, draw: Draws) -> Recording:
         return _stored(steps.toned(r, draw), draw)
     if draw.one_in(4) and peak > 5:
         r = steps.clipped(r, 0 if r.law == "line" else -np.inf, draw.uniform(0.5, 1.2))
+    if r.law == "line" and not draw.one_in(3):  # A converter, of so many units a photon.
+        r = steps.quantised(r, peak * draw.log(0.7, 8))
     return r
 
 
@@ -119,15 +121,16 @@ def _rician(r: Recording, draw: Draws) -> Recording:
 
 def _camera(r: Recording, draw: Draws) -> Recording:
     """A colour camera, from its mosaic to its file."""
-    gains, peak = np.array([draw.uniform(1.2, 2.4), 1, draw.uniform(1.2, 2.4)]), draw.log(60, 6000)
-    light = r.clean**2.2 * draw.log(0.3, 1.3) + draw.log(1e-3, 0.03)
+    gains, peak = np.array([draw.uniform(1.2, 2.4), 1, draw.uniform(1.2, 2.4)]), draw.log(40, 4000)
+    light = blurred(r.clean**2.2, draw.log(0.4, 1.5))  # No lens is sharp to the pixel.
+    light = light * draw.log(0.3, 1.3) + draw.log(1e-3, 0.03)
     light = (0.6 * light + 0.4 * light.mean(-1, keepdims=True)) / gains
     r = steps.photons(Recording.of(light), draw, peak)
     r = steps.demosaicked(steps.read_noise(r, draw, draw.log(0.5, 5) / peak), draw)
     r = steps.developed(r, draw, gains)
     if not draw.one_in(4):
         r = steps.retouched(r, draw)
-    if draw.one_in(5 / 2):
+    if not draw.one_in(3):
         r = steps.cored(r, draw)
     if draw.one_in(3):
         return steps.quantised(r.with_data(r.noisy.clip(0, 1), r.law), 255)
@@ -164,15 +167,15 @@ FAMILIES = {
     "white": Family(_white, 17, 7),
     "faint": Family(_faint, 0, 7),
     "coloured": Family(_coloured, 20, 7),
-    "back-projected": Family(_back_projected, 5),
+    "back-projected": Family(_back_projected, 6),
     "stripes": Family(_striped, 3),
     "photons": Family(_photons, 16, 5),
     "speckle": Family(_speckle, 6),
     "ultrasound": Family(_ultrasound, 3, 3),
-    "Rician": Family(_rician, 7, 2),
-    "camera": Family(_camera, 22, 9, pictures_only=True),
+    "Rician": Family(_rician, 8, 2),
+    "camera": Family(_camera, 26, 9, pictures_only=True),
     "JPEG": Family(_compressed, 5, 8, pictures_only=True),
-    "resampled": Family(_resampled, 3),
+    "resampled": Family(_resampled, 5),
 }
 
 
@@ -189,17 +192,17 @@ def pick_family(shape: Grid, channels: int, draw: Draws, without: Collection[str
 
 
 def record(
-    name: str, scenes: Scenes, shape: Grid, channels: int, draw: Draws, blurred: bool = False
+    name: str, scenes: Scenes, shape: Grid, channels: int, draw: Draws, soft: bool = False
 ) -> Recording:
-    """Draw a scene, perhaps `blurred`, and record it with an instrument of the named family."""
+    """Draw a scene, perhaps blurred (`soft`), and record it with an instrument of the named family."""
     if channels == 3 and draw.one_in(25):  # A grey picture in a colour file.
-        r = record(name, scenes, shape, 1, draw, blurred)
+        r = record(name, scenes, shape, 1, draw, soft)
         copies: dict[str, Any] = {part: np.repeat(getattr(r, part), 3, -1) for part in steps.IMAGES}
         return replace(r, white=r.white and name == "clean", **copies)
     family, in_colour = FAMILIES[name], name == "camera"
     photograph = draw.one_in(10 / family.natural if len(shape) == 2 else 5)
     scene = scenes.draw(shape, 3 if in_colour else channels, draw, photograph)
-    if blurred or draw.one_in(15):
+    if soft or draw.one_in(15):
         optics = draw.pick([spectra.smoothed, spectra.smeared])(shape, draw)
         scene = _filtered(scene, optics).clip(0, 1)
     r = family.record(replace(Recording.of(scene), grain=_GRAIN * photograph), draw)
@@ -227,15 +230,8 @@ def _stored(r: Recording, draw: Draws) -> Recording:
         r = steps.uneven(r, draw)
     if not draw.one_in(3):
         return r
-    low, high = draw.pick(
-        [
-            (0, 1),
-            (0, 1),
-            (-1, draw.uniform(0.4, 1)),
-            (0, draw.uniform(0.4, 1)),
-            (draw.uniform(0, 0.3), 1),
-        ]
-    )
+    dark, bright = np.quantile(r.clean, [draw.uniform(0, 0.4), draw.uniform(0.4, 1)])
+    low, high = draw.pick([0, 0, -1, min(dark, 0.3)]), draw.pick([1, max(bright, 0.4)])
     return steps.quantised(steps.clipped(r, low, high), 255)
 
 

@@ -75,7 +75,7 @@ def draw_lessons(
     data = r.noisy
     if draw.one_in(30):
         data = np.where(draw.rng.random((*shape, 1)) < draw.log(1e-3, 0.1), np.nan, data)
-    blocks = Blocks.of(data, round(draw.log(150, 600) / (1 + (len(shape) == 3))))
+    blocks = Blocks.of(data, round(draw.log(120, 500) / (1 + (len(shape) == 3))))
     if blocks is None:
         return (), []
     tables = [level_table(r, c) for c in range(channels)]
@@ -174,4 +174,4 @@ def _geometry(draw: Draws) -> tuple[Grid, int]:
     side = draw.pick(
         [draw.pick([16, 24, 32]), 48, 64, 96, 96, 128, 128, 128, 160, 160, 192, 192, 256, 320]
     )
-    return (side, side), draw.pick([1] * 8 + [3] * 6 + [2, 4, 4])
+    return (side, side), draw.pick([1] * 8 + [3] * 7 + [2, 4])

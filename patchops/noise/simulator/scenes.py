@@ -21,11 +21,14 @@ class Scenes:
             raise ValueError(
                 "The simulator needs grey or RGB photographs, of 16 pixels a side or more."
             )
-        self._photographs = [_as_pictures(image) for image in photographs]
         self._drawings = [_as_pictures(image) for image in drawn_scenes(48, rng)]
         # Texture is what an estimator mistakes for noise, so it must meet much of it.
         detail = np.array([np.abs(np.diff(image, axis=0)).mean() for image in photographs]) + 1e-9
-        self._chances = detail**0.6 / np.sum(detail**0.6)
+        swatches = sorted(map(_swatch, photographs), key=lambda pair: -pair[0])
+        swatches = swatches[: 1 + len(swatches) // 3]
+        self._photographs = [_as_pictures(x) for x in (*photographs, *(x for _, x in swatches))]
+        chances = np.sqrt(detail) / np.sqrt(detail).sum()
+        self._chances = np.append(4 * chances, np.full(len(swatches), 1 / len(swatches))) / 5
 
     def draw(self, shape: Grid, channels: int, draw: Draws, photograph: bool) -> Array:
         """Return a view of a photograph, or any kind of drawn scene."""
@@ -89,6 +92,18 @@ def field(shape: Grid, width: float, draw: Draws) -> Array:
     return draw.coloured(np.exp(-2 * (np.pi * width) ** 2 * squares), shape)
 
 
+def _swatch(photograph: Array) -> tuple[float, Array]:
+    """Return the detail of the square whose plainest part has most, and that square mirrored all over."""
+    side = min(*photograph.shape[:2], 160)
+    detail = np.abs(scipy.ndimage.laplace(photograph @ LUMA))
+    least = scipy.ndimage.minimum_filter(
+        scipy.ndimage.uniform_filter(detail, 24), side, mode="constant"
+    )
+    top, left = (max(i - side // 2, 0) for i in np.unravel_index(least.argmax(), least.shape))
+    square = photograph[top : top + side, left : left + side]
+    return float(least.max()), np.pad(square, ((0, 3 * side), (0, 3 * side), (0, 0)), "symmetric")
+
+
 def cells(shape: Grid, draw: Draws) -> Array:
     """Return round cells or winding sheets on a dark field, perhaps with a grain inside."""
     size = draw.log(2, 12)
@@ -125,6 +140,9 @@ def texture(shape: Grid, draw: Draws) -> Array:
     size = draw.log(0.3, 3)
     relief = sum(field(shape, size * 2**k, draw) * draw.log(0.6, 1.6) ** k for k in range(3))
     relief /= np.std(relief) + 1e-9
+    if draw.one_in(3):  # Grains that are lit from one side.
+        relief = relief - draw.uniform(0.5, 1) * np.roll(relief, 1, draw.pick(range(len(shape))))
+        relief /= np.std(relief) + 1e-9
     shaped = draw.pick(
         [relief, np.abs(relief), np.tanh(2 * relief), np.exp(relief / 2), relief.clip(0)]
     )

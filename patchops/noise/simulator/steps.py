@@ -167,12 +167,16 @@ def retouched(r: Recording, draw: Draws) -> Recording:
 
 
 def cored(r: Recording, draw: Draws) -> Recording:
-    """Take fine noise out of plain areas and leave it at edges, as a camera's own denoiser does."""
-    width, strength = draw.log(0.8, 2.5), draw.uniform(0.4, 0.9)
-    noise, detail = (x - blurred(x, width) for x in (r.noise, r.noisy))
-    activity = blurred(np.mean(detail**2, -1, keepdims=True), draw.log(0.5, 2))
-    plain = np.exp(-activity / (np.mean(noise**2) * draw.log(2, 20) + 1e-12))
-    return r.with_data(r.noisy - strength * plain * noise, r.law, False)
+    """Take noise out of plain areas, the finest most, as a camera's own denoiser does. Edges keep it."""
+    width, strength, reach = draw.log(0.7, 1.5), draw.uniform(0.4, 0.95), draw.log(2, 20)
+    coarse, result = np.stack([r.noise, r.noisy]), r.noisy
+    for octave in range(draw.pick([1, 2, 3])):
+        fine, coarse = coarse, np.stack([blurred(x, width * 2**octave) for x in coarse])
+        noise, detail = fine - coarse
+        activity = blurred(np.mean(detail**2, -1, keepdims=True), draw.log(0.5, 2))
+        result = result - strength * np.exp(-activity / (np.mean(noise**2) * reach + 1e-12)) * noise
+        strength *= draw.uniform(0.4, 1)
+    return r.with_data(result, r.law, False)
 
 
 def uneven(r: Recording, draw: Draws) -> Recording:

@@ -18,7 +18,7 @@ from patchops.noise.simulator.lessons import Lesson, draw_lessons
 from patchops.noise.simulator.scenes import Scenes
 
 # Simulating costs more than learning, so each step adds few recordings to a store of the latest planes.
-_BATCH, _NEW, _FIRST, _STORED, _HELD_OUT = 24, 2, 400, 80_000, 200
+_BATCH, _NEW, _FIRST, _STORED, _HELD_OUT = 24, 2, 2000, 80_000, 600
 _MATRIX_RATE, _OTHER_RATE, _DECAY, _GOING_ON = 0.006, 0.0005, 0.01, 0.6
 
 
@@ -128,8 +128,8 @@ def _loss(reading: Reading, truth: Any, shares: Any, torch: Any) -> Any:
         surprise = (errors.detach() + 0.005).log() - log_scale
         return surprise.clip(None, 2).exp() * (1 + (surprise - 2).relu()) + log_scale
 
-    def sharpened(errors: Any) -> Any:  # Easy planes must become precise, too.
-        return 2 * (errors + 0.03).sqrt()
+    def sharpened(errors: Any) -> Any:  # Easy planes must become precise, and none be given up.
+        return 2 * (errors + 0.03).sqrt() + errors
 
     occupancy, hidden = reading.occupancy.detach(), truth.psd_floor.median(1, keepdim=True).values
     weights = occupancy.sqrt() / occupancy.sqrt().sum(1, keepdim=True)
@@ -142,8 +142,9 @@ def _loss(reading: Reading, truth: Any, shares: Any, torch: Any) -> Any:
 
     loss = loss + sunk(reading.levels, truth.levels, truth.level_floor).mean(1)
 
-    # The bias of a magnitude is removed well only if its level is right to a few per cent.
-    loss = loss + (truth.law == LAWS.index("rician")) * sharpened(errors[:, -1])
+    # A level that is low by a few per cent leaves much of a magnitude's bias in the background.
+    low = reading.levels[:, -1].exp() < truth.levels[:, -1]
+    loss = loss + (truth.law == LAWS.index("rician")) * sharpened((1 + 2 * low) * errors[:, -1])
 
     def typical(log_values: Any) -> Any:
         return (occupancy * log_values[:, :-1]).sum(1, keepdim=True)
@@ -168,4 +169,4 @@ def _loss(reading: Reading, truth: Any, shares: Any, torch: Any) -> Any:
     flags = functional.binary_cross_entropy_with_logits(
         reading.flags, truth.flags.clip(0), reduction="none"
     )
-    return (loss + 0.5 * laws + 0.5 * (flags * (truth.flags >= 0)).sum(1)).sum()
+    return (loss + laws + (flags * (truth.flags >= 0)).sum(1)).sum()
