@@ -33,7 +33,8 @@ from .filters.kernels import BilateralKernel, GaussianKernel, LARKKernel, NLMKer
 from .filters.laplacian import LaplacianPrior
 from .filters.smoothing import SmoothingFilter
 from .formulations.analysis import analysis_map, average_patches
-from .formulations.problem import Estimate
+from .formulations.criterion import Estimate
+from .formulations.distributions import NoiseDistribution
 from .formulations.synthesis import sample_synthesis, synthesis_map
 from .formulations.weight import WeightChoice
 from .methods.choose_weight import choose_weight
@@ -119,6 +120,7 @@ __all__ = [
     "LinearCombinationPrior",
     "LocalGaussianPrior",
     "NLMKernel",
+    "NoiseDistribution",
     "NoiseEstimator",
     "NoiseModel",
     "NoiseSpectrum",

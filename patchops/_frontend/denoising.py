@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from patchops._frontend.removal import Removal
-from patchops._frontend.scale import Scale, noise_level, result_dtype
 from patchops._frontend.task import Piece, Task
 from patchops._frontend.tiles import tiles
 from patchops._runtime import threads
 from patchops._runtime.checks import Array, one_of
 from patchops.denoisers.base import Denoiser, DenoiserContext
 from patchops.denoisers.subspace import MANY_CHANNELS
+from patchops.formulations.scale import Scale, noise_level, result_dtype
 from patchops.formulations.weight import PROBE_SEED, Risk, stein_risk
 from patchops.noise.drawing import draw_noise
 from patchops.noise.estimation import estimate_noise

@@ -11,8 +11,6 @@ import numpy as np
 
 from patchops._frontend import chunks, holes
 from patchops._frontend.around_holes import restored_around_holes
-from patchops._frontend.levels import noise_map
-from patchops._frontend.scale import result_dtype
 from patchops._frontend.task import Piece, Task
 from patchops._frontend.windows import typical_windows
 from patchops._runtime import threads
@@ -23,8 +21,11 @@ from patchops._runtime.checks import (
     spatial_ndim,
 )
 from patchops._runtime.lazy import is_lazy
+from patchops.formulations.levels import noise_map
+from patchops.formulations.scale import result_dtype
 from patchops.formulations.weight import CURVE, WeightChoice, checked_weight, is_sought, least_risk
 from patchops.noise.model import NoiseModel
+from patchops.noise.outliers import without_outliers
 from patchops.noise.samples import padding_value
 from patchops.noise.terms import for_axes
 
@@ -49,6 +50,7 @@ class FrontEnd:
     progress: bool = False
     slicewise: bool = False
     stays_lazy: bool = False
+    removes_outliers: bool = False
 
     def run(self, task: Task, image: Any, sigma: Any, weight: Any = 1.0, mask: Any = None) -> Any:
         """Return the restored array, in the caller's units and axes; lazily if it may stay lazy."""
@@ -117,7 +119,7 @@ class FrontEnd:
         padding = None
         if task.meets_padding:
             padding = padding_value(arrays["pixels"], arrays.get("missing"))
-        arrays = _filled(arrays if padding is None else _marked(arrays, padding))
+        arrays = self._screened(_filled(arrays if padding is None else _marked(arrays, padding)))
         pixels, missing = arrays["pixels"], arrays.get("missing")
         if sigma is None and "levels" not in arrays:
             sigma = task.estimate(pixels if missing is None else np.where(missing, np.nan, pixels))
@@ -129,6 +131,19 @@ class FrontEnd:
             return plan._replace(weight=weight), arrays
         choice = self._choose(task, plan, arrays, whole)
         return plan._replace(weight=choice.weight, choice=choice), arrays
+
+    def _screened(self, arrays: dict[str, Array]) -> dict[str, Array]:
+        """If outliers are to be removed, mark them, and put their neighbours' median in their place."""
+        if not self.removes_outliers:
+            return arrays
+        parts = arrays["pixels"] if self.slicewise else arrays["pixels"][None]
+        wild, pixels = (
+            np.stack(found) for found in zip(*map(without_outliers, parts), strict=True)
+        )
+        wild, pixels = (a.reshape(arrays["pixels"].shape) for a in (wild, pixels))
+        if "given" in arrays:
+            arrays = arrays | {"given": np.where(arrays["missing"], arrays["given"], pixels)}
+        return arrays | {"pixels": pixels, "outliers": wild}
 
     def _choose(
         self, task: Task, plan: _Plan, arrays: dict[str, Array], whole: bool
@@ -158,31 +173,33 @@ class FrontEnd:
 
     def _chunk(self, task: Task, plan: _Plan, arrays: dict[str, Array]) -> Array:
         with threads.using(self.workers):
-            return self._restore(task, plan, _filled(_marked(arrays, plan.padding)))
+            return self._restore(task, plan, self._screened(_filled(_marked(arrays, plan.padding))))
 
     def _restore(self, task: Task, plan: _Plan, arrays: dict[str, Array]) -> Array:
-        def one(arrays: dict[str, Array]) -> Array:
-            piece = self._piece(plan, arrays)
-            if piece.missing is None:
-                return task.restore(piece, plan.weight)
-            if piece.missing.all():  # A chunk or a slice inside a hole.
-                result = np.full(piece.pixels.shape, piece.context().units[0])  # type: ignore[index]
-            elif task.knows_holes:
+        slices = (
+            threads.tracked(range(len(arrays["pixels"])), "slices") if self.slicewise else [None]
+        )
+        results: list[Array] = []
+        result: Array
+        for depth in slices:
+            part = arrays if depth is None else _slice(arrays, depth)
+            piece, missing = self._piece(plan, part), part.get("missing")
+            if np.any(part.get("outliers")):
+                piece = replace(piece, missing=part["outliers"] | part.get("missing", False))
+            if missing is not None and missing.all():  # A chunk or a slice inside a hole.
+                result = np.full(piece.pixels.shape, plan.scale.centre, result_dtype(piece.pixels))
+            elif piece.missing is None or task.knows_holes:
                 result = task.restore(piece, plan.weight)
             else:
                 result = restored_around_holes(task, piece, plan.weight)
-            result = result.astype(result_dtype(piece.pixels), copy=False)
-            if not task.fills_holes:
+                result = result.astype(result_dtype(piece.pixels), copy=False)
+            if missing is not None and not task.fills_holes:
                 missing, given = (
-                    holes.enlarged_to(a, result.shape) for a in (piece.missing, arrays["given"])
+                    holes.enlarged_to(a, result.shape) for a in (missing, part["given"])
                 )
                 result[missing] = given[missing]
-            return result
-
-        if not self.slicewise:
-            return one(arrays)
-        depths = threads.tracked(range(len(arrays["pixels"])), "slices")
-        return np.stack([one(_slice(arrays, depth)) for depth in depths])
+            results.append(result)
+        return np.stack(results) if self.slicewise else results[0]
 
 
 def _slice(arrays: dict[str, Array], depth: int) -> dict[str, Array]:

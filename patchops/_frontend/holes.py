@@ -65,11 +65,3 @@ def nearest_known(pixels: Array, missing: Array) -> Array:
                 nearest = tuple(found)
             filled[..., c] = pixels[..., c][nearest]
     return filled
-
-
-def relaxed(filled: Array, missing: Array) -> Array:
-    """Smooth the holes, from coarse to fine, toward the harmonic fill."""
-    for width in (4, 2, 1, 1, 0.7, 0.7):
-        smooth = scipy.ndimage.gaussian_filter(filled, width, axes=range(filled.ndim - 1))
-        filled = np.where(missing, smooth, filled)
-    return filled

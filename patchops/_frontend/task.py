@@ -6,10 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from patchops._frontend.scale import Scale
 from patchops._frontend.stated_noise import check_sigma
 from patchops._runtime.checks import Array
 from patchops.denoisers.base import DenoiserContext
+from patchops.formulations.scale import Scale
 from patchops.formulations.weight import Risk
 
 
@@ -24,7 +24,7 @@ class Piece:
     pixels: Array
     noise: Any
     missing: Array | None
-    scale: Any
+    scale: Scale
     channel_axis: int | None
 
     def __getitem__(self, window: tuple[slice, ...]) -> Self:
@@ -34,8 +34,8 @@ class Piece:
 
     def context(self) -> DenoiserContext:
         """Return a new context, for one run of a denoiser on this piece in unit scale."""
-        scale = getattr(self.scale, "shared", self.scale)
-        return DenoiserContext(units=(scale.centre, scale.span), channel_axis=self.channel_axis)
+        units = self.scale.centre, self.scale.span
+        return DenoiserContext(units=units, channel_axis=self.channel_axis)
 
 
 class Task(abc.ABC):

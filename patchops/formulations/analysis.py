@@ -8,16 +8,16 @@ from numpy.typing import ArrayLike
 from patchops._runtime import memory, threads
 from patchops._runtime.checks import Array, finite, floating, number
 from patchops.denoisers.averaging import PatchAverage
-from patchops.formulations.data_terms import DataTerm, NoiseKind
-from patchops.formulations.plan import make_plan
-from patchops.formulations.problem import (
+from patchops.formulations.criterion import (
     Estimate,
     check_penalties,
-    data_and_shape,
+    criterion_of,
     further_terms,
     image_shape,
 )
-from patchops.formulations.scales import Scales
+from patchops.formulations.distributions import NoiseKind
+from patchops.formulations.plan import make_plan, rough_image
+from patchops.noise.model import NoiseModel
 from patchops.operators.extraction import PatchExtraction
 from patchops.priors.base import PatchPrior
 from solvers import ADMM, HQS, AcceleratedGradient, SmoothFunction, Term
@@ -25,7 +25,7 @@ from solvers import ADMM, HQS, AcceleratedGradient, SmoothFunction, Term
 
 def analysis_map(
     y: ArrayLike | SmoothFunction,
-    sigma: ArrayLike | None,
+    sigma: ArrayLike | NoiseModel | None,
     prior: Any,
     P: Any,
     operator: Any = None,
@@ -46,10 +46,11 @@ def analysis_map(
     Parameters
     ----------
     y : array_like or SmoothFunction
-        The data. float64 is solved in double precision, and the rest in single. Or a smooth function
-        of A x as the whole data term, with None as `sigma`.
-    sigma : float or array_like
-        The noise's standard deviation: one number, or one for each entry of `y`.
+        The data, without its NaN and masked entries. float64 is solved in double precision, and the
+        rest in single. Or a smooth function of A x as the whole data term, with None as `sigma`.
+    sigma : float, array_like or NoiseModel
+        The noise's standard deviation: one number, or one for each entry of `y`. A model must be
+        white and even, and may be Rician or clipped.
     prior : PatchPrior or pyproximal.ProxOperator
         φ: a patch prior if `P` extracts patches, and else any proximal operator.
     P : PatchExtraction, linear operator or None
@@ -66,13 +67,13 @@ def analysis_map(
     terms : sequence of Term
         More penalties on the image, such as a prior on other patches, or a constraint.
     x0 : array_like, optional
-        The image to start from. The default is `y` without an operator. With one it is zero, or a
-        rough fit to `y` for the default schedule and for a data term that is not quadratic.
+        The image to start from. The default is `y`, or zero under an operator; but it is a rough
+        fit to `y` for the default schedule, and for a data term that is not quadratic.
     complex_image : bool
         Let x be complex. Otherwise it is real, even when A and y are not.
     workers : int, optional
         Threads; by default one a core. The result does not depend on it.
-    noise : {"gaussian", "poisson", "l1", "huber"}
+    noise : {"gaussian", "poisson", "l1", "huber"} or NoiseDistribution
         The data term, in place of the square. "poisson" is ``Σ A x - (y + σ²) log(A x + σ²)`` with
         ``x ≥ 0``, for photon counts `y` and Gaussian noise `sigma` on top, or 0. With d for
         ``|A x - y| / σ``, "huber" is ``d² / 2`` up to 1.345 and then a line, and "l1" is d, rounded
@@ -93,22 +94,23 @@ def analysis_map(
     >>> po.analysis_map([0.0, 1.0, 0.0, 1.0], 1.0, prior, P).image.round(2)
     array([0.5, 0.5, 0.5, 0.5])
     """
-    data, shape = data_and_shape(y, sigma, operator, P, prior, x0, complex_image, noise)
+    problem = criterion_of(y, sigma, operator, P, prior, x0, complex_image, noise)
+    data, shape = problem.likelihood, problem.shape
     penalties = [Term(prior, P, weight=weight), *further_terms(terms)]
     check_penalties(penalties, shape)
-    split = isinstance(data, DataTerm) and data.misfit is not None
+    split = problem.is_linear and not data.is_quadratic
     if solver is None and not split and _suits_gradients(penalties):
         solver = AcceleratedGradient(tol=2e-3, max_iter=1000)
-        if x0 is None and operator is not None and isinstance(data, DataTerm):
-            x0 = Scales.of(data.quadratic).start  # Under an operator, the start may matter.
+        if x0 is None and operator is not None:
+            x0 = rough_image(problem)  # Under an operator, the start may matter.
     if solver is None or isinstance(solver, ADMM):
         values = sum(
             t.operator.shape[0] for t in penalties if isinstance(t.operator, PatchExtraction)
         )
         remedy = "Use a larger stride, solver=HQS(), which keeps no patches, or solve tile by tile."
-        memory.require(2 * values * data.itemsize, "ADMM's state for each patch", remedy)
+        memory.require(2 * values * data.values.itemsize, "ADMM's state for each patch", remedy)
     with threads.using(workers):
-        plan = make_plan(data, penalties, solver, x0)
+        plan = make_plan(problem, penalties, solver, x0)
         result = plan.run(plan.solver, plan.f, [*penalties, *plan.terms], plan.x0)
     image = plan.feasible(result.x).reshape(shape)
 

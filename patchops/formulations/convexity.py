@@ -6,7 +6,6 @@ import functools
 import numpy as np
 
 from patchops._runtime.checks import Array
-from patchops.formulations.scales import Scales
 from solvers import Term
 from solvers.linear import squared_norm
 from solvers.terms import Block
@@ -17,27 +16,28 @@ _STRETCH = 4.0
 _INEXACT = 0.3
 
 
-def is_convex(term: Term, scales: Scales, levels: Array, taus: Array) -> bool:
+def is_convex(term: Term, start: Array, deviation: float, levels: Array, taus: Array) -> bool:
     """Return the function's attribute `convex`; if it is missing or None, try the prox on the data.
 
     If ``z = prox(v, τ)`` for a convex g, then ``(v - z) / τ`` is a subgradient at z, and so
     ``prox(z + k (v - z), k τ) = z`` for every k. A prox that jumps between minima misses z for
     k > 1, as does a denoiser that is the prox of nothing. Passing is evidence, not proof.
-    Each of `taus` is tried with noise at the matching one of `levels`.
+    The data gives a `start`, with noise of `deviation`. Each of `taus` is tried with noise
+    at the matching one of `levels`.
     """
     declared = getattr(term.function, "convex", None)
     if declared is not None:
         return bool(declared)
     term = copy.copy(term)
     term.function = copy.copy(term.function)  # Some operators count calls or keep a warm start.
-    mean = scales.start.mean()
-    noise = np.random.default_rng(0).standard_normal(scales.start.size, mean.real.dtype)
+    mean = start.mean()
+    noise = np.random.default_rng(0).standard_normal(start.size, mean.real.dtype)
     # A miss far below the noise is an inner solver's tolerance, or rounding.
-    rounding = 100 * float(np.finfo(mean.dtype).eps * np.abs(scales.start).max())
-    harmless = max(0.01 * scales.noise, rounding) ** 2
+    rounding = 100 * float(np.finfo(mean.dtype).eps * np.abs(start).max())
+    harmless = max(0.01 * deviation, rounding) ** 2
     for level, tau in zip(levels.tolist(), taus.tolist(), strict=True):
         # The data's own noise fades with the level, or the prox would have nothing to decide.
-        x = mean + min(level / scales.noise, 1) * (scales.start - mean) + level * noise
+        x = mean + min(level / deviation, 1) * (start - mean) + level * noise
         miss, stretch, count = term._sweep(x, functools.partial(_stretch, tau / term.penalty))[1]
         if miss > _INEXACT**2 * stretch + harmless * count:
             return False

@@ -1,5 +1,6 @@
 """How a criterion is put to a solver: its data term, and the solver and start that were left out."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,16 +11,16 @@ from numpy.typing import ArrayLike
 
 from patchops._runtime.checks import Array
 from patchops.formulations.convexity import is_convex
-from patchops.formulations.data_terms import DataTerm
-from patchops.formulations.scales import Scales
-from patchops.formulations.smooth_terms import SmoothTerm
+from patchops.formulations.initialisation import initialised
+from patchops.formulations.problem import Problem
+from patchops.formulations.sampling_grid import sampling_grid
 from solvers import ADMM, AcceleratedGradient, Iterate, LeastSquares, Result, Status, Term
-from solvers.linear import squared_norm
+from solvers.linear import squared_norm, with_precision
 from solvers.loop import Unsplit, add_up, typical_eigenvalue
 from solvers.normal_equations import gram
 
-# The schedule's first level, in spreads of the image, and its last, in deviations of the noise.
-_FIRST_LEVEL, _LAST_LEVEL = 1.0, 0.01
+# The schedule's level falls from the image's own deviation to this share of the noise's.
+_LAST_LEVEL = 0.01
 _STEPS = 40
 # A run has settled if its last step is below this share of the first level.
 _STILL = 0.01
@@ -61,69 +62,78 @@ class Plan:
         return image if self.lowest is None else np.maximum(image, self.lowest)
 
 
+def rough_image(problem: Problem) -> Array:
+    """Return a flat start for a criterion whose result may depend on it."""
+    data = problem.likelihood
+    if problem.operator is None and data.known is True:
+        return data.values.ravel()
+    if problem.is_linear:
+        grid = sampling_grid(problem)
+        problem = initialised(problem if grid else problem.with_gain(), grid)
+    return problem.operand(problem.start)
+
+
 def make_plan(
-    data: DataTerm | SmoothTerm,
+    problem: Problem,
     penalties: Sequence[Term],
     solver: Any | None,
     x0: ArrayLike | None,
     *,
     frame_synthesis: bool = False,
 ) -> Plan:
-    """Plan the solve of `data` plus `penalties`, which are all terms on the image.
+    """Plan the solve of the likelihood plus `penalties`, which are all terms on the image.
 
     With `frame_synthesis`, the unknown is the coefficients of the first penalty's operator.
     """
     if solver is not None and (isinstance(solver, type) or not hasattr(solver, "solve")):
         raise TypeError(f"solver must be ADMM(...), another solver or None, not {solver!r}.")
-    if isinstance(data, SmoothTerm):
-        scales, still = Scales.near(data.f, data.start), None
-        if solver is None:
-            matched = _matched_penalty(penalties, scales, frame_synthesis)
-            solver, still = _default_solver(penalties, scales, matched)
-        return Plan(data.f, [], solver, scales.start, still=still)
-
-    f, still = data.quadratic, None
-    if isinstance(solver, AcceleratedGradient) and data.misfit is not None:
+    f: Any = problem.data_term()
+    splits = problem.is_linear and not problem.likelihood.is_quadratic
+    if splits and isinstance(solver, AcceleratedGradient):
         raise ValueError('AcceleratedGradient needs noise="gaussian"; use ADMM for the others.')
-    if data.misfit is None and (
+    if not problem.is_linear:
+        x0 = rough_image(problem)
+    if not splits and (
         solver is not None or all(getattr(term.function, "convex", None) for term in penalties)
     ):
         return Plan(f, [], solver or ADMM(), x0)
 
-    scales = Scales.of(f)
-    matched = _matched_penalty(penalties, scales, frame_synthesis)
+    start, still = rough_image(problem), None
+    if problem.is_linear:
+        start = with_precision(start, f.data)
+        curvature = typical_eigenvalue(lambda v: gram(f.weight, f._linear, v), start) or 1.0
+    else:
+        curvature = f._curvature(start) or 1.0
+    # At this penalty, the splitting has the curvature of the data term.
+    overlap = _overlap(penalties[:1] if frame_synthesis else penalties, start)
+    matched = curvature * (overlap if frame_synthesis else 1 / overlap)
     if solver is None:
-        solver, still = _default_solver(penalties, scales, matched)
-    if x0 is None and (still is not None or data.misfit is not None):
-        x0 = f.data if f.operator is None else scales.start
-    if data.misfit is None:
+        solver, still = _default_solver(penalties, start, curvature**-0.5, matched)
+    if x0 is None and (still is not None or splits):
+        x0 = start
+    if not splits:
         return Plan(f, [], solver, x0, still=still)
 
-    # The misfit is split off like a prior, with a penalty near the curvature of its quadratic stand-in.
+    # The likelihood is split off like a prior, with a penalty near its typical curvature.
     if solver.rho is None:
         solver = replace(solver, rho=matched)
-    share = (_LOOSE if data.outliers and still is not None else 1) / matched
-    terms = [Term(data.misfit, f.operator, penalty=share * float(np.median(f.weight)))]
-    if data.lowest is not None and f.operator is not None:
-        terms.append(Term(pyproximal.Box(data.lowest), penalty=0.1 * share / scales.noise**2))
-    nothing = LeastSquares(np.zeros_like(scales.start), weight=0.0, real=f.real)
-    return Plan(nothing, terms, solver, x0, data.lowest, still)
-
-
-def _matched_penalty(penalties: Sequence[Term], scales: Scales, frame_synthesis: bool) -> float:
-    """Return the penalty at which the splitting has the curvature of the data term."""
-    overlap = _overlap(penalties[:1] if frame_synthesis else penalties, scales.start)
-    return (overlap if frame_synthesis else 1 / overlap) / scales.noise**2
+    data, lowest = problem.likelihood, problem.limits[0]
+    share = (_LOOSE if data.distribution.robust and still is not None else 1) / matched
+    terms = [Term(data, f.operator, penalty=share / data.level**2)]
+    if lowest > -math.inf and f.operator is not None:
+        terms.append(Term(pyproximal.Box(lowest), penalty=share * curvature / 10))
+    nothing = LeastSquares(np.zeros_like(start), weight=0.0, real=f.real)
+    return Plan(nothing, terms, solver, x0, lowest if lowest > -math.inf else None, still)
 
 
 def _default_solver(
-    penalties: Sequence[Term], scales: Scales, matched: float
+    penalties: Sequence[Term], start: Array, noise: float, matched: float
 ) -> tuple[ADMM, float | None]:
     """Return plain ADMM for convex penalties; or a schedule, and the step that counts as rest."""
-    first = max(_FIRST_LEVEL * scales.spread, scales.noise)
-    levels = np.geomspace(first, _LAST_LEVEL * scales.noise, _STEPS)
-    schedule = matched * (scales.noise / levels) ** 2
-    if all(is_convex(term, scales, levels[::6], 1 / schedule[::6]) for term in penalties):
+    first = max(float(np.std(start)), noise)
+    levels = np.geomspace(first, _LAST_LEVEL * noise, _STEPS)
+    schedule = matched * (noise / levels) ** 2
+    if all(is_convex(term, start, noise, levels[::6], 1 / schedule[::6]) for term in penalties):
         return ADMM(), None
     return ADMM(rho=schedule, tol=0), _STILL * first
 

@@ -1,163 +1,154 @@
-"""What the two formulations share: the data term, the image's shape, and the result."""
+"""The one statement of an inverse problem, which every formulation takes."""
 
-import functools
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from patchops._runtime.checks import Array, finite, one_of
-from patchops.formulations.data_terms import (
-    NOISE_KINDS,
-    DataTerm,
-    PoissonMisfit,
-    RobustMisfit,
-    noise_levels,
-)
-from patchops.formulations.smooth_terms import SmoothTerm, is_smooth
-from patchops.operators.extraction import PatchExtraction
-from patchops.operators.synthesis import PatchSynthesis
-from patchops.priors.base import PatchPrior, check_fit
-from solvers import History, LeastSquares, Status, Term
-from solvers.linear import as_vector
+from patchops._runtime.checks import Array, caller_axes, method_axes
+from patchops.formulations.likelihood import Likelihood
+from patchops.formulations.scale import Scale
+from patchops.operators.nonlinear import ForwardModel
+from solvers import LeastSquares, SmoothFunction
+from solvers.linear import Linear, squared_norm
+from solvers.loop import Unsplit
+
+# Noiseless data still gets this level, which keeps the x-step well conditioned.
+LEAST_NOISE = 1e-3
+# Stars and beads lie far outside the range of their background. Data is clipped only this far out.
+BRIGHTEST = 1e4
+_UNSCALED = Scale(0.0, 1.0)
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """The result of `analysis_map` or `synthesis_map`.
+class Problem:
+    """Find u, given the likelihood of ``A u``. The caller's image is ``scale.from_unit(u)[picture]``.
 
-    Attributes
-    ----------
-    image : ndarray
-        The estimate x̂.
-    status : Status
-        Why the solver stopped; ``status.advice`` says what to try next.
-    history : History
-        Objective, residuals, penalty and time at each iteration.
-
-    Examples
-    --------
-    >>> po.analysis_map(np.ones(5), 1.0, po.TransformPrior(2), po.PatchExtraction(5, 2)).patches.shape
-    (4, 2)
+    A is linear, None for the identity, or a `ForwardModel` of the caller's values. `start` has its
+    channels last; A expects them on `operator_axis`, and the caller's prior on `channel_axis`. `limits`
+    bound the image, in the caller's units. `gain` is a large singular value of A, or of its Jacobian.
     """
 
-    image: Array
-    status: Status
-    history: History
-    _patches: Callable[[], Array] = field(repr=False)
+    likelihood: Likelihood
+    operator: Any
+    start: Array
+    operator_axis: int | None = None
+    channel_axis: int | None = None
+    picture: tuple[slice, ...] = ()
+    limits: tuple[Any, Any] = (-math.inf, math.inf)
+    scale: Scale = _UNSCALED
+    gain: float = 1.0
 
-    @functools.cached_property
-    def patches(self) -> Array:
-        """P x̂ for analysis, and ẑ for synthesis; of shape (n_patches, patch_size) for patches."""
-        return self._patches()
+    @property
+    def is_linear(self) -> bool:
+        """Whether A is."""
+        return not isinstance(self.operator, ForwardModel)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of u, as A takes it."""
+        return caller_axes(self.start, self.operator_axis).shape
+
+    @property
+    def level(self) -> float:
+        """The deviation of the noise in the image's best measured detail."""
+        return self.likelihood.level / self.gain
+
+    @property
+    def bounds(self) -> list[Array]:
+        """The `limits` on u."""
+        return [self.scale.to_unit(limit, math.inf) for limit in self.limits]
+
+    def operand(self, image: Array) -> Array:
+        """Return an image that has its channels last as the flat vector that A takes."""
+        return caller_axes(image, self.operator_axis).ravel()
+
+    def image(self, operand: Array) -> Array:
+        """Undo `operand`."""
+        return method_axes(operand.reshape(self.shape), self.operator_axis)
+
+    def measured(self, image: Array) -> Array:
+        """Return A u, in the shape of the data."""
+        if self.is_linear:
+            flat = Linear(self.operator).forward(self.operand(image))
+        else:
+            flat = self.operator.forward(self._callers(self.operand(image)))
+        return flat.reshape(self.likelihood.values.shape)
+
+    def data_term(self) -> Unsplit:
+        """Return the likelihood as a function of the operand. Under a linear A, that is a square.
+
+        Unless the likelihood is quadratic, the square only has its typical curvature.
+        """
+        data, real = self.likelihood, not np.iscomplexobj(self.start)
+        if self.is_linear:
+            weights = data.known / data.mean_variance
+            weights = np.broadcast_to(weights, data.values.shape) if np.ndim(weights) else weights
+            return LeastSquares(data.values, self.operator, weight=weights, real=real)
+        least = data.costs(data.values)  # Without it, a line search would compare large numbers.
+
+        def value(u: Array) -> float:
+            return float(np.sum(data.costs(self.operator.forward(self._callers(u))) - least))
+
+        def gradient(u: Array) -> Array:
+            x = self._callers(u)
+            predicted = self.operator.forward(x)
+            residual = data.gradient(predicted).reshape(predicted.shape)
+            return self.scale.span * np.asarray(self.operator.adjoint(x, residual))
+
+        return SmoothFunction(value, gradient)
+
+    def with_gain(self) -> Self:
+        """Return the problem with its `gain` measured: by two power steps, or at the start."""
+        if not self.is_linear:
+            curvature = self.data_term()._curvature(self.operand(self.start))  # type: ignore[union-attr]
+            return replace(self, gain=self.likelihood.level * math.sqrt(curvature or 1))
+        A, x = Linear(self.operator), np.random.default_rng(0).standard_normal(self.start.size)
+        x = x.astype(np.result_type(self.start, np.float64))
+        for _ in range(2):
+            x = A.adjoint(A.forward(x / math.sqrt(squared_norm(x))), real=not np.iscomplexobj(x))
+            if not x.any():
+                raise ValueError("The operator is zero, so the data says nothing about the image.")
+        return replace(self, gain=squared_norm(x) ** (1 / 4))
+
+    def normalised(self, scale: Scale, response: float | None = None) -> Self:
+        """Return the problem in unit scale. `response` is A's to a constant, if that is constant too."""
+        start, data = (self.start - scale.centres) / scale.spans, self.likelihood
+        if not self.is_linear:
+            return replace(self, start=start, scale=scale, gain=self.gain * scale.span)
+        centres, unit = (_along(values, data) for values in (scale.centres, scale.spans))
+        if response is None:
+            origin = self.measured(np.broadcast_to(scale.centres, start.shape))
+        else:
+            origin = response * centres
+        values = data.known * np.subtract(data.values, origin, order="C") / unit
+        if response is not None:
+            values = values.clip(-BRIGHTEST * abs(response), BRIGHTEST * abs(response))
+        single = np.complex64 if np.iscomplexobj(start) else np.float32
+        values = values.astype(np.complex64 if np.iscomplexobj(values) else single)
+        # An outlier is told from the noise, so robust terms need some.
+        least = self.gain * LEAST_NOISE * (30 if data.distribution.robust else 1)
+        data = replace(data, values=values, origin=origin, unit=unit, least=least)
+        return replace(self, likelihood=data, start=start.astype(single), scale=scale)
+
+    def widened(self, factor: float) -> Self:
+        """Return the same problem, for an image whose range is `factor` times as wide."""
+        wide = replace(self, start=self.start / factor, scale=self.scale.widened(factor))
+        if self.is_linear:
+            return replace(wide, likelihood=self.likelihood.widened(factor))
+        return replace(wide, gain=self.gain * factor)
+
+    def with_data(self, **changes: Any) -> Self:
+        """Return the problem with these fields of its likelihood changed."""
+        return replace(self, likelihood=replace(self.likelihood, **changes))
+
+    def _callers(self, operand: Array) -> Array:
+        return (self.scale.centre + np.float64(self.scale.span) * operand).reshape(self.shape)
 
 
-def data_and_shape(
-    y: Any, sigma: Any, operator: Any, P: Any, prior: Any, x0: Any, complex_image: bool, noise: str
-) -> tuple[DataTerm | SmoothTerm, tuple[int, ...]]:
-    """Return a formulation's data term, and the image's shape."""
-    if not is_smooth(y, operator):
-        return data_term(y, sigma, operator, complex_image, noise), image_shape(
-            y, operator, P, prior
-        )
-    shape = getattr(P, "dims", None) or getattr(prior, "shape", None)
-    if x0 is not None and shape and np.size(x0) != math.prod(shape) and np.size(x0) == P.shape[0]:
-        x0 = (
-            PatchSynthesis(P) @ np.ravel(x0)
-            if isinstance(P, PatchExtraction)
-            else P.H @ np.ravel(x0)
-        )
-    term = SmoothTerm.of(y, operator, sigma, noise, shape, x0, complex_image)
-    return term, term.start.shape
-
-
-def data_term(
-    y: ArrayLike, sigma: ArrayLike, operator: Any, complex_image: bool, noise: str = "gaussian"
-) -> DataTerm:
-    """Return the data term for this kind of `noise`, with one σ or one a measurement."""
-    one_of(noise, "noise", NOISE_KINDS)
-    data = finite(y, "y", allow_complex=True)
-    if noise == "poisson":
-        if complex_image or "c" in (
-            data.dtype.kind,
-            np.dtype(getattr(operator, "dtype", None)).kind,
-        ):
-            raise ValueError('noise="poisson" needs real counts, a real operator and a real image.')
-        return _poisson_term(data, sigma, operator)
-    if data.dtype.kind == "c" and operator is None and not complex_image:
-        raise TypeError("y is complex; pass complex_image=True, or take its real part.")
-    if complex_image and data.dtype.kind != "c":
-        data = data.astype(np.result_type(data, np.complex64))
-    levels = noise_levels(sigma, data.shape)
-    f = LeastSquares(data, operator, weight=levels**-2, real=not complex_image)
-    if noise == "gaussian":
-        return DataTerm(f)
-    return DataTerm(f, RobustMisfit(f.data, np.ravel(levels), noise), outliers=True)
-
-
-def _poisson_term(data: Array, sigma: ArrayLike, operator: Any) -> DataTerm:
-    counts = as_vector(data, "y")
-    variance = np.ravel(noise_levels(sigma, data.shape, allow_zero=True)) ** 2
-    if ((counts < -1e-3 * np.abs(counts).max()) & (variance == 0)).any():
-        raise ValueError(
-            'noise="poisson" needs counts of zero or more; for read noise on top, pass sigma.'
-        )
-    typical = max(float(counts.mean()), 1e-3) + float(np.median(variance))
-    f = LeastSquares(counts, operator, weight=1 / typical, real=True)
-    return DataTerm(f, PoissonMisfit(counts, variance), lowest=0.0)
-
-
-def image_shape(y: ArrayLike, operator: Any, P: Any, prior: Any) -> tuple[int, ...]:
-    """Return the unknown's shape from whichever part knows it best."""
-    if operator is None:
-        own: tuple[int, ...] = np.shape(y)
-    else:
-        own = getattr(operator, "dims", None) or (np.shape(operator)[1],)
-    told = tuple(getattr(P, "dims", None) or getattr(prior, "shape", None) or own)
-    if math.prod(told) != math.prod(own) or (len(told) == len(own) and told != tuple(own)):
-        source = "y has" if operator is None else "the operator takes"
-        raise ValueError(f"The prior's side is built for shape {told}, but {source} shape {own}.")
-    return max(told, tuple(own), key=len)
-
-
-def further_terms(terms: Sequence[Term]) -> list[Term]:
-    """Check the `terms` argument of a formulation."""
-    if isinstance(terms, Term) or not all(isinstance(term, Term) for term in terms):
-        raise TypeError("terms must be a list of Term(prior, operator, weight=...).")
-    return list(terms)
-
-
-def check_penalties(terms: Sequence[Term], shape: tuple[int, ...]) -> None:
-    """Refuse a term that is built for another image, or whose prior would get no true patches."""
-    for term in terms:
-        prior, C = term.function, term._linear.operator
-        dims = tuple(getattr(C, "dims", ()))
-        if C is not None and (
-            C.shape[1] != math.prod(shape) or (len(dims) == len(shape) and dims != shape)
-        ):
-            raise ValueError(
-                f"An operator for shape {dims or C.shape[1:]} cannot act on an image of shape "
-                f"{shape}; build every operator for the same shape."
-            )
-        if isinstance(C, PatchExtraction):
-            check_fit(prior, C)
-        elif isinstance(prior, PatchPrior):
-            given = shape if C is None else tuple(getattr(C, "dimsd", ()))
-            # A flat result, as of a matrix, is in the order that its author chose.
-            if (C is None or len(given) > 1) and not _is_stack(given, prior.patch_shape):
-                raise ValueError(
-                    f"{type(prior).__name__} is a prior on patches of shape {prior.patch_shape}, but "
-                    f"would get an array of shape {given}. Give it a PatchExtraction of the image, "
-                    f"or shape a stack of m patches as (m, {', '.join(map(str, prior.patch_shape))})."
-                )
-
-
-def _is_stack(shape: tuple[int, ...], patch_shape: tuple[int, ...]) -> bool:
-    axes, sides = ([n for n in lengths if n > 1] for lengths in (shape, patch_shape))
-    if not sides or axes[-len(sides) :] == sides:
-        return True
-    # Flat patches, one a row; but 64 by 64 values are an image, not 64 patches of 8 by 8.
-    return len(axes) <= 2 and axes[-1:] == [math.prod(sides)] and axes[:-1] != axes[-1:]
+def _along(values: Array, data: Likelihood) -> Any:
+    """Return one value as a number, and one a channel along the data's channel axis."""
+    if values.size == 1:
+        return values[0]
+    return caller_axes(values.reshape(*[1] * (data.values.ndim - 1), -1), data.axis)

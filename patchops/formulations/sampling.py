@@ -9,11 +9,14 @@ sweep of δ from large to small turns the mode into a sample. Each prox takes a 
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
 
 import numpy as np
 
 from patchops._runtime.checks import Array
+from patchops.formulations.distributions import white_noise
+from solvers import ADMM, NormalEquations, Term
 from solvers.linear import squared_norm
 
 # The values of √δ for an image of unit range. The schedule grows at either end to span the posterior.
@@ -42,7 +45,7 @@ class Sampler:
         mode, gradient = self._mode(start)
 
         def kept_share(step_size: float, powers: int = 0) -> float:
-            moved = _white(rng, mode)
+            moved = white_noise(rng, mode)
             for _ in range(1 + powers):
                 kick = moved * step_size * (moved.size / (squared_norm(moved) or 1)) ** 0.5
                 moved = self._prox(mode, gradient, mode + kick, step_size**2) - mode
@@ -60,31 +63,45 @@ class Sampler:
         while True:
             x = mode  # So samples are independent, and an inexact prox cannot make them drift.
             for step_size in step_sizes:
-                x = 2 * self._prox(mode, gradient, x + step_size * _white(rng, x), step_size**2) - x
+                x = (
+                    2
+                    * self._prox(mode, gradient, x + step_size * white_noise(rng, x), step_size**2)
+                    - x
+                )
             yield x + (start - mode) if centred else x
 
     def _mode(self, start: Array) -> tuple[Array, Array]:
         """Return a minimiser of f + φ, and the gradient of φ there."""
-        x, gradient = start, np.zeros_like(start)
-        for tau in np.geomspace(0.25, self.tau, _MODE_STEPS).tolist():
-            z = self.prior_prox(x + tau * gradient, tau)
-            gradient = gradient + (x - z) / tau
-            x = self.data_prox(z - tau * gradient, tau, x)
-        return x, gradient + (x - z) / tau
+        gradient = np.zeros_like(start)
+
+        def step(system: NormalEquations, x: Array) -> Array:
+            x = self.data_prox(system.pull, 1 / system.rho, x)
+            gradient[:] = system.rho * (x - system.pull)  # At the minimum it balances that of f.
+            return x
+
+        solver = ADMM(rho=1 / np.geomspace(1 / 4, self.tau, _MODE_STEPS), step=step)
+        return _run(solver, self.prior_prox, start), gradient
 
     def _prox(self, mode: Array, gradient: Array, v: Array, delta: float) -> Array:
-        """Return the minimiser of ``f + φ + |x - v|² / 2δ``."""
+        """Return the minimiser of ``f + φ + |x - v|² / 2δ``.
+
+        Moving the mode's gradient from φ to f starts the multiplier there, and changes no sum.
+        """
         tau = min(max(self.tau, delta / 4), delta / 2)
-        x, z, u, both = mode, mode, tau * gradient, 1 / (1 / tau + 1 / delta)
-        for step in range(self.steps):
-            x = self.data_prox(both * ((z - u) / tau + v / delta), both, x)
-            ahead = z + (_RELAXATION if step < self.steps - 1 else 1) * (x - z) + u
-            z = self.prior_prox(ahead, tau)
-            u = ahead - z
-        return self.data_prox(both * ((z - u) / tau + v / delta), both, x)
+        both = 1 / (1 / tau + 1 / delta)
+
+        def toward(z: Array, x: Array) -> Array:
+            return self.data_prox(both * (z / tau - gradient + v / delta), both, x)
+
+        solver = ADMM(
+            rho=[1 / tau] * self.steps,
+            relaxation=_RELAXATION,
+            step=lambda system, x: toward(system.pull, x),
+        )
+        return _run(solver, lambda z, t: self.prior_prox(z + t * gradient, t), toward(mode, mode))
 
 
-def _white(rng: np.random.Generator, like: Array) -> Array:
-    """Return noise of variance 1 in each real part."""
-    parts = like.view(like.real.dtype)
-    return rng.standard_normal(parts.shape).astype(parts.dtype).view(like.dtype)
+def _run(solver: ADMM, prox: Callable[[Array, float], Array], start: Array) -> Array:
+    """Run the whole schedule. The solver's step holds the data term."""
+    solver = replace(solver, tol=0, track_objective=False)
+    return solver.solve(None, [Term(SimpleNamespace(prox=prox))], x0=start).x

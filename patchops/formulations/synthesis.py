@@ -10,14 +10,15 @@ from numpy.typing import ArrayLike
 
 from patchops._runtime import memory, threads
 from patchops._runtime.checks import Array, Seed, finite
-from patchops.formulations.data_terms import NoiseKind
-from patchops.formulations.plan import make_plan
-from patchops.formulations.problem import (
+from patchops.formulations.criterion import (
     Estimate,
     check_penalties,
-    data_and_shape,
+    criterion_of,
     further_terms,
 )
+from patchops.formulations.distributions import NoiseKind
+from patchops.formulations.plan import make_plan
+from patchops.noise.model import NoiseModel
 from patchops.operators.extraction import PatchExtraction
 from patchops.operators.synthesis import PatchSynthesis
 from patchops.priors.base import check_fit
@@ -40,7 +41,7 @@ _PATCH_ARRAYS = 7
 
 def synthesis_map(
     y: ArrayLike | SmoothFunction,
-    sigma: ArrayLike | None,
+    sigma: ArrayLike | NoiseModel | None,
     prior: Any,
     P: Any,
     operator: Any = None,
@@ -90,16 +91,17 @@ def synthesis_map(
     """
     if P is None:
         raise TypeError("Synthesis needs P; for a prior on the image itself, use analysis_map.")
-    data, shape = data_and_shape(y, sigma, operator, P, prior, x0, complex_image, noise)
+    problem = criterion_of(y, sigma, operator, P, prior, x0, complex_image, noise)
+    data, shape = problem.likelihood, problem.shape
     analysis = Linear(P)
     on_image = [Term(prior, P, weight=weight), *further_terms(terms)]
     check_penalties(on_image, shape)
     if isinstance(P, PatchExtraction):
         remedy = "Use a larger stride, analysis_map with solver=HQS(), or solve tile by tile."
-        memory.require(_PATCH_ARRAYS * P.shape[0] * data.itemsize, "Synthesis", remedy)
+        memory.require(_PATCH_ARRAYS * P.shape[0] * data.values.itemsize, "Synthesis", remedy)
     with threads.using(workers):
         plan = make_plan(
-            data, on_image, solver, x0, frame_synthesis=not isinstance(P, PatchExtraction)
+            problem, on_image, solver, x0, frame_synthesis=not isinstance(P, PatchExtraction)
         )
     f, terms, solver, x0 = plan.f, [*on_image[1:], *plan.terms], plan.solver, plan.x0
     if isinstance(P, PatchExtraction):

@@ -1,5 +1,6 @@
-"""x-steps for `Measurements`, whose one split term is on x itself."""
+"""The x-step of a problem whose one split term is on x itself, chosen by what its operator offers."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,19 +10,38 @@ import numpy as np
 import scipy.fft
 
 from patchops._runtime.checks import Array, caller_axes, method_axes
-from patchops.formulations.measurements import Linearisation, Measurements
+from patchops.formulations.likelihood import Likelihood, Linearisation
+from patchops.formulations.problem import Problem
 from patchops.noise.terms import is_white, spectrum_of
 from patchops.operators.channels import from_planes, to_planes
 from patchops.operators.spectrum import in_planes, interpolated, real_frequencies
-from solvers import LeastSquares, NormalEquations, QuadraticStep
+from solvers import ConjugateGradientStep, LeastSquares, NormalEquations, QuadraticStep
 from solvers.conjugate_gradients import conjugate_gradients
 from solvers.linear import Linear
+from solvers.steps import automatic_step, smooth_step
 
 # No frequency is taken to have less than this share of the mean power: quiet bands hold a model's errors.
 _LEAST_POWER = 0.5
 # The preconditioner blends inverses at variances this far apart.
 _SHIFT_RATIO, _MOST_SHIFTS = 12.0, 3
 _MOST_STEPS = 40
+
+
+def x_step(problem: Problem, effort: int) -> QuadraticStep:
+    """Return a step for the problem's `data_term`. An iterative one does work in proportion to `effort`."""
+    if not problem.is_linear:
+        return functools.partial(smooth_step, max_iter=10 + 2 * effort)
+    data, A = problem.likelihood, Linear(problem.operator)
+    even = data.is_quadratic and np.all(data.known) and not np.ptp(data.mean_variance)
+    # In even noise the primal form serves, if it is closed or no larger than the dual one.
+    primal = even and (A.offers("solve_shifted") or data.values.size >= problem.start.size)
+    if data.is_correlated or (has_fast_cogram(A, data) and not primal):
+        return DualStep(data, effort / 16, problem.gain)
+    most = effort if A.offers("precondition_shifted") else 30
+    step = functools.partial(
+        automatic_step, otherwise=ConjugateGradientStep(tol=1e-2, max_iter=most)
+    )
+    return step if data.is_quadratic else ReweightedStep(step, Linearisation(data))
 
 
 class _System(NamedTuple):
@@ -60,22 +80,22 @@ class DualStep:
     large singular value of A.
     """
 
-    def __init__(self, measurements: Measurements, effort: float, gain: float) -> None:
-        self._measurements, self._effort, self._gain = measurements, effort, gain
-        self._linearise = Linearisation(measurements)
+    def __init__(self, likelihood: Likelihood, effort: float, gain: float) -> None:
+        self._likelihood, self._effort, self._gain = likelihood, effort, gain
+        self._linearise = Linearisation(likelihood)
         self._misfit: Array | None = None
         self._peak: float | None = None
-        self._correlate, self._power = _correlation(measurements)
+        self._correlate, self._power = _correlation(likelihood)
 
     def __call__(self, system: NormalEquations, x: Array) -> Array:
         """Return the solution of `system`, linearised at x."""
-        A, v, data = system.f._linear, system.pull, self._measurements
+        A, v, data = system.f._linear, system.pull, self._likelihood
         shape, real = data.values.shape, not np.iscomplexobj(v)
         if has_fast_cogram(A, data) and self._peak is None:
             self._peak = max(float(A.steps.cogram(np.ones(shape, v.dtype)).max()), self._gain**2)
         if (
             self._peak
-            and data.is_fixed
+            and data.is_quadratic
             and self._correlate is None
             and np.ndim(system.f.weight) == 0
         ):
@@ -111,7 +131,7 @@ class DualStep:
 
         if not self._peak:
             return _System(apply, lambda r: r, math.ceil(_MOST_STEPS * self._effort), 1e-3)
-        axis = self._measurements.axis
+        axis = self._likelihood.axis
         shifts, counted = (method_axes(a, axis) for a in (self._power * variances, live > 0))
         blend, low = _blend(shifts / self._peak, counted)
         spread_out = (1,) * (shifts.ndim - 1) + (-1,)
@@ -128,7 +148,7 @@ class DualStep:
         return _System(apply, precondition, steps, 1e-3)
 
 
-def has_fast_cogram(A: Linear, data: Measurements) -> bool:
+def has_fast_cogram(A: Linear, data: Likelihood) -> bool:
     """Tell whether the operator offers the steps of the dual form, for this data."""
     return A.offers("cogram") and A.offers("precondition_cogram") and np.isrealobj(data.values)
 
@@ -162,14 +182,14 @@ def _blend(shifts: Array, counted: Array) -> tuple[list[tuple[Array, Array]], fl
     )
 
 
-def _correlation(measurements: Measurements) -> tuple[Callable[[Array], Array] | None, float]:
+def _correlation(likelihood: Likelihood) -> tuple[Callable[[Array], Array] | None, float]:
     """Return the product with the noise's correlation matrix, if there is one, and its typical power."""
-    model, axis = measurements.model, measurements.axis
+    model, axis = likelihood.model, likelihood.axis
     if model is None or is_white(model):
         return None, 1.0
-    *shape, channels = method_axes(measurements.values, axis).shape
+    *shape, channels = method_axes(likelihood.values, axis).shape
     spectrum = None if len(shape) > 3 else spectrum_of(model, (*shape, channels))
-    if not spectrum or len(spectrum.mixing) != channels or np.iscomplexobj(measurements.values):
+    if not spectrum or len(spectrum.mixing) != channels or np.iscomplexobj(likelihood.values):
         raise ValueError(
             f"The noise model's spectrum does not suit the data's {channels} channel(s), or the data "
             "is complex; shape real data as an image, and pass channel_axis if it has one."

@@ -43,6 +43,12 @@ INVERSE_LAST_LEVEL = 0.028
 INVERSE_NOISE_SHARE = 0.4
 INVERSE_PRIOR_WEIGHT = 0.55
 
+# A result whose range passes the assumed one by the factor WIDER is found again, up to WIDEST. Noise over
+# LOW_SNR of the range is smoothed before that range is measured. These were set by hand.
+INVERSE_WIDER = 1.25
+INVERSE_WIDEST = 4.0
+INVERSE_LOW_SNR = 0.25
+
 # Highlights begin at LEVEL, where white is 0.5, and are known to the share SLACK of their excess e. With
 # them, nothing lies below the darkest value by more than RING / e⁴, plus DEEPENING times the depth of the
 # dark detail. These were set by hand.

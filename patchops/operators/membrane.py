@@ -36,3 +36,9 @@ def membrane(values: Array, hole: Array) -> Array:
         x = scipy.ndimage.uniform_filter(np.where(inside, x, part), 3, axes=range(hole.ndim))
     result[box] = np.where(inside, x, part)
     return result
+
+
+def filled(values: Array, missing: Array) -> Array:
+    """Return `values` with a `membrane` over each channel's own holes."""
+    planes = [membrane(values[..., [c]], missing[..., c]) for c in range(values.shape[-1])]
+    return np.where(missing, np.concatenate(planes, -1), values)

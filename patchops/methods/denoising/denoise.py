@@ -6,13 +6,12 @@ from numpy.typing import ArrayLike
 
 from patchops._frontend.denoising import Denoising, Sigma
 from patchops._frontend.front_end import FrontEnd
-from patchops._frontend.outliers import OUTLIERS, Outliers
-from patchops._frontend.robust import RobustDenoising
 from patchops._runtime.checks import Array, number, one_of
 from patchops.denoisers.adapters import as_denoiser
 from patchops.formulations.weight import Weight
 from patchops.methods.denoising.default import default_chain
 from patchops.methods.tuned import QUALITIES, Quality
+from patchops.noise.outliers import OUTLIERS, Outliers
 
 
 def denoise(
@@ -81,8 +80,15 @@ def denoise(
     if number(noise_scale, "noise_scale") != 1 and not (sigma is None or isinstance(sigma, str)):
         raise ValueError("noise_scale scales an estimate of the noise; leave it out, or sigma.")
     denoiser = default_chain(quality) if prior is None else as_denoiser(prior)
-    front_end = FrontEnd(channel_axis, data_range, workers, progress, slicewise, stays_lazy=True)
-    task = Denoising(denoiser, models=True, noise_scale=noise_scale)
+    front_end = FrontEnd(
+        channel_axis,
+        data_range,
+        workers,
+        progress,
+        slicewise,
+        stays_lazy=True,
+        removes_outliers=outliers == "remove",
+    )
     return front_end.run(
-        RobustDenoising(task) if outliers == "remove" else task, image, sigma, weight
+        Denoising(denoiser, models=True, noise_scale=noise_scale), image, sigma, weight
     )

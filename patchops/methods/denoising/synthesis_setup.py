@@ -15,7 +15,7 @@ from patchops._frontend.denoising import Denoising, Recipe, Sigma
 from patchops._frontend.front_end import FrontEnd
 from patchops._runtime import threads
 from patchops._runtime.checks import Array, Seed, number, whole_number
-from patchops.formulations.problem import Estimate
+from patchops.formulations.criterion import Estimate
 from patchops.formulations.synthesis import synthesis_map
 from patchops.learning.em import refit_mixture
 from patchops.learning.sampling import PatchSampler

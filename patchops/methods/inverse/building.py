@@ -1,138 +1,171 @@
-"""Any operator and its data as a problem in unit scale, and the noise level that its fit implies."""
+"""The one way from a problem in the caller's units to one in unit scale, with a start and its noise."""
 
+import logging
 import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.ndimage
 
-from patchops._frontend.channel_scale import ChannelScale
-from patchops._frontend.levels import noise_map
-from patchops._frontend.scale import Scale
-from patchops._runtime.checks import Array, caller_axes, method_axes
-from patchops.formulations.measurements import Measurements
+from patchops._frontend.holes import nearest_known
+from patchops._runtime.checks import Array, caller_axes, method_axes, number
+from patchops.formulations.arguments import checked_start
+from patchops.formulations.distributions import white_noise
+from patchops.formulations.initialisation import initialised
+from patchops.formulations.problem import Problem
+from patchops.formulations.sampling_grid import sampling_grid
+from patchops.formulations.scale import Scale
 from patchops.formulations.weight import PROBE_SEED
-from patchops.methods.inverse.coarse_start import misses_the_mean, total_variation_start
+from patchops.methods import tuned
+from patchops.methods.inverse.diagnosis import CHI_SQUARED_MEDIAN
+from patchops.methods.inverse.highlights import with_highlights
 from patchops.methods.inverse.options import Options
-from patchops.methods.inverse.problem import Problem, operator_gain, smooth_solution
 from patchops.methods.inverse.reconstruction import reconstruct
+from patchops.noise.estimation import noise_model
 from patchops.noise.model import NoiseModel
-from patchops.noise.terms import for_axes
-from solvers.linear import Linear, squared_norm
+from patchops.noise.outliers import without_outliers
+from solvers.linear import squared_norm
 
 _MOST_ROUNDS, _SETTLED, _PROBE_STEP = 5, 1.1, 0.3
 
 
-def build_problem(
-    y: Array,
-    known: Any,
-    A: Linear,
-    sigma: Any,
-    like: Array,
+def prepared(
+    problem: Problem,
     options: Options,
-    channel_axis: int | None,
-    data_range: float | None,
+    scale: Scale | None = None,
+    data_range: float | None = None,
+    x0: Any = None,
+    blind: bool = False,
 ) -> Problem:
-    """Return the problem. Its start and its scale come from a smooth solution."""
-    A.check_adjoint(like.ravel())
-    y = y.astype(np.result_type(y, np.float64))
-    axis = _channels_of_data(A, y, like, channel_axis)
-    noise = (
-        for_axes(sigma, y.ndim, axis)
-        if isinstance(sigma, NoiseModel)
-        else noise_map(0.0 if sigma is None else sigma, y.shape, axis)
-    )
-    options.check_noise(y.real, noise)
-    gain = operator_gain(A, like)
-    start = smooth_solution(A, y.ravel(), np.ravel(known), gain, like, channel_axis)
-    callers = Measurements(y, noise, 0.0, 1.0, known, options.noise, axis)
-    if np.isrealobj(like) and misses_the_mean(A, gain, like.size):
-        level = (
-            callers.level
-            if sigma is not None
-            else float(np.std(A.forward(start.ravel()) - y.ravel()))
+    """Return the problem in unit scale, which is measured unless it is given. `blind` finds the noise.
+
+    Data that is itself an image gives the noise, the scale and the start. Other data gives them
+    through a smooth fit.
+    """
+    grid = sampling_grid(problem)
+    problem = problem.with_gain() if problem.is_linear else problem
+    if grid is None:
+        return _from_fit(problem, options, scale, data_range, x0, blind)
+    data, response = problem.likelihood, grid.response
+    pixels = method_axes(data.values, data.axis)
+    missing = ~method_axes(np.broadcast_to(data.known, data.values.shape), data.axis)
+    blurs = problem.gain < (1 - 1e-3) * abs(response)
+    if blind:
+        blurred = blurs and max(map(abs, grid.steps)) == 1
+        data = replace(
+            data, noise=estimated_noise(np.where(missing, np.nan, pixels), options, blurred)
         )
-        start = total_variation_start(A, y.ravel(), np.ravel(known), level, start, channel_axis)
-    start = method_axes(start, channel_axis)
-    parts = np.concatenate([start.real, start.imag], -1) if np.iscomplexobj(like) else start
-    shared = Scale.of(parts, callers.level / gain, data_range)
-    scale = ChannelScale.of(shared)
+    if scale is None:
+        pixels, noise = nearest_known(pixels, missing), data.noise
+        noise = method_axes(noise, data.axis) if isinstance(noise, np.ndarray) else noise
+        stated = (
+            data_range if data_range is None else abs(response) * number(data_range, "data_range")
+        )
+        scale = measured_scale(pixels, noise, options, stated).over(response)
     if (
-        axis is not None
-        and np.isrealobj(like)
-        and (options.denoiser is None or options.denoiser.halo)
-    ):
-        variances = method_axes(np.broadcast_to(callers.mean_variance, y.shape), axis)
-        levels = np.sqrt(variances.mean(tuple(range(y.ndim - 1)))) / gain
-        scale = ChannelScale.of(shared, start, levels)
-
-    middle = caller_axes(np.broadcast_to(scale.centres, start.shape), channel_axis)
-    origin, unit = A.forward(middle.ravel()).reshape(y.shape), scale.spans[0]
-    if len(scale.spans) > 1:
-        unit = caller_axes(np.broadcast_to(scale.spans, method_axes(y, axis).shape), axis)
-    single = np.complex64 if np.iscomplexobj(like) or np.iscomplexobj(y + origin) else np.float32
-    values = (known * (y - origin) / unit).astype(single)
-    unit_start = scale.to_unit(start.real, 16)
-    if np.iscomplexobj(like):
-        unit_start = unit_start + 1j * (start.imag / scale.spans).astype(np.float32)
-    data = Measurements(values, noise, origin, unit, known, options.noise, axis)
-    limits = (
-        options.limits
-        if np.iscomplexobj(values)
-        else options.limits_for(noise, method_axes(y, axis), False)
+        data.distribution.robust
+    ):  # A convex penalty only weakens an outlier, so plain ones are left out.
+        wild = without_outliers(np.where(missing, np.nan, pixels))[0]
+        data = replace(data, known=data.known & ~caller_axes(wild, data.axis))
+    limits = options.limits_for(data.noise, pixels, response)
+    unit = replace(problem, likelihood=data, limits=limits).normalised(scale, response)
+    unit = initialised(unit, grid)
+    if blurs and not data.distribution.robust:  # Else a peak that the fit misses is an outlier.
+        unit = with_highlights(unit, grid)
+    return (
+        unit
+        if x0 is None
+        else replace(unit, start=scale.to_unit(checked_start(x0, problem), math.inf))
     )
-    return Problem(data, A.operator, unit_start, scale, limits, channel_axis, channel_axis)
 
 
-def _channels_of_data(A: Linear, y: Array, like: Array, channel_axis: int | None) -> int | None:
-    """Return the data's channel axis, if it has the image's channels and A keeps them apart."""
-    if channel_axis is None or y.ndim < 2:
-        return None
-    count = like.shape[channel_axis]
-    x, factors = np.random.default_rng(0).standard_normal(like.shape), np.linspace(1, 2, count)
-    plain = A.forward(x.ravel()).reshape(y.shape)
-    scaled = A.forward(caller_axes(method_axes(x, channel_axis) * factors, channel_axis).ravel())
-    for axis in (-1, channel_axis, 0):
-        if -y.ndim <= axis < y.ndim and y.shape[axis] == count:
-            expected = caller_axes(method_axes(plain, axis) * factors, axis).ravel()
-            if squared_norm(scaled - expected) <= 1e-8 * squared_norm(expected):
-                return axis
-    return None
+def _from_fit(
+    problem: Problem,
+    options: Options,
+    scale: Scale | None,
+    data_range: float | None,
+    x0: Any,
+    blind: bool,
+) -> Problem:
+    if blind and options.kind:
+        raise TypeError(
+            "This data is no image, so only the level of white noise can be found in it; pass None "
+            "as sigma, or a NoiseModel."
+        )
+    # A linear problem's scale is that of its data, whatever start the caller gives.
+    problem = initialised(problem, None, None if problem.is_linear else x0)
+    problem = problem if problem.is_linear else problem.with_gain()
+    data, start = problem.likelihood, problem.start
+    if scale is None:
+        parts = np.concatenate([start.real, start.imag], -1) if np.iscomplexobj(start) else start
+        scale = Scale.of(parts, problem.level, data_range)
+        if data.axis is not None and np.isrealobj(start) and options.scales_channels:
+            variances = method_axes(
+                np.broadcast_to(data.mean_variance, data.values.shape), data.axis
+            )
+            levels = np.sqrt(variances.mean(tuple(range(variances.ndim - 1)))) / problem.gain
+            scale = scale.by_channel(start, levels)
+    limits = options.limits
+    if problem.is_linear and np.isrealobj(start) and np.isrealobj(data.values):
+        limits = options.limits_for(data.noise, method_axes(data.values, data.axis), None)
+    start = start if x0 is None else checked_start(x0, problem)
+    unit = replace(problem, start=start, limits=limits).normalised(scale)
+    return _with_found_level(unit, options) if blind else unit
 
 
-def with_found_level(problem: Problem, options: Options) -> Problem:
+def estimated_noise(pixels: Array, options: Options, blurred: bool) -> NoiseModel:
+    """Return the model of an image with channels last, which is NaN where it is missing."""
+    pixels = without_outliers(pixels)[1] if options.robust else pixels
+    model = noise_model(pixels, options.kind, blurred).scaled(options.noise_scale)
+    logging.getLogger("patchops").info("estimated %s", model)
+    return model
+
+
+def measured_scale(pixels: Array, noise: Any, options: Options, data_range: float | None) -> Scale:
+    """Return the scale of a noisy image with channels last."""
+    scale = Scale.of(pixels, noise, data_range)
+    model = NoiseModel(gain=1) if options.noise == "poisson" else noise
+    if (
+        isinstance(model, NoiseModel)
+        and model.sigma(scale.centre).min() > tuned.INVERSE_LOW_SNR * scale.span
+    ):
+        # At a photon or two a pixel, the range of the data is that of its noise.
+        width, space = 2 if pixels.ndim > 2 else 8, range(pixels.ndim - 1)
+        pixels = scipy.ndimage.gaussian_filter(pixels.astype(float), width, axes=space)
+        scale = Scale.of(pixels, noise := model.scaled(1 / 4), data_range)
+    return scale.by_channel(pixels, noise) if options.scales_channels else scale
+
+
+def _with_found_level(problem: Problem, options: Options) -> Problem:
     """Return the problem with the σ for which ``σ² = |residual|² / (measurements - degrees of freedom)``.
 
     That is MacKay's (1992) condition for the likeliest noise. It is iterated from the misfit of the
     smooth start, and the degrees of freedom come from the response to a random probe.
     """
-    data, quick = problem.data, replace(options, quality="fast")
-    known, parts = np.broadcast_to(data.known, data.values.shape), 1 + np.iscomplexobj(data.values)
-    draws = np.random.default_rng(PROBE_SEED).standard_normal((2, *data.values.shape), np.float32)
-    probe = known * (draws[0] + 1j * draws[1] if parts == 2 else draws[0])
-
-    def at(level: float, values: Array = data.values) -> Problem:
-        return replace(problem, data=replace(data, noise=level * data.unit, values=values))
+    data, quick = problem.likelihood, replace(options, quality="fast")
+    known = np.broadcast_to(data.known, data.values.shape)
+    probe = known * white_noise(np.random.default_rng(PROBE_SEED), data.values)
 
     def mean_square(residual: Array) -> float:
-        squares = np.abs(residual[known]) ** 2 / parts
-        return float(np.median(squares) / 0.455 if data.kind != "gaussian" else np.mean(squares))
+        squares = np.abs(residual[known]) ** 2 / (1 + np.iscomplexobj(residual))
+        return float(
+            np.median(squares) / CHI_SQUARED_MEDIAN if options.robust else np.mean(squares)
+        )
 
     level = math.sqrt(mean_square(problem.measured(problem.start) - data.values))
     for _ in range(_MOST_ROUNDS):
         if level <= data.least:
             break
+        step, previous = _PROBE_STEP * level, level
         predicted, moved = (
-            problem.measured(reconstruct(at(level, values), quick, 1.0))
-            for values in (data.values, data.values + np.float32(_PROBE_STEP * level) * probe)
+            problem.measured(
+                reconstruct(problem.with_data(noise=level * data.unit, values=v), quick, 1)
+            )
+            for v in (data.values, data.values + step * probe)
         )
-        followed = np.vdot(probe, moved - predicted).real / (
-            _PROBE_STEP * level * squared_norm(probe)
-        )
-        previous, level = (
-            level,
-            math.sqrt(mean_square(predicted - data.values) / max(1 - followed, 0.02)),
-        )
-        if max(level / previous, previous / max(level, 1e-30)) < _SETTLED:
+        followed = float(np.vdot(probe, moved - predicted).real) / (step * squared_norm(probe))
+        level = math.sqrt(mean_square(predicted - data.values) / max(1 - followed, 0.02))
+        if previous / _SETTLED < level < previous * _SETTLED:
             break
-    return at(options.noise_scale * level)
+    return problem.with_data(noise=options.noise_scale * level * data.unit)

@@ -6,8 +6,8 @@ import warnings
 import numpy as np
 
 from patchops._runtime.checks import Array, RestorationWarning
-from patchops.methods.inverse.problem import Problem
-from patchops.methods.inverse.smooth_problem import SmoothProblem
+from patchops.formulations.arguments import Opaque
+from patchops.formulations.problem import Problem
 from patchops.noise.level import estimate_sigma
 from patchops.operators.intensity import intensity_bounds
 
@@ -17,6 +17,7 @@ _MOST_MISFIT, _LEAST_JUDGED = 1.8, 0.004
 # A result is noisy if its own noise passes this share of the range, and that of the data.
 _MOST_NOISE = 0.05
 _CROP = 96
+CHI_SQUARED_MEDIAN = 0.455
 # In ranges from mid-grey.
 _MOST_SWING = 1.5
 
@@ -26,26 +27,23 @@ def warn(message: str) -> None:
     warnings.warn(message, RestorationWarning, stacklevel=2)
 
 
-def check_fit(problem: Problem | SmoothProblem, u: Array, suspects: str, own_prior: bool) -> None:
+def check_fit(problem: Problem, u: Array, suspects: str, own_prior: bool) -> None:
     """Warn if `u` does not explain the data to within its noise, or if it amplifies that noise."""
-    if isinstance(problem, SmoothProblem):
-        fit, image = problem.term.fit, problem.operand(problem.scale.from_unit(u))
-        if fit and (misfit := fit.excess(image)) > _MOST_MISFIT:
-            warn(
-                f"The result misses the data by {misfit:.3g} times the noise. Check the forward model; "
-                "sigma, which may be too small; and x0, since the search may end in a local minimum."
-            )
+    data = problem.likelihood
+    if isinstance(data.kind, Opaque):
         return
-    data, predicted = problem.data, problem.measured(u)
+    predicted = problem.measured(u)
     variances = np.maximum(data.variance(predicted), (_LEAST_JUDGED * problem.gain) ** 2)
-    target, weights = data.linearised(predicted, variances)
+    target, weights = data.quadratic(predicted, variances)
     counted = np.broadcast_to(weights, target.shape) > 0
     squares = (np.abs(predicted - target) ** 2 / variances)[counted] / (1 + np.iscomplexobj(target))
     if not squares.size:
         return
-    bulk = math.sqrt(float(np.median(squares)) / 0.455)
-    misfit = bulk if data.kind in ("l1", "huber") else math.sqrt(float(np.mean(squares)))
+    bulk = math.sqrt(float(np.median(squares)) / CHI_SQUARED_MEDIAN)
+    misfit = bulk if data.distribution.robust else math.sqrt(float(np.mean(squares)))
     causes = [suspects, "sigma, which may be too small"]
+    if not problem.is_linear:
+        causes = ["the forward model", causes[1], "x0, since the search may end in a local minimum"]
     if np.iscomplexobj(target) and not np.iscomplexobj(u):
         causes.insert(0, "whether the image has a phase, which needs complex_image=True")
     if any(np.isfinite(limit).any() for limit in problem.limits):
@@ -82,4 +80,4 @@ def _is_noisy(problem: Problem, u: Array) -> bool:
     if min(part.shape[:-1]) < 8 or np.median(np.abs(np.diff(part, axis=-2))) < 0.8 * _MOST_NOISE:
         return False
     level = estimate_sigma(part, channel_axis=-1)
-    return level > max(_MOST_NOISE, 1.2 * problem.data.level / problem.gain)
+    return level > max(_MOST_NOISE, 1.2 * problem.level)

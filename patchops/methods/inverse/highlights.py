@@ -9,28 +9,32 @@ from dataclasses import replace
 import numpy as np
 import scipy.ndimage
 
-from patchops._runtime.checks import Array
+from patchops._runtime.checks import Array, caller_axes, method_axes
+from patchops.formulations.problem import Problem
+from patchops.formulations.sampling_grid import SamplingGrid
 from patchops.methods import tuned
-from patchops.methods.inverse.problem import Problem
-from patchops.operators.blur import Blur
+from patchops.operators.membrane import filled
+from solvers.linear import Linear
 
 _RICHARDSON_LUCY_STEPS = 60
 
 
-def with_highlights(problem: Problem, A: Blur) -> Problem:
+def with_highlights(problem: Problem, grid: SamplingGrid) -> Problem:
     """Trust peaks less, start with their flux in place, and keep their rings off a dark ground."""
-    start, data, space = problem.start, problem.data, tuple(range(problem.start.ndim - 1))
+    start, data, space = problem.start, problem.likelihood, tuple(range(problem.start.ndim - 1))
     if start.max() <= tuned.HIGHLIGHT_LEVEL:
         return problem
     # At a photon or two a pixel, noise alone lies above the range.
-    variances = data.variance(data.values)
+    variances = data.variance(data.values) / grid.response**2
+    values = method_axes(data.values, data.axis) / grid.response
+    values = filled(values, ~method_axes(np.broadcast_to(data.known, data.values.shape), data.axis))
     level = tuned.HIGHLIGHT_LEVEL + 2 * np.sqrt(np.max(variances))
-    excess, greatest = (start - level).clip(0), max(float(data.values.max() - level), 0)
+    excess, greatest = (start - level).clip(0), max(float(values.max() - level), 0)
     if not excess.any():
         return problem
     # Deblurring deepens dark detail. A ground that is flat to within its noise has none, and is a floor.
-    darkest, noise = data.values.min(space), np.sqrt(np.median(variances))
-    depth = (np.median(data.values, space) - darkest - tuned.HIGHLIGHT_DEEPENING * noise).clip(0)
+    darkest, noise = values.min(space), np.sqrt(np.median(variances))
+    depth = (np.median(values, space) - darkest - tuned.HIGHLIGHT_DEEPENING * noise).clip(0)
     floor = (
         darkest - tuned.HIGHLIGHT_DEEPENING * depth - tuned.HIGHLIGHT_RING / (greatest**4 + 1e-9)
     )
@@ -39,18 +43,27 @@ def with_highlights(problem: Problem, A: Blur) -> Problem:
     share = scipy.ndimage.maximum_filter(excess, 7, axes=space).clip(0, 1)
     return replace(
         problem,
-        data=replace(data, bright=tuned.HIGHLIGHT_LEVEL, slack=tuned.HIGHLIGHT_SLACK),
-        start=start + share * (_richardson_lucy(A, data.values, start) - start),
+        likelihood=replace(
+            data,
+            bright=tuned.HIGHLIGHT_LEVEL * grid.response,
+            slack=np.copysign(tuned.HIGHLIGHT_SLACK, grid.response).item(),
+        ),
+        start=start + share * (_richardson_lucy(problem, values, grid.response) - start),
         limits=(low, problem.limits[1]),
     )
 
 
-def _richardson_lucy(A: Blur, data: Array, start: Array) -> Array:
+def _richardson_lucy(problem: Problem, data: Array, response: float) -> Array:
     """Give each peak its flux back. The solver could not, since it holds a bright value only loosely."""
-    space = tuple(range(data.ndim - 1))
-    darkest = np.minimum(data.min(space), start.min(space)) - 0.1
-    light, x = data - darkest, start - darkest
-    seen = (A.H @ np.ones_like(light)).clip(1e-2)
+    A, axis, space = Linear(problem.operator), problem.likelihood.axis, tuple(range(data.ndim - 1))
+
+    def back_projected(values: Array) -> Array:
+        return problem.image(A.adjoint(caller_axes(values, axis).ravel())) / response
+
+    darkest = np.minimum(data.min(space), problem.start.min(space)) - 0.1
+    light, x = data - darkest, problem.start - darkest
+    seen = back_projected(np.ones_like(light)).clip(1e-2)
     for _ in range(_RICHARDSON_LUCY_STEPS):
-        x *= (1 + (A.H @ (light / (A @ x).clip(1e-2) - 1)) / seen).clip(0.2, 5)
+        predicted = method_axes(problem.measured(x), axis) / response
+        x *= (1 + back_projected(light / predicted.clip(1e-2) - 1) / seen).clip(0.2, 5)
     return x + darkest

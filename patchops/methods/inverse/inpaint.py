@@ -7,17 +7,15 @@ from numpy.typing import ArrayLike
 
 from patchops._frontend.denoising import Sigma
 from patchops._frontend.front_end import FrontEnd
-from patchops._frontend.holes import relaxed
-from patchops._frontend.scale import result_dtype
 from patchops._frontend.task import Piece
 from patchops._runtime.checks import Array, one_of
-from patchops.formulations.data_terms import NoiseKind
+from patchops.formulations.distributions import NoiseKind
+from patchops.formulations.scale import result_dtype
 from patchops.formulations.weight import Weight
 from patchops.methods import tuned
 from patchops.methods.inverse.large_holes import filled_from_patches, wide_holes
 from patchops.methods.inverse.options import Options
-from patchops.methods.inverse.problem import Problem
-from patchops.methods.inverse.task import InverseTask, robust_start
+from patchops.methods.inverse.task import InverseTask
 from patchops.methods.tuned import Quality
 from patchops.noise.model import NoiseModel
 
@@ -88,13 +86,6 @@ class Filling(InverseTask):
         super().__init__(options)
         one_of(large_holes, "large_holes", ("auto", "patches", "prior"))
         self._large_holes = large_holes
-
-    def problem(self, piece: Piece) -> Problem:
-        """Return the problem, which starts from a smooth fill."""
-        data = self.measurements(piece)
-        start = robust_start(data.values) if data.kind in ("l1", "huber") else data.values
-        start = start if piece.missing is None else relaxed(start, piece.missing)
-        return Problem(data, None, start, piece.scale, self.limits(piece), piece.channel_axis)
 
     def restore(self, piece: Piece, weight: float) -> Array:
         """Fill the holes, and keep what is known exactly."""

@@ -9,7 +9,7 @@ import numpy as np
 from patchops._runtime.checks import Array, number, one_of
 from patchops.denoisers.adapters import as_denoiser
 from patchops.denoisers.base import Denoiser
-from patchops.formulations.data_terms import NOISE_KINDS, NoiseKind
+from patchops.formulations.distributions import NoiseKind, as_distribution
 from patchops.methods.tuned import QUALITIES, Quality
 from patchops.noise.model import KINDS, NoiseModel
 
@@ -41,7 +41,7 @@ class Options:
     ) -> Self:
         """Check the arguments of these names. Counts need ``x ≥ 0``, unless `non_linear`."""
         one_of(quality, "quality", QUALITIES)
-        one_of(noise, "noise", NOISE_KINDS)
+        as_distribution(noise)
         kind = sigma if isinstance(sigma, str) else None
         if kind is not None:
             one_of(kind, "A named sigma", KINDS)
@@ -63,37 +63,35 @@ class Options:
                 return cls(denoiser, quality, noise, limits, kind, float(noise_scale))
         raise ValueError(f"bounds must be (low, high), with None for no limit; not {bounds!r}.")
 
-    def check_noise(self, values: Array, noise: Any) -> None:
-        """Refuse a `noise`, or data, that the kind of data term cannot have."""
-        if isinstance(noise, NoiseModel):
-            if self.noise == "poisson":
-                raise ValueError(
-                    'A NoiseModel says how the noise grows; leave out noise="poisson".'
-                )
-        elif (
-            self.noise == "poisson" and not np.any(noise) and values.min() < -1e-3 * np.ptp(values)
-        ):
-            raise ValueError(
-                'noise="poisson" needs counts of zero or more; for read noise on top, pass sigma.'
-            )
+    @property
+    def robust(self) -> bool:
+        """Whether the likelihood allows for outliers."""
+        return as_distribution(self.noise).robust
+
+    @property
+    def scales_channels(self) -> bool:
+        """Whether unlike channels may get their own scales: not if the prior is for one image."""
+        return self.denoiser is None or self.denoiser.halo is not None
 
     def stated(self, sigma: Any) -> Any:
         """Return sigma, or None if it is to be estimated."""
         return None if self.kind else sigma
 
-    def limits_for(self, noise: Any, values: Array, is_image: bool = True) -> tuple[Any, Any]:
-        """Return the bounds; where the caller set no lower one, that below which `noise` has no light."""
-        low, high = self.limits
+    def limits_for(self, noise: Any, values: Array, response: float | None) -> tuple[Any, Any]:
+        """Return the bounds; where the caller set no lower one, that below which `noise` has no light.
+
+        If the `values` are an image, `response` is their gain.
+        """
+        (low, high), space = self.limits, tuple(range(values.ndim - 1))
         if low > -math.inf or not isinstance(noise, NoiseModel):
             return low, high
         if noise.rician:
             return 0.0, high
         # Photons and speckle have no noise without light, so their data never lies below the dark.
-        darkest = values.min(tuple(range(values.ndim - 1))).astype(np.float64)
-        typical = noise.variance(values.mean(tuple(range(values.ndim - 1)), np.float64))
-        if (
-            not (is_image or (darkest >= 0).all())
-            or not (noise.variance(darkest) < 0.3 * typical).all()
-        ):
+        darkest = values.min(space).astype(np.float64)
+        variances = noise.variance(darkest)
+        if not (variances < 0.3 * noise.variance(values.mean(space, np.float64))).all():
             return low, high
-        return (darkest - np.sqrt(noise.variance(darkest)) if is_image else 0.0), high
+        if response is None or response < 0:
+            return 0.0 if (darkest >= 0).all() else low, high
+        return (darkest - np.sqrt(variances)) / response, high

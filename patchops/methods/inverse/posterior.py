@@ -9,25 +9,28 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from patchops._runtime import threads
-from patchops._runtime.checks import Array, Seed, Shape, caller_axes, method_axes, whole_number
+from patchops._runtime.checks import Array, Seed, Shape, caller_axes, whole_number
 from patchops.denoisers.base import Denoiser, DenoiserContext, run
-from patchops.formulations.data_terms import NoiseKind
+from patchops.formulations.arguments import is_smooth
+from patchops.formulations.distributions import NoiseKind
+from patchops.formulations.plug_and_play import DenoisingProx
+from patchops.formulations.problem import Problem
 from patchops.formulations.sampling import Sampler
-from patchops.formulations.smooth_terms import is_smooth
 from patchops.formulations.weight import Weight, checked_weight, is_sought, least_risk
+from patchops.formulations.x_steps import x_step
 from patchops.methods import tuned
 from patchops.methods.inverse import diagnosis
-from patchops.methods.inverse.arguments import image_dtype, problem_of
 from patchops.methods.inverse.options import Options
-from patchops.methods.inverse.problem import Problem
-from patchops.methods.inverse.reconstruction import last_level, reconstruct, wider_range
+from patchops.methods.inverse.reconstruction import (
+    callers_picture,
+    last_level,
+    reconstruct,
+    step_denoisers,
+    wider_range,
+)
+from patchops.methods.inverse.restore import unit_problem
 from patchops.methods.inverse.risk import inverse_risk
-from patchops.methods.inverse.smooth_problem import SmoothProblem
-from patchops.methods.inverse.solution import callers_picture
-from patchops.methods.inverse.step_priors import StepProx, callers_steps, default_steps
-from patchops.methods.inverse.x_steps import data_side
 from patchops.methods.tuned import Quality
-from patchops.noise.estimation import estimate_noise
 from patchops.noise.model import NoiseModel
 from solvers import NormalEquations, SmoothFunction, Term
 from solvers.linear import with_precision
@@ -89,26 +92,18 @@ def sample_posterior(
     smooth = is_smooth(data, operator)
     options = Options.of(prior, quality, noise, bounds, sigma, noise_scale, smooth)
     with threads.using(workers, progress):
-        if operator is None and not smooth and noise != "poisson" and options.stated(sigma) is None:
-            sigma = estimate_noise(
-                data,  # type: ignore[arg-type]
-                channel_axis=channel_axis,
-                kind=options.kind,
-                scale=noise_scale,
-            )
-        problem = problem_of(
+        problem, dtype = unit_problem(
             data, operator, sigma, options, shape, x0, complex_image, channel_axis, data_range
         )
         if is_sought(factor):
             factor = least_risk(inverse_risk(problem, options)).weight
             factor *= 1 if prior is None else tuned.INVERSE_PRIOR_WEIGHT  # As restore applies it.
-        dtype = image_dtype(data, complex_image)
         images = pictures(problem, options, factor, count, seed)
         return np.stack([caller_axes(image, channel_axis).astype(dtype) for image in images])
 
 
 def pictures(
-    problem: Problem | SmoothProblem, options: Options, weight: float, count: int, seed: Any
+    problem: Problem, options: Options, weight: float, count: int, seed: Any
 ) -> Iterator[Array]:
     """Yield samples in the caller's units, with channels last."""
     rng = np.random.default_rng(seed)
@@ -120,25 +115,25 @@ def pictures(
 
     # The default prior's groups are too slow for the chain, which so gives only the spread about them.
     start, centred = problem.operand(best), options.denoiser is None
-    draws = _sampler(problem, options, weight, rng).draws(start.ravel(), rng, centred)
+    draws = _sampler(problem, options, weight, rng).draws(start, rng, centred)
     for _ in threads.tracked(range(count), "samples"):
         with threads.silent():
-            u = method_axes(next(draws).reshape(start.shape), problem.operator_axis)
+            u = problem.image(next(draws))
         yield callers_picture(problem, u)
 
 
 def _sampler(
-    problem: Problem | SmoothProblem, options: Options, weight: float, rng: np.random.Generator
+    problem: Problem, options: Options, weight: float, rng: np.random.Generator
 ) -> Sampler:
     steps, powers = tuned.SAMPLING_STEPS[options.quality], 0
+    denoiser = step_denoisers(problem, options.denoiser, "fast")[0]
     if options.denoiser is None:
-        cascade = default_steps(problem.start.shape, "fast")[0]
-        denoiser: Any = _SmoothedPrior(cascade, tuned.SAMPLING_GRAIN)
+        denoiser = _SmoothedPrior(denoiser, tuned.SAMPLING_GRAIN)
     else:
-        denoiser = callers_steps(options.denoiser, problem, "fast")[0]
         steps, powers = 2 * steps, 3  # No calibration makes up for an inexact chain here.
-    prior = StepProx(problem, itertools.repeat(denoiser), seed=rng)
-    (f, step), terms = data_side(problem, tuned.INVERSE_EFFORT["fast"][-1]), [Term(prior)]
+    prior = DenoisingProx(problem, itertools.repeat(denoiser), seed=rng)
+    f, terms = problem.data_term(), [Term(prior)]
+    step = x_step(problem, tuned.INVERSE_EFFORT["fast"][-1])
     return Sampler(
         lambda v, tau, guess: with_precision(step(NormalEquations(f, terms, 1 / tau, v), guess), v),
         lambda v, tau: prior.prox(v, weight * tau),

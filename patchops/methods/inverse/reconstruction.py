@@ -1,4 +1,4 @@
-"""The solver behind `restore`, `deblur`, `inpaint` and `upscale`: plug-and-play ADMM.
+"""The recipe behind `restore`, `deblur`, `inpaint` and `upscale`: a schedule for plug-and-play ADMM.
 
 The prior denoises at a level that falls from a share of the image's range toward the noise, so coarse
 structure settles first. All of it is in unit scale, where one schedule suits every operator.
@@ -7,66 +7,111 @@ structure settles first. All of it is in unit scale, where one schedule suits ev
 import math
 
 import numpy as np
+import scipy.ndimage
 
-from patchops._runtime import threads
-from patchops._runtime.checks import Array, method_axes
+from patchops._runtime.checks import Array
+from patchops.denoisers.base import Denoiser, DenoiserContext, run
+from patchops.denoisers.chain import Chain
+from patchops.denoisers.ensemble import SelfEnsemble
+from patchops.denoisers.rounds import GroupRounds, Round
+from patchops.denoisers.subspace import MANY_CHANNELS, SpectralSubspace
+from patchops.formulations.plug_and_play import plug_and_play
+from patchops.formulations.problem import Problem
 from patchops.methods import tuned
+from patchops.methods.denoising.default import Trained
 from patchops.methods.inverse.options import Options
-from patchops.methods.inverse.problem import Problem
-from patchops.methods.inverse.smooth_problem import SmoothProblem
-from patchops.methods.inverse.step_priors import StepProx, callers_steps, default_steps
-from patchops.methods.inverse.x_steps import data_side
 from patchops.operators.intensity import intensity_bounds
-from solvers import ADMM, Term
+from patchops.priors.local_gaussian import LocalGaussianPrior
 
-# A result whose range passes the assumed one by the first factor is found again, up to the second.
-_WIDER, _WIDEST = 1.25, 4.0
+# A floor this many ranges below mid-grey is no level of darkness.
+_FAR = 3
 
 
-def reconstruct(problem: Problem | SmoothProblem, options: Options, weight: float) -> Array:
+def reconstruct(problem: Problem, options: Options, weight: float) -> Array:
     """Return u, shaped like the start.
 
     Blur hides the contrast of thin lines, and a prior that is scaled to what is left smooths them
     away. So a measured range that the result belies is corrected.
     """
-    factor, u = 1.0, _solve(problem, options, weight)
-    while wider := wider_range(problem, u, factor):
-        factor, u = wider, wider * _solve(problem.widened(wider), options, weight)
+    steps, *_, effort = tuned.INVERSE_EFFORT[options.quality]
+    factor: float | None = 1.0
+    while factor:
+        wide = problem if factor == 1 else problem.widened(factor)
+        last = last_level(wide)
+        levels = np.geomspace(max(tuned.INVERSE_FIRST_LEVEL, 1.5 * last), last, steps)
+        # A small ρ would let the first steps fit the outliers, and the prior would keep them as detail.
+        variances = levels * last if problem.likelihood.distribution.robust else levels**2
+        denoisers = step_denoisers(problem, options.denoiser, options.quality)
+        rho = tuned.INVERSE_PRIOR_WEIGHT / variances
+        u = factor * plug_and_play(wide, denoisers, math.sqrt(weight) * levels, rho, effort)
+        factor = wider_range(problem, u, factor)
     return u
 
 
-def wider_range(problem: Problem | SmoothProblem, u: Array, assumed: float) -> float | None:
+def wider_range(problem: Problem, u: Array, assumed: float) -> float | None:
     """Return the range of u, if it belies the one `assumed`."""
-    if problem.scale.shared.stated or assumed >= _WIDEST:
+    if problem.scale.stated or assumed >= tuned.INVERSE_WIDEST:
         return None
     low, high = intensity_bounds(u[problem.picture].real)
-    return min(high - low, _WIDEST) if high - low >= _WIDER * assumed else None
+    belied = high - low >= tuned.INVERSE_WIDER * assumed
+    return min(high - low, tuned.INVERSE_WIDEST) if belied else None
 
 
-def last_level(problem: Problem | SmoothProblem) -> float:
+def last_level(problem: Problem) -> float:
     """Return the level at which the prior denoises in the end."""
     return math.hypot(tuned.INVERSE_LAST_LEVEL, tuned.INVERSE_NOISE_SHARE * min(problem.level, 0.2))
 
 
-def _solve(problem: Problem | SmoothProblem, options: Options, weight: float) -> Array:
-    steps, *_, effort = tuned.INVERSE_EFFORT[options.quality]
-    x0, last = problem.operand(problem.start), last_level(problem)
-    levels = np.geomspace(max(tuned.INVERSE_FIRST_LEVEL, 1.5 * last), last, steps)
-    denoisers = (
-        default_steps(problem.start.shape, options.quality)
-        if options.denoiser is None
-        else callers_steps(options.denoiser, problem, options.quality)
+def step_denoisers(problem: Problem, own: Denoiser | None, quality: str) -> list[Denoiser]:
+    """Return each step's denoiser: the caller's `own`; or the cascade, which later pilots groups."""
+    (steps, groups_from, stride, _), start = tuned.INVERSE_EFFORT[quality], problem.start
+    if own is not None:
+        has_margin = start[problem.picture].size < start.size != math.prod(own.shape or ())
+        return [
+            _InPicture(own, problem.picture) if own.halo is None and has_margin else own
+        ] * steps
+    early: Denoiser = SelfEnsemble(Trained(), 1)
+    side = 6 if start.shape[-1] == 1 else 4
+    groups = GroupRounds([Round(LocalGaussianPrior, side, 32, 20, stride, grain=0)], locality=0)
+    late = early if start.ndim == 2 else Chain([early, groups])  # Groups round a signal's steps.
+    if start.shape[-1] > MANY_CHANNELS:
+        early, late = map(SpectralSubspace, (early, late))
+    return [early] * groups_from + [late] * (steps - groups_from)
+
+
+class _InPicture(Denoiser):
+    """A denoiser that must get the caller's image alone; the margin around it is only smoothed."""
+
+    def __init__(self, denoiser: Denoiser, picture: tuple[slice, ...]) -> None:
+        super().__init__()
+        self._denoiser, self._picture = denoiser, picture
+
+    def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
+        result = scipy.ndimage.gaussian_filter(image, 1.0, axes=range(image.ndim - 1))
+        inner = np.ascontiguousarray(image[self._picture])
+        result[self._picture] = run(self._denoiser, inner, sigma, context)
+        return result
+
+
+def callers_picture(problem: Problem, u: Array) -> Array:
+    """Return the picture of u in the caller's units and within its limits, with channels last."""
+    if np.iscomplexobj(u):
+        return problem.scale.from_unit(u)
+    u = _with_flux_conserved(problem, u.clip(*problem.bounds))
+    return problem.scale.from_unit(u).clip(*problem.limits)[problem.picture]
+
+
+def _with_flux_conserved(problem: Problem, u: Array) -> Array:
+    """Scale the image about its floor so that it gives as many counts in all as were measured.
+
+    Weights that follow the prediction favour dark measurements, and a floor adds light.
+    """
+    data, floor = problem.likelihood, problem.bounds[0]
+    if not (problem.is_linear and data.conserves_flux and (floor > -_FAR).all()):
+        return u
+    darkness = problem.measured(np.broadcast_to(floor, u.shape))
+    seen, given = (
+        np.sum(data.known * (m - darkness), dtype=np.float64)
+        for m in (data.values, problem.measured(u))
     )
-    prior = StepProx(problem, iter(denoisers), iter(math.sqrt(weight) * levels))
-    # A small ρ would let the first steps fit the outliers, and the prior would keep them as detail.
-    variances = levels * last if options.noise in ("l1", "huber") else levels**2
-    f, step = data_side(problem, effort)
-    solver = ADMM(
-        rho=tuned.INVERSE_PRIOR_WEIGHT / variances,
-        tol=0,
-        step=step,
-        track_objective=False,
-        progress=threads.shows_progress(),
-    )
-    x = solver.solve(f, [Term(prior, weight=tuned.INVERSE_PRIOR_WEIGHT)], x0=x0).x
-    return method_axes(x.reshape(x0.shape), problem.operator_axis)
+    return floor + (u - floor) * float(np.clip(seen / given, 0.5, 2)) if given > 0 else u

@@ -2,26 +2,31 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from patchops._runtime import threads
-from patchops._runtime.checks import Array, Shape, caller_axes
-from patchops.formulations.data_terms import NoiseKind
-from patchops.formulations.smooth_terms import is_smooth
+from patchops._runtime.checks import Array, Shape, caller_axes, channels_last
+from patchops.formulations.arguments import image_shape, is_smooth, problem_of, without_mask
+from patchops.formulations.distributions import NoiseKind
+from patchops.formulations.problem import Problem
+from patchops.formulations.scale import result_dtype
 from patchops.formulations.weight import CURVE, Weight, checked_weight, is_sought, least_risk
-from patchops.methods.inverse.arguments import image_dtype, problem_of
+from patchops.methods.inverse.building import prepared
+from patchops.methods.inverse.diagnosis import check_fit
 from patchops.methods.inverse.options import Options
+from patchops.methods.inverse.reconstruction import callers_picture, reconstruct
 from patchops.methods.inverse.risk import inverse_risk
-from patchops.methods.inverse.solution import checked_solution
 from patchops.methods.tuned import Quality
-from patchops.noise.model import NoiseModel
+from patchops.noise.model import Kind, NoiseModel
 from solvers import SmoothFunction
+from solvers.linear import Linear
 
 
 def restore(
     data: ArrayLike | SmoothFunction,
     operator: Any,
-    sigma: ArrayLike | NoiseModel | None,
+    sigma: ArrayLike | NoiseModel | Kind | None,
     *,
     shape: Shape | None = None,
     x0: ArrayLike | None = None,
@@ -50,10 +55,11 @@ def restore(
     operator : matrix, linear operator or ForwardModel
         A: dense, sparse, PyLops or SciPy, with its adjoint. One that only nearly matches, as a CT
         package's does, runs with a warning. A non-linear model needs `sigma` as numbers.
-    sigma : float, array_like, NoiseModel or None
+    sigma : float, array_like, NoiseModel, str or None
         The noise's standard deviation in the data's units: one number, or one a measurement. For
-        complex data, that of each of its two parts. Or a model of the noise in the data. None finds
-        the level of white noise from the fit, which takes a few quick solves.
+        complex data, that of each of its two parts. Or a model of the noise in the data. None or a kind
+        estimates it as `deblur` does, if the data is a blurred, masked or decimated image. In other
+        data, None finds the level of white noise from the fit, which takes a few quick solves.
     shape : tuple of int, optional
         The image's shape, unless the operator's ``dims`` give it.
     x0 : array_like, optional
@@ -64,7 +70,7 @@ def restore(
         The prior's weight: a factor on the variance of each prox. "auto" takes `choose_weight`'s.
     quality : {"fast", "balanced", "best"}
         Trades time for quality.
-    noise : {"gaussian", "poisson", "l1", "huber"}
+    noise : {"gaussian", "poisson", "l1", "huber"} or NoiseDistribution
         The data term. For "poisson", the data is photon counts, and `sigma` is any Gaussian noise on
         top, or 0. For the robust "l1" and "huber", `sigma` is the noise apart from the outliers.
     noise_scale : float
@@ -95,7 +101,7 @@ def restore(
     )
     factor = checked_weight(weight)
     with threads.using(workers, progress):
-        problem = problem_of(
+        problem, dtype = unit_problem(
             data, operator, sigma, options, shape, x0, complex_image, channel_axis, data_range
         )
         if is_sought(factor):
@@ -103,5 +109,40 @@ def restore(
             if factor is CURVE:
                 return choice  # type: ignore[return-value]
             factor = choice.weight
-        image = checked_solution(problem, options, factor, "the operator")
-    return caller_axes(image, channel_axis).astype(image_dtype(data, complex_image))
+        u = reconstruct(problem, options, factor)
+        check_fit(problem, u, "the operator", prior is not None or factor != 1)
+        return caller_axes(callers_picture(problem, u), channel_axis).astype(dtype)
+
+
+def unit_problem(
+    data: Any,
+    operator: Any,
+    sigma: Any,
+    options: Options,
+    shape: Shape | None,
+    x0: Any,
+    complex_image: bool,
+    channel_axis: int | None,
+    data_range: float | None,
+) -> tuple[Problem, Any]:
+    """Check the arguments of these names. Return the problem in unit scale, and the result's type."""
+    smooth, sigma = is_smooth(data, operator), options.stated(sigma)
+    if complex_image and np.isfinite(options.limits).any():
+        raise ValueError('A complex image can have neither bounds nor noise="poisson".')
+    if smooth and (options.noise_scale != 1 or options.kind):
+        raise ValueError(
+            "This data term takes no noise_scale and no named sigma; give it a number."
+        )
+    like = np.zeros(image_shape(data, operator, shape, x0), complex if complex_image else float)
+    channels_last(like.real, channel_axis, "The image")
+    given = data
+    if not smooth:
+        Linear(operator).check_adjoint(like.ravel())
+        data, operator, sigma = without_mask(data, operator, sigma, like.size)
+    problem = problem_of(
+        data, operator, sigma, options.noise, like.shape, complex_image, channel_axis
+    )
+    real = np.float64 if isinstance(data, SmoothFunction) else result_dtype(np.ma.getdata(given))
+    blind = sigma is None and options.noise != "poisson" and not smooth
+    problem = prepared(problem, options, data_range=data_range, x0=x0, blind=blind)
+    return problem, np.result_type(real, np.complex64 if complex_image else np.float32)

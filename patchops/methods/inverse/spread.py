@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from patchops._frontend.front_end import FrontEnd
-from patchops._frontend.scale import result_dtype
 from patchops._frontend.task import Piece, Task
 from patchops._runtime.checks import Array
+from patchops.formulations.scale import result_dtype
 from patchops.formulations.weight import Risk
 from patchops.methods.inverse.deblur import deblurring, upscaling
 from patchops.methods.inverse.inpaint import Filling

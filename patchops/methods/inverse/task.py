@@ -1,102 +1,74 @@
-"""What `deblur`, `inpaint` and `upscale` share: their data is itself an image."""
+"""The front end's task for a problem whose data is an image: `deblur`, `inpaint` and `upscale`."""
 
-import abc
-import logging
 from typing import Any
 
-import scipy.ndimage
+import numpy as np
 
-from patchops._frontend.channel_scale import ChannelScale
-from patchops._frontend.scale import Scale, result_dtype
 from patchops._frontend.task import Piece, Task
 from patchops._runtime.checks import Array
 from patchops.denoisers.base import Denoiser
-from patchops.formulations.measurements import Measurements
+from patchops.formulations.arguments import check_counts
+from patchops.formulations.likelihood import Likelihood
+from patchops.formulations.problem import Problem
+from patchops.formulations.scale import Scale, result_dtype
 from patchops.formulations.weight import Risk
+from patchops.methods.inverse.building import estimated_noise, measured_scale, prepared
+from patchops.methods.inverse.diagnosis import check_fit
 from patchops.methods.inverse.options import Options
-from patchops.methods.inverse.problem import BRIGHTEST, Problem
+from patchops.methods.inverse.reconstruction import callers_picture, reconstruct
 from patchops.methods.inverse.risk import inverse_risk
-from patchops.methods.inverse.solution import checked_solution
-from patchops.noise.estimation import noise_model
-from patchops.noise.model import NoiseModel
-
-# The SNR is low if the noise passes this share of the range.
-_LOW_SNR = 0.25
-
-
-def robust_start(values: Array) -> Array:
-    """Return a start without outliers. The prior would take any that it met for detail, and keep them."""
-    return scipy.ndimage.median_filter(
-        values, 5 if values.ndim == 2 else 3, axes=range(values.ndim - 1)
-    )
 
 
 class InverseTask(Task):
-    """A subclass says what problem to build from a piece, and how far its operator will `reach`.
+    """A subclass gives an operator, which has a `reach`, and may leave more pixels out.
 
     `suspects` is what to blame, besides sigma, if the result does not explain the data.
     """
 
     knows_holes = True
-    is_blurred = False
+    is_blurred = keeps_outliers = False
     suspects = "the mask"
 
     def __init__(self, options: Options, reach: int = 0) -> None:
         self.options, denoiser = options, options.denoiser or Denoiser()
         self.halo, self.shape = denoiser.halo and denoiser.halo + reach, denoiser.shape
 
-    @abc.abstractmethod
+    def operator(self, shape: tuple[int, ...]) -> tuple[Any, tuple[slice, ...]]:
+        """Return A for data of this shape, and the part of its unknown that is no margin."""
+        return None, ()
+
+    def likelihood(self, piece: Piece) -> Likelihood:
+        """Return that of the piece's known pixels."""
+        known = True if piece.missing is None else ~piece.missing
+        return Likelihood(piece.pixels, piece.noise, known, self.options.noise)
+
     def problem(self, piece: Piece) -> Problem:
         """Return the piece's problem in unit scale."""
+        A, picture = self.operator(piece.pixels.shape)
+        blank = np.zeros(piece.pixels.shape if A is None else A.dims, np.float32)
+        problem = Problem(self.likelihood(piece), A, blank, -1, piece.channel_axis, picture)
+        return prepared(problem, self.options, piece.scale)
 
     def estimate(self, pixels: Array) -> Any:
-        """Return a model, scaled as the caller asked; photon counts need none."""
+        """Return a model; photon counts need none."""
         if self.options.noise == "poisson":
             return 0.0
-        model = noise_model(pixels, self.options.kind, self.is_blurred).scaled(
-            self.options.noise_scale
-        )
-        logging.getLogger("patchops").info("estimated %s", model)
-        return model
+        return estimated_noise(pixels, self.options, self.is_blurred)
 
-    def measure(self, pixels: Array, noise: Any, data_range: float | None) -> ChannelScale:
-        """Give unlike channels their own scales, unless the prior is for the image's own values."""
-        self.options.check_noise(pixels, noise)
-        shared = Scale.of(pixels, noise, data_range)
-        counted = NoiseModel(gain=1) if self.options.noise == "poisson" else noise
-        if (
-            isinstance(counted, NoiseModel)
-            and counted.sigma(shared.centre).min() > _LOW_SNR * shared.span
-        ):
-            # At a photon or two a pixel, the range of the data is that of its noise.
-            width = 2.0 if pixels.ndim > 2 else 8.0
-            pixels = scipy.ndimage.gaussian_filter(
-                pixels.astype(float), width, axes=range(pixels.ndim - 1)
-            )
-            noise = counted.scaled(0.25)
-            shared = Scale.of(pixels, noise, data_range)
-        return ChannelScale.of(shared, None if self.halo is None else pixels, noise)
-
-    def measurements(self, piece: Piece) -> Measurements:
-        """Return the piece's pixels as the data."""
-        scale, known = piece.scale, True if piece.missing is None else ~piece.missing
-        values = scale.to_unit(piece.pixels, BRIGHTEST)
-        units = (
-            (scale.centres, scale.spans)
-            if len(scale.spans) > 1
-            else (scale.centres[0], scale.spans[0])
-        )
-        return Measurements(values, piece.noise, *units, known, self.options.noise)
-
-    def limits(self, piece: Piece) -> tuple[Any, Any]:
-        """Return the bounds on the image."""
-        return self.options.limits_for(piece.noise, piece.pixels)
+    def measure(self, pixels: Array, noise: Any, data_range: float | None) -> Scale:
+        """Return the scale of all pieces."""
+        check_counts(self.options.noise, pixels, noise)
+        return measured_scale(pixels, noise, self.options, data_range)
 
     def restore(self, piece: Piece, weight: float) -> Array:
         """Solve, and return to the caller's units and bounds."""
         problem = self.problem(piece)
-        image = checked_solution(problem, self.options, weight, self.suspects)
-        return image.astype(result_dtype(piece.pixels))
+        u = reconstruct(problem, self.options, weight)
+        check_fit(problem, u, self.suspects, self.options.denoiser is not None or weight != 1)
+        image: Array = callers_picture(problem, u).astype(result_dtype(piece.pixels))
+        if self.keeps_outliers:
+            np.copyto(image, piece.pixels, "unsafe", np.logical_not(problem.likelihood.known))
+        return image
 
     def risk(self, piece: Piece) -> Risk:
         """Return the risk of the piece's problem."""

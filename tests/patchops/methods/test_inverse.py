@@ -10,7 +10,7 @@ from PIL import Image
 from skimage.restoration import inpaint_biharmonic
 
 import patchops as po
-from patchops.formulations.measurements import Linearisation, Measurements
+from patchops.formulations.likelihood import Likelihood, Linearisation
 from patchops.formulations.x_steps import DualStep, ReweightedStep
 from tests.helpers import add_noise, astronaut, camera, dense, gain, normal, rmse
 
@@ -127,7 +127,7 @@ def test_reweighting_minimises_the_true_data_term(noise):
         cost = cp.sum(matrix @ x) - y @ cp.log(matrix @ x)
     else:
         cost = cp.sum(cp.huber(matrix @ x - y, 1.345)) / 2
-    weights = Linearisation(Measurements(y, float(noise == "huber"), 0, 1, kind=noise, axis=None))
+    weights = Linearisation(Likelihood(y, float(noise == "huber"), kind=noise, axis=None))
     cp.Problem(cp.Minimize(cost + cp.sum_squares(x - target) / 2)).solve(cp.CLARABEL)
     system = po.NormalEquations(po.LeastSquares(y, matrix), [po.Term(pyproximal.L1())], 1.0, target)
     assert_allclose(
@@ -253,7 +253,7 @@ def test_the_step_for_a_valid_blur_matches_a_dense_solve(shape, factor):
     f, v = po.LeastSquares(normal(blur.shape[0]), blur, weight=50.0), normal(blur.shape[1], seed=1)
     system, matrix = po.NormalEquations(f, [po.Term(pyproximal.L1())], 2.0, v), dense(blur)
     expected = np.linalg.solve(50 * matrix.T @ matrix + 2 * np.eye(v.size), system.rhs)
-    data = Measurements(f.data.reshape(blur.dimsd), 50**-0.5, 0, 1)
+    data = Likelihood(f.data.reshape(blur.dimsd), 50**-0.5)
     assert_allclose(DualStep(data, 10, 1.0)(system, v), expected, atol=2e-3)
 
 

@@ -40,7 +40,7 @@ def test_a_dark_count_is_trusted_more_than_a_bright_one(door, read_noise, monkey
 
     counts = np.random.default_rng(0).poisson(RATES)
     monkeypatch.setattr(
-        "patchops.methods.inverse.solution._with_flux_conserved", lambda problem, u: u
+        "patchops.methods.inverse.reconstruction._with_flux_conserved", lambda problem, u: u
     )
     x = door(counts, sigma=read_noise, prior=gaussian_prior, noise="poisson")
     pull_of_data = (counts - x) / (x + read_noise**2)

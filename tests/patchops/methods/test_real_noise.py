@@ -17,10 +17,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import patchops as po
 from benchmarks.instruments import INSTRUMENTS, blurred, cells
 from benchmarks.real_noise import KERNEL, cell
-from patchops._frontend.outliers import too_sharp
-from patchops.formulations.measurements import Linearisation, Measurements
+from patchops.formulations.likelihood import Likelihood, Linearisation
 from patchops.formulations.x_steps import DualStep, ReweightedStep, _correlation
 from patchops.noise.estimation import noise_model
+from patchops.noise.outliers import too_sharp
 from tests.helpers import add_noise, camera, dense, gain, normal, rmse
 
 pytestmark = pytest.mark.filterwarnings("error::patchops.RestorationWarning")
@@ -62,7 +62,7 @@ def test_reweighting_finds_the_likeliest_image(model, log_likelihood):
     )
     system = po.NormalEquations(po.LeastSquares(y, matrix), [po.Term(pyproximal.L1())], 1.0, target)
     step = ReweightedStep(
-        po.ConjugateGradientStep(), Linearisation(Measurements(y, model, 0, 1, axis=None)), 100
+        po.ConjugateGradientStep(), Linearisation(Likelihood(y, model, axis=None)), 100
     )
     assert_allclose(step(system, target), best.x, atol=2e-3)
 
@@ -72,7 +72,7 @@ def test_the_dual_step_matches_a_dense_solve(by_fft):
     A = po.Blur((10, 9, 2), np.tril(np.ones((3, 2))) / 5, boundary="valid", channel_axis=-1)
     y, v, known = 3 + normal(*A.dimsd), 3 + normal(A.shape[1], seed=1), normal(*A.dimsd, seed=2) < 1
     model = po.NoiseModel(gain=[0.1, 0.02], spectrum=np.linspace(1.5, 0.7, 6) * np.ones((2, 1)))
-    data = Measurements(y, model, 0, 1, known)
+    data = Likelihood(y, model, known)
     correlate, roots = _correlation(data)[0], np.sqrt(data.variance(A @ v.reshape(A.dims))).ravel()
     noise = np.stack([correlate(e.reshape(y.shape)).ravel() for e in np.eye(y.size)]) * np.outer(
         roots, roots

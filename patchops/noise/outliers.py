@@ -8,6 +8,7 @@ import scipy.ndimage
 
 from patchops._runtime.checks import Array
 from patchops.noise.model import NoiseModel
+from patchops.operators.membrane import filled
 
 Outliers: TypeAlias = Literal["keep", "remove"]
 OUTLIERS = ("keep", "remove")
@@ -17,6 +18,9 @@ _EVIDENCE = 5.0
 _SHARE_FOUND = 0.3
 # Neither speckle nor counts pass their neighbours by so many deviations once in a megapixel.
 _SPIKE = 12
+_ROUNDS, _BINS, _WINDOW, _SLAB = 6, 16, 5, 2**17
+_FREEDOM = 4
+_STUDENT_PEAK = 3 / 8  # The density at 0 for that many degrees of freedom.
 
 
 def neighbours(image: Array) -> Iterator[Array]:
@@ -25,6 +29,57 @@ def neighbours(image: Array) -> Iterator[Array]:
     padded = np.pad(image, [(reach, reach)] * len(space) + [(0, 0)], "reflect")
     for steps in np.vstack([_offsets(len(space), n + 1) for n in range(reach)]) + reach:
         yield padded[tuple(map(slice, steps, steps + space))]
+
+
+def without_outliers(pixels: Array) -> tuple[Array, Array]:
+    """Return which values are likely outliers, and the image with their neighbours' median there.
+
+    An inlier lies between its neighbours' quartiles, but for a Student error as wide as the texture
+    there. How common outliers are, and which values they take, is learned from the image by EM.
+    """
+    values, space = pixels.astype(np.result_type(pixels, np.float32)), range(pixels.ndim - 1)
+    known = ~np.isnan(values)
+    y = values if known.all() else filled(np.nan_to_num(values), ~known)
+    low, median, high = _quartiles(y)
+    spread, errors = high - low, np.abs(y - y.clip(low, high))
+    unit = float(np.ptp(median) or np.ptp(y) or 1) / _BINS
+    bins, widths = _histogram_bins(y, median, unit)
+    chances = (errors > spread + 2 * unit).astype(np.float32)
+    for _ in range(_ROUNDS):
+        inliers = 1 - chances + 1e-3
+        # Each value is left out of its own scale, or a doubtful outlier would excuse itself.
+        sums = (
+            scipy.ndimage.uniform_filter(a, _WINDOW, axes=space) - a / _WINDOW ** len(space)
+            for a in (inliers * errors, inliers)
+        )
+        scale = 2 * np.divide(*sums).clip(0) + spread / 8 + unit / _BINS
+        tail = (1 + (errors / scale).clip(0, 1e6) ** 2 / _FREEDOM) ** (-(_FREEDOM + 1) / 2)
+        usual = tail / (spread + scale / _STUDENT_PEAK)
+        wild = (np.bincount(bins.ravel(), chances.ravel(), len(widths)) / y.size / widths)[bins]
+        chances = (wild / (wild + usual + 1e-300)).astype(np.float32)
+    outliers = known & (chances > 0.5)
+    return outliers, np.where(outliers, median, values)
+
+
+def _quartiles(image: Array) -> Array:
+    """Return the quartiles of each pixel's neighbours. They are sorted a slab at a time, for memory."""
+    shifted, found = list(neighbours(image)), np.empty((3, *image.shape), image.dtype)
+    half, quarter, rows = len(shifted) // 2, len(shifted) // 4, 1 + _SLAB // image[0].size
+    for top in range(0, len(image), rows):
+        around = np.sort(np.stack([each[top : top + rows] for each in shifted], -1))
+        median = around[..., half - 1 : half + 1].mean(-1)
+        found[:, top : top + rows] = around[..., quarter], median, around[..., -1 - quarter]
+    return found
+
+
+def _histogram_bins(y: Array, median: Array, unit: float) -> tuple[Array, Array]:
+    """Return each value's bin, and their widths. Salt and pepper get narrow ones at the very ends."""
+    low, high, tip = float(y.min()), float(y.max()), unit / _BINS
+    inner = np.linspace(float(median.min()), float(median.max()), _BINS + 1).clip(
+        low + tip, high - tip
+    )
+    edges = np.unique([low, low + tip, *inner, high - tip, high + tip / 2])
+    return np.searchsorted(edges[1:-1], y, "right"), np.diff(edges).clip(tip)
 
 
 def without_spikes(data: Array, model: NoiseModel) -> tuple[Array, Array]:
