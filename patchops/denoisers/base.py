@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,6 +19,7 @@ from patchops._runtime.checks import (
     number,
     per_axis,
 )
+from patchops.denoisers import signatures
 from patchops.denoisers.whitening import through_whitening
 from patchops.operators.spectrum import NoiseSpectrum
 from patchops.priors.calling import is_current
@@ -140,9 +142,24 @@ class Denoiser(pyproximal.ProxOperator):
 
     def _as_written(self) -> "Denoiser":
         """Return the denoiser, made to run its `prox` if a subclass has overridden that."""
-        from patchops.denoisers.adapters import as_denoiser
+        if is_current(self, "denoise", "prox"):
+            return self
+        return InCallersUnits(signatures.shaped_prox(self), self.halo, self.shape)
 
-        return as_denoiser(self)
+
+class InCallersUnits(Denoiser):
+    """A function of an image and its sigma, which gets the caller's units and axes."""
+
+    def __init__(
+        self, function: Callable[..., Array], halo: int | None, shape: tuple[int, ...] | None
+    ) -> None:
+        super().__init__()
+        self._function, self.halo, self.shape = function, halo, shape
+        self.takes_spectrum = "noise_spectrum" in signatures.parameters(function)
+
+    def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
+        """Call the function."""
+        return signatures.call(self._function, self.shape, image, sigma, context)
 
 
 def run(denoiser: Denoiser, image: Array, sigma: float, context: DenoiserContext) -> Array:

@@ -204,8 +204,9 @@ class Rician(NoiseDistribution):
 class Clipped(NoiseDistribution):
     """`inner` between two limits. A value at one says only that it was passed: a Gaussian's tail."""
 
-    def __init__(self, inner: NoiseDistribution, low: Any, high: Any) -> None:
-        self._inner, self._low, self._high, self.robust = inner, low, high, inner.robust
+    def __init__(self, inner: NoiseDistribution, low: float, high: float, rounding: Any) -> None:
+        self._inner, self._limits, self.robust = inner, (low, high), inner.robust
+        self._low, self._high = low + rounding, high - rounding
 
     def value(self, data: Array, predicted: Array, variance: Any) -> Array:
         side, short, _ = self._tail(data, predicted, variance)
@@ -228,7 +229,7 @@ class Clipped(NoiseDistribution):
         return np.where(side, beyond, target), weights * np.where(side, shares, 1)
 
     def draw(self, predicted: Array, variance: Any, rng: np.random.Generator) -> Array:
-        return self._inner.draw(predicted, variance, rng).clip(self._low, self._high)
+        return self._inner.draw(predicted, variance, rng).clip(*self._limits)
 
     def _tail(
         self, data: Array, predicted: Array, variance: Any, *reach: float

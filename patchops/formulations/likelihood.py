@@ -112,9 +112,10 @@ class Likelihood:
         # A model from another frame may name a limit that this one plainly passes.
         (low, high), data = model.clip, np.where(self.known, self._data, np.nan)
         rounding = 1e-6 * (self.unit + np.nanmax(np.abs(data - self.origin)))
-        low = -math.inf if (data < low - rounding * 1e3).any() else low + rounding
-        high = math.inf if (data > high + rounding * 1e3).any() else high - rounding
-        return Clipped(found, low, high) if ((data <= low) | (data >= high)).any() else found
+        low = -math.inf if (data < low - rounding * 1e3).any() else low
+        high = math.inf if (data > high + rounding * 1e3).any() else high
+        reached = ((data <= low + rounding) | (data >= high - rounding)).any()
+        return Clipped(found, low, high, rounding) if reached else found
 
     @property
     def model(self) -> NoiseModel | None:

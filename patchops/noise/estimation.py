@@ -10,11 +10,13 @@ from patchops._runtime.checks import Array, RestorationWarning, number, one_of
 from patchops.denoisers.subspace import MANY_CHANNELS
 from patchops.noise.bands import band_variances
 from patchops.noise.blocks import Blocks
+from patchops.noise.drawing import draw_noise
 from patchops.noise.estimator import NoiseEstimator, estimate
 from patchops.noise.level import white_level
 from patchops.noise.model import KINDS, Kind, NoiseModel
 from patchops.noise.samples import observed, padding_value
 from patchops.noise.terms import depends_on_signal
+from patchops.operators.membrane import filled
 
 # On simulated instruments, estimates that are less certain than this often do harm.
 _UNCERTAIN = 0.2
@@ -85,7 +87,15 @@ def noise_model(
     many = count > MANY_CHANNELS
     probes = np.linspace(0, count - 1, _PROBES + 2).astype(int)[1:-1] if many else slice(None)
     if (blocks := Blocks.of(pixels[..., probes])) is None:
-        return _without_blocks(pixels, kind)
+        model, missing = _without_blocks(pixels, kind), np.isnan(pixels)
+        if many or not missing.any():
+            return model
+        # Scattered holes leave no block whole. Imputed values let the network see the spectrum.
+        least = np.nanmin(pixels)
+        guess = filled(np.nan_to_num(pixels - least), missing) + least
+        imputed = guess + draw_noise(model, guess, np.random.default_rng(0))
+        if (blocks := Blocks.of(np.where(missing, imputed, pixels))) is None:
+            return model
     model = estimate(estimator, blocks, kind, blurred)
     if many and (depends_on_signal(model) or model.rician or kind == "correlated"):
         if (blocks := Blocks.of(pixels, _FEW_BLOCKS)) is None:

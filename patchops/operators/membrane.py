@@ -1,7 +1,13 @@
-"""The smoothest fill of a hole, in time linear in the pixels. Arrays have their channels last."""
+"""The smoothest fills of a hole, in time linear in the pixels. Arrays have their channels last."""
+
+import functools
+import math
+from typing import Any
 
 import numpy as np
 import scipy.ndimage
+import scipy.sparse
+import scipy.sparse.linalg
 
 from patchops._runtime.checks import Array
 
@@ -42,3 +48,30 @@ def filled(values: Array, missing: Array) -> Array:
     """Return `values` with a `membrane` over each channel's own holes."""
     planes = [membrane(values[..., [c]], missing[..., c]) for c in range(values.shape[-1])]
     return np.where(missing, np.concatenate(planes, -1), values)
+
+
+def thin_plate(values: Array, hole: Array, most: int) -> Array:
+    """Return `values` with a biharmonic fill, solved on a grid on which the hole has `most` pixels."""
+    side = math.ceil((hole.sum() / most) ** (1 / hole.ndim))
+    near = scipy.ndimage.maximum_filter(hole, 8 * side + 1)
+    box, result = scipy.ndimage.find_objects(near.view(np.uint8))[0], values.astype(np.float32)
+    part, inside = result[box], hole[box]
+    small, unknown = block_means(part, side), block_means(inside[..., None], side)[..., 0] > 0
+    if unknown.all():
+        return membrane(values, hole)
+    laplacian, free = _laplacian(unknown.shape), unknown.ravel()
+    plate, bending = small.reshape(free.size, -1).astype(float), laplacian[:, free]
+    rhs = -bending.T @ (laplacian[:, ~free] @ plate[~free])
+    plate[free] = scipy.sparse.linalg.splu((bending.T @ bending).tocsc()).solve(rhs)
+    plate = plate.reshape(small.shape)
+    zoom = [side] * hole.ndim + [1]
+    plate = scipy.ndimage.zoom(plate, zoom, order=1, mode="nearest", grid_mode=True)
+    plate = plate[tuple(map(slice, part.shape))]
+    result[box] = np.where(inside[..., None], plate + membrane(part - plate, inside), part)
+    return result
+
+
+def _laplacian(shape: tuple[int, ...]) -> Any:
+    """Return the sparse Laplacian of a grid with mirrored borders."""
+    steps = [scipy.sparse.eye(n - 1, n, 1) - scipy.sparse.eye(n - 1, n) for n in shape[::-1]]
+    return functools.reduce(scipy.sparse.kronsum, (step.T @ step for step in steps)).tocsc()

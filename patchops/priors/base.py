@@ -12,7 +12,7 @@ import pyproximal
 from patchops._runtime import threads
 from patchops._runtime.checks import Array, Shape, floating, number, per_axis
 from patchops.operators.extraction import PatchExtraction
-from patchops.priors import calling, streaming
+from patchops.priors import calling, combined, streaming
 from patchops.priors.calling import Rows
 
 
@@ -162,9 +162,14 @@ class PatchPrior(pyproximal.ProxOperator):
 
     def in_units(self, centre: float, span: float) -> "PatchPrior":
         """Return the prior of ``(x - centre) / span``, for an image x of that mid-grey and range."""
-        from patchops.priors.combined import in_units
-
-        return in_units(self, centre, span)
+        if self.intensity_range is not None:
+            if np.shape(self.intensity_range) != (2,) or not np.diff(self.intensity_range) > 0:
+                raise ValueError(
+                    f"intensity_range must be (black, white) or None, not {self.intensity_range!r}."
+                )
+            low, high = self.intensity_range
+            centre, span = (low + high) / 2, high - low
+        return self if (centre, span) == (0, 1) else _Rescaled(self, float(centre), float(span))
 
     def prox(self, x: Array, tau: float) -> Array:
         """Apply `prox_patches` to stacked patches, flat or not, and keep their shape."""
@@ -211,8 +216,6 @@ class PatchPrior(pyproximal.ProxOperator):
             return math.nan
 
     def __rmul__(self, factor: Any) -> Any:
-        from patchops.priors.combined import Multiple
-
         if isinstance(factor, pyproximal.ProxOperator):
             return super().__rmul__(factor)
         return Multiple(self, factor)
@@ -228,9 +231,8 @@ class PatchPrior(pyproximal.ProxOperator):
         return self * (1 / number(divisor, "A prior's divisor"))
 
     def __add__(self, other: Any) -> Any:
-        from patchops.priors.combined import Sum
-
         if hasattr(other, "prox"):
+            check_is_prior(other)
             return Sum(self, other)
         return super().__add__(other)
 
@@ -266,6 +268,18 @@ class PatchPrior(pyproximal.ProxOperator):
                 f"This {type(self).__name__} belongs to {self.n_rows} particular patches, not "
                 f"{count}; use it with the operator that it was built for."
             )
+
+
+class Multiple(combined.Multiple, PatchPrior):
+    """``factor * prior``."""
+
+
+class Sum(combined.Sum, PatchPrior):
+    """``prior + other``."""
+
+
+class _Rescaled(combined.Rescaled, PatchPrior):
+    in_units = PatchPrior.in_units
 
 
 def check_is_prior(prior: Any) -> None:

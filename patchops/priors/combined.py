@@ -1,16 +1,25 @@
-"""Priors made from priors: multiples, sums, and a change of units. Each keeps its parts' hooks."""
+"""Priors made from priors: multiples, sums, and a change of units. Each keeps its parts' hooks.
+
+`PatchPrior`'s own operators return these, so they are mixins, which `base` completes.
+"""
+
+from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from patchops._runtime.checks import Array, floating, number
 from patchops.operators.extraction import PatchExtraction
 from patchops.priors import calling
-from patchops.priors.base import PatchPrior, check_is_prior
 from patchops.priors.calling import Rows
+
+if TYPE_CHECKING:
+    from patchops.priors.base import PatchPrior
+else:
+    PatchPrior = object
 
 # A sum of convex priors is solved to this many rounds at most; any other has no limit to reach.
 _CONVEX_ROUNDS, _OTHER_ROUNDS, _UNKNOWN_ROUNDS = 1000, 3, 50
@@ -104,7 +113,6 @@ class Sum(_Composite):
     """``φ + ψ``, whose prox is Dykstra's alternation of theirs (Bauschke and Combettes, 2008)."""
 
     def __init__(self, first: PatchPrior, second: Any) -> None:
-        check_is_prior(second)
         shapes = [[n for n in part.patch_shape if n > 1] for part in (first, second)]
         if shapes[0] != shapes[1]:
             raise ValueError(
@@ -141,14 +149,12 @@ class Sum(_Composite):
         return first + second
 
 
-class _Rescaled(_Composite):
+class Rescaled(_Composite):
     """``φ(offset + scale · z)``."""
 
     def __init__(self, prior: PatchPrior, offset: float, scale: float) -> None:
         super().__init__(prior)
         self._offset, self._scale = offset, scale
-
-    in_units = PatchPrior.in_units
 
     def _outward(self, values: Array) -> Array:
         own = values.astype(self._precision(values.dtype))
@@ -193,15 +199,3 @@ def safe_precision(dtype: np.dtype, offset: float, scale: float) -> np.dtype:
     """Return `dtype`, or float64 if that is needed to hold ``offset + scale · unit values``."""
     tame = abs(offset) <= _MOST_OFFSET * scale and 1 / _MOST_SCALE < scale < _MOST_SCALE
     return dtype if tame else np.result_type(dtype, np.float64)
-
-
-def in_units(prior: PatchPrior, centre: float, span: float) -> PatchPrior:
-    """Return the prior of values in unit scale: see `PatchPrior.in_units`."""
-    if prior.intensity_range is not None:
-        if np.shape(prior.intensity_range) != (2,) or not np.diff(prior.intensity_range) > 0:
-            raise ValueError(
-                f"intensity_range must be (black, white) or None, not {prior.intensity_range!r}."
-            )
-        low, high = prior.intensity_range
-        centre, span = (low + high) / 2, high - low
-    return prior if (centre, span) == (0, 1) else _Rescaled(prior, float(centre), float(span))

@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from patchops._runtime import threads
 from patchops._runtime.checks import Array, channels_last, finite, floating, number, whole_number
+from patchops.formulations.distributions import white_noise
 from patchops.methods.comparison.entries import Case, Entry, grid_entries, named_entries
 from patchops.methods.comparison.report import Comparison
 from patchops.operators.nonlinear import ForwardModel
@@ -148,10 +149,7 @@ def _simulated(clean: Array, operator: Any, sigma: float, axis: int | None, seed
         )
     else:
         exact = Linear(A).forward(clean.ravel()).reshape(getattr(A, "dimsd", -1))
-    rng = np.random.default_rng(seed)
-    noise = rng.standard_normal(exact.shape)
-    if np.iscomplexobj(exact):
-        noise = noise + 1j * rng.standard_normal(exact.shape)
+    noise = white_noise(np.random.default_rng(seed), exact.astype(np.result_type(exact, float)))
     return Case(with_precision(exact + sigma * noise, clean), A, sigma, clean.shape, axis)
 
 

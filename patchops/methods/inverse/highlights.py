@@ -41,12 +41,13 @@ def with_highlights(problem: Problem, grid: SamplingGrid) -> Problem:
     low = np.maximum(problem.limits[0], problem.scale.from_unit(floor))
     # Away from the peaks, Richardson-Lucy would only bring noise.
     share = scipy.ndimage.maximum_filter(excess, 7, axes=space).clip(0, 1)
+    slack = tuned.HIGHLIGHT_SLACK * float(np.sign(grid.response))
     return replace(
         problem,
         likelihood=replace(
             data,
             bright=tuned.HIGHLIGHT_LEVEL * grid.response,
-            slack=np.copysign(tuned.HIGHLIGHT_SLACK, grid.response).item(),
+            slack=slack,
         ),
         start=start + share * (_richardson_lucy(problem, values, grid.response) - start),
         limits=(low, problem.limits[1]),

@@ -110,14 +110,10 @@ class Filling(InverseTask):
         if left.any() and not needs_prior:
             result = by_prior()
         done = wide & ~left
-        result[done] = piece.scale.from_unit(filled[done].clip(*_range_of(filled[~wide])))
+        result[done] = piece.scale.from_unit(filled[done])
         return result.clip(*self.options.limits)
 
     def _copies_patches(self, piece: Piece) -> bool:
         # A caller's prior is never replaced unasked.
         by_default = self.options.denoiser is None and piece.pixels.ndim > 2
         return self._large_holes == "patches" or (self._large_holes == "auto" and by_default)
-
-
-def _range_of(pixels: Array) -> tuple[Array, Array]:
-    return pixels.min(0), pixels.max(0)

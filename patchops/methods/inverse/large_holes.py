@@ -16,13 +16,13 @@ from patchops._runtime import threads
 from patchops._runtime.checks import Array
 from patchops.methods import tuned
 from patchops.operators.exemplars import HoleMatches
-from patchops.operators.membrane import block_means, membrane
+from patchops.operators.membrane import block_means, membrane, thin_plate
 
 # A hole is wide if some pixel lies this deep in it.
 _LEAST_DEPTH = 6.5
 # By the number of axes: a patch's side, and the least margin around a hole that patches come from.
 _SIDES, _MARGINS = {1: 15, 2: 7, 3: 5}, {1: 4096, 2: 96, 3: 24}
-_RIM, _LARGEST_PLATE = 5, 5000
+_RIM, _BAND, _LARGEST_PLATE = 5, 3, 2000
 
 
 def wide_holes(missing: Array) -> Array:
@@ -86,7 +86,8 @@ def _filled(image: Array, hole: Array, barred: Array, count: int) -> Array | Non
     mean = np.tensordot(shares / shares.sum(), guesses, 1).astype(np.float32)
     doubt = min(min(errors) / contrast, 1)
     mean += tuned.HOLES_DOUBT * doubt * (smooth - mean)
-    if doubt > tuned.HOLES_REPEAT and (thin := _thin_plate(smooth, hole)) is not None:
+    thin, trust = _thin_plate(smooth, hole, barred, min(errors))
+    if doubt > tuned.HOLES_REPEAT:
         fading = np.exp(-scipy.ndimage.distance_transform_edt(hole) / tuned.HOLES_PLATE_DEPTH)
         mean += min(tuned.HOLES_PLATE, 1.5 * doubt) * fading[..., None] * (thin - mean)
     typical = guesses[np.argmin(((guesses - mean)[:, hole] ** 2).sum((1, 2)) / shares)]
@@ -94,16 +95,21 @@ def _filled(image: Array, hole: Array, barred: Array, count: int) -> Array | Non
     # Averaging and the search for good matches both flatten texture. Around the hole it is intact.
     around = scipy.ndimage.maximum_filter(hole, 4 * _RIM + 1) & ~barred
     wanted = tuned.HOLES_ENERGY * _energy(smooth, around)
-    return _sharpened(typical - broad, hole, wanted) if doubt > 0.02 else typical - broad
+    copied = _sharpened(typical - broad, hole, wanted) if doubt > 0.02 else typical - broad
+    copied = copied.clip(image[~barred].min(0), image[~barred].max(0))
+    return copied + trust * (thin - copied)
 
 
-def _thin_plate(image: Array, hole: Array) -> Array | None:
-    """Return the biharmonic fill, which carries slopes over the rim; None if it would be slow."""
-    if hole.ndim != 2 or hole.sum() > _LARGEST_PLATE:
-        return None
-    from skimage.restoration import inpaint_biharmonic
+def _thin_plate(image: Array, hole: Array, barred: Array, rival: float) -> tuple[Array, float]:
+    """Return the fill that continues slope and curvature, and its share against copies of error `rival`.
 
-    return inpaint_biharmonic(image, hole, channel_axis=-1)
+    It is tried on a band of known pixels around the hole. Its error grows with the depth.
+    """
+    wider = scipy.ndimage.binary_dilation(hole, iterations=_BAND)
+    missed = (thin_plate(image, wider, _LARGEST_PLATE // 4) - image)[wider & ~barred]
+    depths = scipy.ndimage.distance_transform_edt(hole).max() / _BAND
+    error = float(np.sum(missed**2)) / max(len(missed), 1) * depths**2
+    return thin_plate(image, hole, _LARGEST_PLATE), rival**2 / (rival**2 + error**2)
 
 
 def _energy(image: Array, where: Array) -> float:

@@ -3,6 +3,7 @@
 import numpy as np
 import pylops
 import pytest
+import scipy.ndimage
 import scipy.sparse.linalg
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -11,7 +12,7 @@ from numpy.testing import assert_allclose
 import patchops as po
 from solvers.linear import Linear
 from solvers.structure import split_mask
-from tests.helpers import add_noise, camera, dense, gain, normal, rmse
+from tests.helpers import add_noise, astronaut, camera, dense, gain, normal, rmse
 
 X, KERNEL = camera(48), np.eye(7) / 7
 FAST = {"quality": "fast"}
@@ -96,3 +97,55 @@ def test_the_default_prior_by_name(quality):
     named = po.denoise(y, sigma, prior=po.default_chain(quality), **options)
     assert_allclose(named, po.denoise(y, sigma, **options))
     assert rmse(named[..., 1], po.denoise(y[..., 1], 2, quality=quality)) < 0.2
+
+
+def random_problem(seed):
+    """Return a scene that may hold a lamp, a kernel, and a maker of data that may have holes."""
+    rng = np.random.default_rng(seed)
+    x, kernel = X.copy(), scipy.ndimage.gaussian_filter(rng.random((5, 5)) ** 6, 0.7)
+    x[20, 30] += rng.choice([0, 3000, 30_000])
+    sigma, holes = rng.uniform(1, 10), rng.choice([0, 0.03])
+
+    def recorded(blurred):
+        noisy = blurred + sigma * rng.standard_normal(blurred.shape)
+        return np.where(rng.random(blurred.shape) < holes, np.nan, noisy)
+
+    return x, kernel / kernel.sum(), recorded, rng.choice([sigma, None])
+
+
+@pytest.mark.filterwarnings("ignore::patchops.RestorationWarning")
+@settings(max_examples=12)
+@given(st.integers(0, 1000), st.sampled_from(["unknown", "periodic", "reflect"]))
+def test_deblur_is_restore_under_its_operator(seed, boundary):
+    x, kernel, recorded, sigma = random_problem(seed)
+    A = po.Blur(x.shape, kernel, boundary="valid" if boundary == "unknown" else boundary)
+    y, inner = recorded(A @ x), (slice(2, -2) if boundary == "unknown" else slice(None),) * 2
+    ours, general = (
+        po.deblur(y, kernel, sigma, boundary=boundary, **FAST),
+        po.restore(y, A, sigma, **FAST),
+    )
+    known = ~np.isnan(y)
+    assert abs(gain(x[inner][known], general[inner][known], ours[known])) < 0.1
+
+
+@pytest.mark.parametrize("axis", [0, -1])
+def test_upscale_and_inpaint_are_restore_too(axis):
+    x = np.moveaxis(astronaut(32), -1, axis)
+    options = {"channel_axis": axis, **FAST}
+    A = po.Blur(x.shape, np.ones((2, 2)) / 4, boundary="valid", factor=2, channel_axis=axis)
+    y = add_noise(A @ x, 3)
+    enlarged = po.upscale(y, 2, 3, kernel=np.ones((2, 2)), **options)
+    assert rmse(enlarged, po.restore(y, A, 3, **options)) < 0.05
+    y = np.where(normal(*x.shape) < 0, np.nan, add_noise(x, 3))
+    whole = po.restore(y, pylops.Identity(x.shape), 3, **options)
+    assert abs(gain(x, whole, po.inpaint(y, None, 3, **options))) < 0.1
+
+
+@pytest.mark.filterwarnings("ignore::patchops.RestorationWarning")
+@settings(max_examples=12)
+@given(st.integers(0, 1000))
+def test_a_small_change_of_the_data_changes_the_result_little(seed):
+    x, kernel, recorded, sigma = random_problem(seed)
+    y = recorded(scipy.ndimage.convolve(x, kernel))
+    one, other = (po.deblur(d, kernel, sigma, **FAST) for d in (y, y + 0.01 * normal(*y.shape)))
+    assert np.sqrt(np.nanmean((one - other) ** 2)) < X.std() / 200

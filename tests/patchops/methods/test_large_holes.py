@@ -34,7 +34,7 @@ def test_colour_in_any_units_and_for_any_workers():
     x = np.stack([pattern(90, 90), 1 - pattern(90, 90), pattern(90, 90).T]) * 4000 - 1000
     mask = block((90, 90), 30, 24) | block((90, 90), 66, 16)
     one, two = (po.inpaint(x * ~mask, mask, channel_axis=0, workers=n) for n in (1, 2))
-    assert rmse(one[:, mask], x[:, mask]) < 300
+    assert rmse(one[:, mask], x[:, mask]) < 200
     assert np.array_equal(one, two)
 
 
@@ -72,3 +72,13 @@ def test_a_signal_takes_patches_when_asked():
     x, mask = pattern(300), block((300,), 100, 30)
     assert rmse(po.inpaint(x * ~mask, mask, large_holes="patches"), x) < 0.02
     assert np.array_equal(po.inpaint(np.ma.array(x), np.ma.nomask), x)
+
+
+@pytest.mark.parametrize(("side", "radius", "ndim"), [(96, 12, 2), (200, 45, 2), (44, 9, 3)])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_void_on_a_summit_or_in_a_basin_keeps_the_curvature(side, radius, ndim, sign):
+    squares = np.sum((np.indices((side,) * ndim) - side // 2) ** 2, 0)
+    ground, void = sign * 800 * np.exp(-squares / (7 * radius**2)), squares < radius**2
+    filled = po.inpaint(np.where(void, np.nan, ground), None, quality="fast")
+    share = 0.15 if ndim == 2 else 0.45  # In a small volume, copies keep about half of the say.
+    assert rmse(filled[void], ground[void]) < share * np.ptp(ground[void])

@@ -7,6 +7,7 @@ import scipy.ndimage
 from numpy.testing import assert_allclose, assert_array_equal
 
 import patchops as po
+from patchops._frontend import front_end
 from tests.helpers import add_noise, astronaut, camera, gain, normal, rmse, text
 
 pytestmark = pytest.mark.filterwarnings("ignore::patchops.RestorationWarning")
@@ -96,3 +97,18 @@ def test_a_highlight_does_not_change_the_far_side():
 def test_removal_suits_any_shape_and_leaves_a_constant(shape):
     assert_array_equal(po.denoise(np.full(shape, 7), outliers="remove", **FAST), 7)
     assert np.abs(po.denoise(normal(*shape), 1.0, outliers="remove", **FAST)).max() < 3
+
+
+@pytest.mark.parametrize("noise", ["l1", "huber"])
+def test_a_robust_likelihood_leaves_no_salt_or_pepper(noise):
+    x, draw = camera(64), normal(64, 64, seed=4)
+    y = np.select([draw < -1.9, draw > 1.9], [0, 255], add_noise(x, 5))
+    ours = po.inpaint(y, None, 5, noise=noise, **FAST)
+    assert rmse(ours, x) < 0.7 * rmse(scipy.ndimage.median_filter(y, 3), x)
+
+
+def test_outliers_are_sought_once_a_call(monkeypatch):
+    calls, find = [], front_end.without_outliers
+    monkeypatch.setattr(front_end, "without_outliers", lambda y: calls.append(1) or find(y))
+    po.denoise(np.where(np.eye(32), 900, add_noise(camera(32), 5)), outliers="remove", **FAST)
+    assert len(calls) == 1

@@ -33,6 +33,13 @@ def test_a_gaussian_prior_gives_the_closed_form(kind):
     assert white.var() == pytest.approx(1, abs=1.5 / count**0.5)
 
 
+def test_the_mean_of_the_samples_denoises():
+    clean = camera(40)
+    noisy = add_noise(clean, 10)
+    samples = po.sample_posterior(noisy, None, 10, 19, quality="fast")
+    assert gain(clean[:16], noisy[:16], samples.mean(0)[:16]) > 2
+
+
 def test_the_default_prior_covers_the_truth_and_is_least_sure_in_a_hole():
     clean = camera(40)
     noisy = add_noise(clean, 4)

@@ -35,7 +35,7 @@ def test_blind_deblurring_of_each_instrument(name):
     blind, told, rival, drift = cell(
         INSTRUMENTS[name], CELLS, KERNEL, 0, "balanced" if "0.3" in name else "fast"
     )
-    assert blind > max(5, told - (2 if name == "camera" else 1.5), rival - 0.5)
+    assert blind > max(5, told - 1.5, rival - 0.5)
     assert "photons" not in name or abs(drift) < 2
 
 
@@ -218,16 +218,20 @@ def test_a_nearly_matched_pair_runs_with_a_warning():
 
 
 @pytest.mark.parametrize(
-    "A",
-    [pylops.Identity(X.shape) - po.Blur(X.shape, KERNEL), pylops.Gradient(X.shape, kind="forward")],
+    ("A", "lead"),
+    [
+        (pylops.Identity(X.shape) - po.Blur(X.shape, KERNEL), 1),
+        # Here the error is mostly wider than a patch: no weight of the prior gains over 0.5 dB.
+        (pylops.Gradient(X.shape, kind="forward"), 0.3),
+    ],
 )
-def test_an_operator_that_removes_the_mean_beats_least_squares(A):
+def test_an_operator_that_removes_the_mean_beats_least_squares(A, lead):
     y = add_noise(A @ X, 5)
     plain, ours = (
         scipy.sparse.linalg.lsqr(A, y.ravel(), iter_lim=2000)[0],
         po.restore(y, A, 5, **FAST).ravel(),
     )
-    assert gain(X.ravel() - X.mean(), plain - plain.mean(), ours - ours.mean()) > 0.3
+    assert gain(X.ravel() - X.mean(), plain - plain.mean(), ours - ours.mean()) > lead
 
 
 def test_a_signal_keeps_its_steps():
@@ -242,3 +246,11 @@ def test_the_estimate_can_be_named_and_scaled():
     assert np.abs(np.diff(smooth)).mean() < 0.9 * np.abs(np.diff(sharp)).mean()
     with pytest.raises(ValueError, match="noise_scale"):
         po.deblur(Y, KERNEL, 2, noise_scale=2)
+
+
+@pytest.mark.parametrize("width", [0, 0.7])
+def test_scattered_holes_do_not_hide_the_noise(width):
+    noise = scipy.ndimage.gaussian_filter(normal(96, 96), width)
+    y = blurred(camera(96), KERNEL) + 5 * noise / noise.std()
+    model = noise_model(np.where(normal(96, 96, seed=1) > 0.85, np.nan, y)[..., None], None, True)
+    assert model.sigma(y.mean()) == pytest.approx(5, rel=0.3 if width else 0.1)

@@ -53,7 +53,7 @@ def test_a_level_for_each_channel():
     noisy = COLOUR + levels * normal(*COLOUR.shape)
     assert_allclose(po.estimate_noise(noisy, channel_axis=-1).sigma(0), levels, rtol=0.07)
     one, each = (po.denoise(noisy, sigma, channel_axis=-1) for sigma in (26, levels))
-    assert gain(COLOUR, one, each) > 0.7
+    assert gain(COLOUR, one, each) > 1.5
     assert rmse(po.denoise(noisy, levels, channel_axis=-1, quality="fast"), COLOUR) < 5.2
 
 
