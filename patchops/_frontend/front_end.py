@@ -11,6 +11,7 @@ import numpy as np
 
 from patchops._frontend import chunks, holes
 from patchops._frontend.around_holes import restored_around_holes
+from patchops._frontend.outliers import without_outliers
 from patchops._frontend.task import Piece, Task
 from patchops._frontend.windows import typical_windows
 from patchops._runtime import threads
@@ -25,7 +26,6 @@ from patchops.formulations.levels import noise_map
 from patchops.formulations.scale import result_dtype
 from patchops.formulations.weight import CURVE, WeightChoice, checked_weight, is_sought, least_risk
 from patchops.noise.model import NoiseModel
-from patchops.noise.outliers import without_outliers
 from patchops.noise.samples import padding_value
 from patchops.noise.terms import for_axes
 

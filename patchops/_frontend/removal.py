@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from patchops._frontend.outliers import without_spikes
 from patchops._frontend.task import Piece
 from patchops._runtime.checks import Array
 from patchops.denoisers.base import Denoiser, run
 from patchops.formulations.scale import Scale
 from patchops.noise.means import with_local_means
 from patchops.noise.model import NoiseModel
-from patchops.noise.outliers import without_spikes
 from patchops.noise.pilot import data_shares, is_skewed, smooth_pilot
 from patchops.noise.samples import UNCLIPPED
 from patchops.noise.stabilisation import Stabiliser

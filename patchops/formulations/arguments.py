@@ -213,7 +213,7 @@ def image_shape(data: Any, operator: Any, shape: Shape | None, x0: Any) -> tuple
         if len({math.prod(s) for s in told}) > 1:
             raise ValueError(f"The image's shape is given as {' and as '.join(map(str, told))}.")
         return max(told, key=len)
-    A, y = Linear(operator), np.asarray(data)
+    A, y = Linear(operator), numeric(np.ma.getdata(data), "data", allow_complex=True)
     if A.is_identity:
         if shape is not None and math.prod(per_axis(shape, "shape")) != y.size:
             raise ValueError(f"shape is {shape}, but the data has shape {y.shape}.")

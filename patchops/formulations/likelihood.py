@@ -47,8 +47,8 @@ class Likelihood:
     slack: float = 0.0
 
     def __call__(self, predicted: Array) -> float:
-        """Return the value, for a prediction that may be flat."""
-        return float(np.sum(self.costs(predicted)))
+        """Return the value at the nearest possible prediction, which iterates reach only in the limit."""
+        return float(np.sum(self.costs(self.prox(predicted, 1e-12 * self.level**2))))
 
     def costs(self, predicted: Array) -> Array:
         """Return each measurement's part of the value."""

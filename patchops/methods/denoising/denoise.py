@@ -6,12 +6,12 @@ from numpy.typing import ArrayLike
 
 from patchops._frontend.denoising import Denoising, Sigma
 from patchops._frontend.front_end import FrontEnd
+from patchops._frontend.outliers import OUTLIERS, Outliers
 from patchops._runtime.checks import Array, number, one_of
 from patchops.denoisers.adapters import as_denoiser
 from patchops.formulations.weight import Weight
 from patchops.methods.denoising.default import default_chain
 from patchops.methods.tuned import QUALITIES, Quality
-from patchops.noise.outliers import OUTLIERS, Outliers
 
 
 def denoise(

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.ndimage
 
 from patchops._frontend.holes import nearest_known
+from patchops._frontend.outliers import without_outliers
 from patchops._runtime.checks import Array, caller_axes, method_axes, number
 from patchops.formulations.arguments import checked_start
 from patchops.formulations.distributions import white_noise
@@ -24,7 +25,6 @@ from patchops.methods.inverse.options import Options
 from patchops.methods.inverse.reconstruction import reconstruct
 from patchops.noise.estimation import noise_model
 from patchops.noise.model import NoiseModel
-from patchops.noise.outliers import without_outliers
 from solvers.linear import squared_norm
 
 _MOST_ROUNDS, _SETTLED, _PROBE_STEP = 5, 1.1, 0.3

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from patchops._frontend.denoising import Sigma
 from patchops._frontend.front_end import FrontEnd
+from patchops._frontend.outliers import OUTLIERS, Outliers
 from patchops._runtime.checks import Array, one_of, spatial_ndim, whole_number
 from patchops.formulations.distributions import NoiseKind
 from patchops.formulations.weight import Weight
@@ -15,7 +16,6 @@ from patchops.methods.inverse.deconvolution import Deconvolution
 from patchops.methods.inverse.kernels import KernelLike, as_kernel, check_kernel
 from patchops.methods.inverse.options import Options
 from patchops.methods.tuned import Quality
-from patchops.noise.outliers import OUTLIERS, Outliers
 from patchops.operators.blur_kernels import bicubic_kernel, is_named
 
 

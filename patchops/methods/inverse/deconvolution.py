@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 
+from patchops._frontend.outliers import too_sharp
 from patchops._frontend.task import Piece
 from patchops._runtime.checks import Array
 from patchops.formulations.likelihood import Likelihood
 from patchops.formulations.problem import BRIGHTEST, LEAST_NOISE
 from patchops.methods.inverse.options import Options
 from patchops.methods.inverse.task import InverseTask
-from patchops.noise.outliers import too_sharp
 from patchops.operators.blur import Blur
 
 

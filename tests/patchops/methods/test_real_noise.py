@@ -17,10 +17,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import patchops as po
 from benchmarks.instruments import INSTRUMENTS, blurred, cells
 from benchmarks.real_noise import KERNEL, cell
+from patchops._frontend.outliers import too_sharp
 from patchops.formulations.likelihood import Likelihood, Linearisation
 from patchops.formulations.x_steps import DualStep, ReweightedStep, _correlation
 from patchops.noise.estimation import noise_model
-from patchops.noise.outliers import too_sharp
 from tests.helpers import add_noise, camera, dense, gain, normal, rmse
 
 pytestmark = pytest.mark.filterwarnings("error::patchops.RestorationWarning")
