@@ -14,8 +14,8 @@ from numba.extending import intrinsic
 from patchops._runtime.registers import REGISTERS
 from patchops._runtime.simd import _INT, LANES, _address, _broadcast, _llvm, _multiply_add
 
-# From a vector of each operand, the new vectors of the leading operands.
-Formula = Callable[..., list[Any]]
+# From a vector of each operand, the new vector of the first.
+Formula = Callable[..., Any]
 
 
 def _masked(builder: Any, count: Any, starts: list[Any], formula: Formula) -> None:
@@ -27,8 +27,8 @@ def _masked(builder: Any, count: Any, starts: list[Any], formula: Formula) -> No
         _llvm(builder, "llvm.masked.load.{}.p0", vector, vector, [*place, vector(None)])
         for place in places
     ]
-    for value, place in zip(formula(*operands), places, strict=False):
-        _llvm(builder, "llvm.masked.store.{}.p0", vector, ir.VoidType(), [value, *place])
+    stored = [formula(*operands), *places[0]]
+    _llvm(builder, "llvm.masked.store.{}.p0", vector, ir.VoidType(), stored)
 
 
 def _plain(
@@ -38,7 +38,7 @@ def _plain(
     stores: list[tuple[Any, Any]] = []
     for shift in shifts:
         places = [builder.bitcast(builder.gep(start, [shift]), pointer) for start in starts]
-        stores += zip(formula(*(builder.load(p, align=4) for p in places)), places, strict=False)
+        stores.append((formula(*(builder.load(p, align=4) for p in places)), places[0]))
     for value, place in stores:
         builder.store(value, place, align=4)
 
@@ -75,7 +75,7 @@ def _transfer(combine: Callable[[Any, Any, Any], Any]) -> Any:
     @intrinsic
     def transfer(typing: Any, count: Any, target: Any, t_at: Any, source: Any, s_at: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-            _update(context, builder, signature, args, lambda t, s: [combine(builder, t, s)])
+            _update(context, builder, signature, args, lambda t, s: combine(builder, t, s))
 
         return types.void(types.intp, target, types.intp, source, types.intp), build
 
@@ -102,9 +102,9 @@ def add_weighted_run(
     """Add ``weight * window * source`` to `target`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        def formula(total: Any, values: Any, taper: Any) -> list[Any]:
+        def formula(total: Any, values: Any, taper: Any) -> Any:
             factor = builder.fmul(taper, _broadcast(builder, args[-1], taper.type.count))
-            return [_multiply_add(builder, factor, values, total)]
+            return _multiply_add(builder, factor, values, total)
 
         _update(context, builder, signature, args, formula)
 

@@ -8,17 +8,7 @@ import click
 
 import patchops as po
 from patchops.cli import batch, common
-
-METHODS = {
-    "epll": "epll",
-    "synthesis": "synthesis_denoise",
-    "nlm": "nlm",
-    "bilateral": "bilateral",
-    "pog-nlm": "pog_nlm",
-    "glide": "glide",
-    "nl-bayes": "nl_bayes",
-    "bm3d": "bm3d",
-}
+from patchops.methods.names import METHODS
 
 
 @click.command()
@@ -79,6 +69,7 @@ def denoise(
         getattr(po, METHODS[method]) if method else functools.partial(po.denoise, quality=quality)
     )
     models: list[Any] = []
+    used: dict[Path, list[Any]] = {}  # The spread of each image needs its noise again.
 
     def noise_of(image: Any) -> Any:
         if sigma is None and not (same_noise and models):
@@ -95,6 +86,7 @@ def denoise(
             )
             return result if bounds is None else result.clip(*bounds)
         known, noise = len(models), noise_of(image)
+        used.setdefault(source, []).append(noise)
         if len(models) > known:
             click.echo(f"{source}: estimated {noise}")
         result = run(image, noise, **chosen, **options)
@@ -104,6 +96,7 @@ def denoise(
         from patchops.methods.inverse.spread import standard_deviation
 
         given: dict[str, Any] = chosen | options | {"quality": quality, "bounds": bounds}
-        return standard_deviation("denoise", image, noise_of(image), **given)
+        noise = used[source].pop(0) if used.get(source) else noise_of(image)
+        return standard_deviation("denoise", image, noise, **given)
 
     job.run(batch.Work(restore, spread, lazy=method is None), also_read=[prior])

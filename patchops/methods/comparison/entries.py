@@ -14,21 +14,12 @@ import patchops
 from patchops._runtime.checks import Array, one_of
 from patchops.formulations.analysis import analysis_map, average_patches
 from patchops.formulations.synthesis import synthesis_map
+from patchops.methods.names import METHODS
 from patchops.operators.extraction import PatchExtraction
 from patchops.priors.base import PatchPrior
 from solvers import ADMM, HQS, AcceleratedGradient
 
-_DENOISERS = (
-    "denoise",
-    "epll",
-    "synthesis_denoise",
-    "nlm",
-    "bilateral",
-    "pog_nlm",
-    "glide",
-    "nl_bayes",
-    "bm3d",
-)
+_DENOISERS = ("denoise", *METHODS.values())
 _SOLVERS = {
     "default": None,
     "ADMM": ADMM(),
