@@ -21,9 +21,6 @@ from patchops.noise.terms import depends_on_signal, is_white
 
 # No variance is taken as less than this share of the mean one. Darkness would else pin its pixels.
 _LEAST_VARIANCE = 0.03
-# Variances move this share of the way to each new prediction's. A lone count in the dark would else
-# be trusted, fitted, distrusted and dropped, in turn.
-_FOLLOWING = 0.3
 
 
 @dataclass(frozen=True)
@@ -67,16 +64,17 @@ class Likelihood:
         moved = self.distribution.prox(self._data, point, tau * self.unit**2, self._data_variance)
         return ((np.where(self.known, moved, point) - self.origin) / self.unit).ravel()
 
-    def quadratic(self, predicted: Array, variances: Any) -> tuple[Array, Any]:
+    def quadratic(self, predicted: Array, floor: float = 0.0) -> tuple[Array, Array]:
         """Return the targets and weights of the square that has the true gradient at a prediction.
 
-        Solving and approximating in turn reaches the likelihood's minimum.
+        Solving and approximating in turn reaches the likelihood's minimum. No variance is under `floor`.
         """
+        variances = np.maximum(self.variance(predicted.reshape(self.values.shape)), floor)
         target, weights = self.distribution.quadratic(
             self._data, self._callers(predicted), variances * self.unit**2
         )
         target = ((target - self.origin) / self.unit).astype(self.values.dtype, copy=False)
-        return target, self.known * weights * self.unit**2
+        return target, np.broadcast_to(self.known * weights * self.unit**2, target.shape)
 
     def draw(self, predicted: Array, rng: np.random.Generator) -> Array:
         """Return other values that the prediction might have given, each drawn independently."""
@@ -181,19 +179,3 @@ class Likelihood:
         else:
             stated = caller_axes(self.model.variance(method_axes(callers, self.axis)), self.axis)
         return self.distribution.variance(callers, stated) / self.unit**2
-
-
-class Linearisation:
-    """`Likelihood.quadratic` along one solve, with variances that follow the predictions slowly."""
-
-    def __init__(self, likelihood: Likelihood) -> None:
-        self._likelihood, self._variances = likelihood, None
-
-    def __call__(self, predicted: Array) -> tuple[Array, Array]:
-        """Return targets and weights, both in the data's shape, at a flat prediction."""
-        data, last = self._likelihood, self._variances
-        predicted = predicted.reshape(data.values.shape)
-        new = data.variance(predicted)
-        self._variances = new if last is None else last + _FOLLOWING * (new - last)
-        target, weights = data.quadratic(predicted, self._variances)
-        return target, np.broadcast_to(weights, target.shape)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.fft
 
 from patchops._runtime.checks import Array, caller_axes, method_axes
-from patchops.formulations.likelihood import Likelihood, Linearisation
+from patchops.formulations.likelihood import Likelihood
 from patchops.formulations.problem import Problem
 from patchops.noise.terms import is_white, spectrum_of
 from patchops.operators.channels import from_planes, to_planes
@@ -41,7 +41,7 @@ def x_step(problem: Problem, effort: int) -> QuadraticStep:
     step = functools.partial(
         automatic_step, otherwise=ConjugateGradientStep(tol=1e-2, max_iter=most)
     )
-    return step if data.is_quadratic else ReweightedStep(step, Linearisation(data))
+    return step if data.is_quadratic else ReweightedStep(step, data)
 
 
 class _System(NamedTuple):
@@ -58,14 +58,14 @@ class ReweightedStep:
     """Takes `inner` a few times, each with the targets and weights of the last x."""
 
     inner: QuadraticStep
-    linearise: Linearisation
+    likelihood: Likelihood
     repeats: int = 3
 
     def __call__(self, system: NormalEquations, x: Array) -> Array:
         """Return the minimiser of the true data term plus the splitting's squares."""
         f = system.f
         for _ in range(self.repeats):
-            target, weights = self.linearise(f._linear.forward(x))
+            target, weights = self.likelihood.quadratic(f._linear.forward(x))
             square = LeastSquares(target, f.operator, weight=weights, real=f.real)
             x = self.inner(replace(system, f=square), x)
         return x
@@ -82,7 +82,6 @@ class DualStep:
 
     def __init__(self, likelihood: Likelihood, effort: float, gain: float) -> None:
         self._likelihood, self._effort, self._gain = likelihood, effort, gain
-        self._linearise = Linearisation(likelihood)
         self._misfit: Array | None = None
         self._peak: float | None = None
         self._correlate, self._power = _correlation(likelihood)
@@ -102,7 +101,7 @@ class DualStep:
             target, live = data.values, np.ones((), v.real.dtype)
             apply, precondition, steps, tol = self._even(A, system.rho / system.f.weight)
         else:
-            target, weights = self._linearise(A.forward(x))
+            target, weights = data.quadratic(A.forward(x))
             live = (weights > 0).astype(v.real.dtype)
             variances = system.rho * np.divide(1, weights, out=np.zeros(shape), where=weights > 0)
             apply, precondition, steps, tol = self._uneven(A, variances, live, real)

@@ -33,9 +33,10 @@ def check_fit(problem: Problem, u: Array, suspects: str, own_prior: bool) -> Non
     if isinstance(data.kind, Opaque):
         return
     predicted = problem.measured(u)
-    variances = np.maximum(data.variance(predicted), (_LEAST_JUDGED * problem.gain) ** 2)
-    target, weights = data.quadratic(predicted, variances)
-    counted = np.broadcast_to(weights, target.shape) > 0
+    floor = (_LEAST_JUDGED * problem.gain) ** 2
+    variances = np.maximum(data.variance(predicted), floor)
+    target, weights = data.quadratic(predicted, floor)
+    counted = weights > 0
     squares = (np.abs(predicted - target) ** 2 / variances)[counted] / (1 + np.iscomplexobj(target))
     if not squares.size:
         return

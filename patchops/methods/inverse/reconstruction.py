@@ -39,10 +39,8 @@ def reconstruct(problem: Problem, options: Options, weight: float) -> Array:
         wide = problem if factor == 1 else problem.widened(factor)
         last = last_level(wide)
         levels = np.geomspace(max(tuned.INVERSE_FIRST_LEVEL, 1.5 * last), last, steps)
-        # A small ρ would let the first steps fit the outliers, and the prior would keep them as detail.
-        variances = levels * last if problem.likelihood.distribution.robust else levels**2
         denoisers = step_denoisers(problem, options.denoiser, options.quality)
-        rho = tuned.INVERSE_PRIOR_WEIGHT / variances
+        rho = tuned.INVERSE_PRIOR_WEIGHT / levels**2
         u = factor * plug_and_play(wide, denoisers, math.sqrt(weight) * levels, rho, effort)
         factor = wider_range(problem, u, factor)
     return u

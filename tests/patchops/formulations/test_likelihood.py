@@ -67,7 +67,7 @@ def test_the_value_is_minus_the_log_density(law):
 def test_the_gradient_and_the_quadratic_follow_the_density(law):
     (likelihood, log_density), u = law, (M - 5) / 3
     expected = (log_density(u - 1e-6) - log_density(u + 1e-6)) / 2e-6
-    target, weights = likelihood.quadratic(u, likelihood.variance(u))
+    target, weights = likelihood.quadratic(u)
     assert_allclose(likelihood.gradient(u), expected, 1e-4)
     assert_allclose(weights * (u - target), expected, 1e-4)
 

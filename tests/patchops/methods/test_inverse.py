@@ -10,7 +10,7 @@ from PIL import Image
 from skimage.restoration import inpaint_biharmonic
 
 import patchops as po
-from patchops.formulations.likelihood import Likelihood, Linearisation
+from patchops.formulations.likelihood import Likelihood
 from patchops.formulations.x_steps import DualStep, ReweightedStep
 from tests.helpers import add_noise, astronaut, camera, dense, gain, normal, rmse
 
@@ -127,7 +127,7 @@ def test_reweighting_minimises_the_true_data_term(noise):
         cost = cp.sum(matrix @ x) - y @ cp.log(matrix @ x)
     else:
         cost = cp.sum(cp.huber(matrix @ x - y, 1.345)) / 2
-    weights = Linearisation(Likelihood(y, float(noise == "huber"), kind=noise, axis=None))
+    weights = Likelihood(y, float(noise == "huber"), kind=noise, axis=None)
     cp.Problem(cp.Minimize(cost + cp.sum_squares(x - target) / 2)).solve(cp.CLARABEL)
     system = po.NormalEquations(po.LeastSquares(y, matrix), [po.Term(pyproximal.L1())], 1.0, target)
     assert_allclose(

@@ -18,7 +18,7 @@ import patchops as po
 from benchmarks.instruments import INSTRUMENTS, blurred, cells
 from benchmarks.real_noise import KERNEL, cell
 from patchops._frontend.outliers import too_sharp
-from patchops.formulations.likelihood import Likelihood, Linearisation
+from patchops.formulations.likelihood import Likelihood
 from patchops.formulations.x_steps import DualStep, ReweightedStep, _correlation
 from patchops.noise.estimation import noise_model
 from tests.helpers import add_noise, camera, dense, gain, normal, rmse
@@ -61,9 +61,7 @@ def test_reweighting_finds_the_likeliest_image(model, log_likelihood):
         lambda x: np.sum((x - target) ** 2) / 2 - log_likelihood(y, matrix @ x).sum(), target
     )
     system = po.NormalEquations(po.LeastSquares(y, matrix), [po.Term(pyproximal.L1())], 1.0, target)
-    step = ReweightedStep(
-        po.ConjugateGradientStep(), Linearisation(Likelihood(y, model, axis=None)), 100
-    )
+    step = ReweightedStep(po.ConjugateGradientStep(), Likelihood(y, model, axis=None), 100)
     assert_allclose(step(system, target), best.x, atol=2e-3)
 
 
