@@ -1,6 +1,5 @@
 """A denoiser, averaged over flips and turns of the image."""
 
-import functools
 import itertools
 from dataclasses import replace
 from typing import Any
@@ -47,17 +46,17 @@ class SelfEnsemble(Denoiser):
         flips = [f for n in range(len(axes) + 1) for f in itertools.combinations(axes, n)]
         turns = list(itertools.product(flips, [False, True][: len(axes)]))
 
-        def turned(flip: tuple[int, ...], swap: bool) -> Array:
-            def there(values: Array) -> Array:
-                flipped = np.flip(values, flip)
-                return np.ascontiguousarray(flipped.swapaxes(-2, -3) if swap else flipped)
-
-            inner = replace(context, pilots=tuple(map(there, context.pilots)))
+        picks, total = context.rng.permutation(len(turns))[: self.count], np.zeros_like(image)
+        for flip, swap in (turns[pick] for pick in picks):
+            inner = replace(context, pilots=tuple(_turned(p, flip, swap) for p in context.pilots))
             if context.spectrum is not None:
                 order = [*range(axes[0]), *axes[:: -1 if swap else 1]]
                 inner = replace(inner, spectrum=context.spectrum.turned(flip, order))
-            result = run(self.denoiser, there(image), sigma, inner)
-            return np.flip(result.swapaxes(-2, -3) if swap else result, flip)
+            result = run(self.denoiser, _turned(image, flip, swap), sigma, inner)
+            total += np.flip(result.swapaxes(-2, -3) if swap else result, flip)
+        return total / len(picks)
 
-        picks = context.rng.permutation(len(turns))[: self.count]
-        return functools.reduce(np.add, (turned(*turns[pick]) for pick in picks)) / len(picks)
+
+def _turned(image: Array, flip: tuple[int, ...], swap: bool) -> Array:
+    flipped = np.flip(image, flip)
+    return np.ascontiguousarray(flipped.swapaxes(-2, -3) if swap else flipped)

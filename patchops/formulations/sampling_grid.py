@@ -45,7 +45,7 @@ def sampling_grid(problem: Problem) -> SamplingGrid | None:
         return SamplingGrid(1.0, (1.0,) * (known.ndim - 1), (0.0,) * (known.ndim - 1))
 
     def seen(image: Array) -> Array:
-        return method_axes(problem.measured(np.broadcast_to(image, shape)), data.axis)
+        return method_axes(problem.measured(image + np.zeros(shape, np.float32)), data.axis)
 
     flat = seen(np.ones(1, np.float32))[known]
     if np.iscomplexobj(flat) or not np.ptp(flat) < 1e-4 * np.abs(flat).min():

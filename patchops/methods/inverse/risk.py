@@ -6,7 +6,6 @@ import numpy as np
 
 from patchops._runtime.checks import Array
 from patchops.formulations.arguments import Opaque
-from patchops.formulations.distributions import white_noise
 from patchops.formulations.initialisation import first_image
 from patchops.formulations.problem import Problem
 from patchops.formulations.sampling_grid import sampling_grid
@@ -46,8 +45,7 @@ def _predicted(problem: Problem, options: Options, weights: Array) -> Risk:
     """Return SURE of the error in A x: under the metric ``(A Aᴴ + λ)⁻¹``, or else over its noise."""
     data, known = problem.likelihood, weights > 0
     y = data.values.ravel()
-    probe = white_noise(np.random.default_rng(PROBE_SEED), y.astype(np.result_type(y, float)))
-    probe *= known / np.sqrt(np.where(known, weights, 1))
+    probe = data.draw(data.values, np.random.default_rng(PROBE_SEED)).ravel() - y
 
     def cogram(v: Array) -> Array:
         A = Linear(problem.operator)
