@@ -15,6 +15,7 @@ import zarr
 from numpy.testing import assert_array_equal
 from PIL import Image, ImageOps, PngImagePlugin
 
+import patchops as po
 from tests.helpers import astronaut, camera, normal, rmse
 from tests.patchops.cli.samples import counts
 
@@ -248,3 +249,11 @@ def test_outliers_are_removed_on_request(run):
     for choice in "keep", "remove":
         run("denoise", "in.npy", f"{choice}.npy", "--outliers", choice, "--quality", "fast")
     assert np.load("remove.npy").max() < 300 < 4900 < np.load("keep.npy").max()
+
+
+def test_the_noise_is_estimated_once_for_the_result_and_its_spread(run, noisy, monkeypatch):
+    Image.fromarray(noisy[:32, :32]).save("a.png")
+    calls, estimate = [], po.estimate_noise
+    monkeypatch.setattr(po, "estimate_noise", lambda *a, **k: calls.append(1) or estimate(*a, **k))
+    assert run("denoise", "a.png", "b.png", "--std", "--samples", 2, *FAST).exit_code == 0
+    assert len(calls) == 1
