@@ -33,8 +33,8 @@ def test_a_regular_operator_gives_its_grid(A, response, steps, offsets):
     assert_allclose(seen[3:-3, 3:-3], ramp[3:-3, 3:-3], atol=1e-2)
 
 
-def shuffling():
-    A = pylops.MatrixMult(np.random.default_rng(0).permutation(np.eye(720)))
+def moving(order):
+    A = pylops.MatrixMult(np.eye(720)[order])
     A.dims = A.dimsd = SHAPE
     return A
 
@@ -42,7 +42,10 @@ def shuffling():
 @pytest.mark.parametrize(
     "A",
     [
-        shuffling(),
+        moving(np.random.default_rng(0).permutation(720)),
+        moving(
+            (np.arange(720) + np.repeat(np.tile([0, 4], 12), 30)) % 720
+        ),  # Every other row slips.
         pylops.Diagonal(2 + normal(*SHAPE) ** 2),
         pylops.Laplacian(SHAPE),
         pylops.signalprocessing.FFT2D(SHAPE),
