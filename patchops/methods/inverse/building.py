@@ -59,25 +59,19 @@ def prepared(
     if scale is None:
         pixels, noise = nearest_known(pixels, missing), data.noise
         noise = method_axes(noise, data.axis) if isinstance(noise, np.ndarray) else noise
-        stated = (
-            data_range if data_range is None else abs(response) * number(data_range, "data_range")
-        )
+        stated = None if data_range is None else abs(response) * number(data_range, "data_range")
         scale = measured_scale(pixels, noise, options, stated).over(response)
-    if (
-        data.distribution.robust
-    ):  # A convex penalty only weakens an outlier, so plain ones are left out.
+    if options.robust:  # A convex penalty only weakens an outlier, so plain ones are left out.
         wild = without_outliers(np.where(missing, np.nan, pixels))[0]
         data = replace(data, known=data.known & ~caller_axes(wild, data.axis))
     limits = options.limits_for(data.noise, pixels, response)
     unit = replace(problem, likelihood=data, limits=limits).normalised(scale, response)
     unit = initialised(unit, grid)
-    if blurs and not data.distribution.robust:  # Else a peak that the fit misses is an outlier.
+    if blurs and not options.robust:  # Else a peak that the fit misses is an outlier.
         unit = with_highlights(unit, grid)
-    return (
-        unit
-        if x0 is None
-        else replace(unit, start=scale.to_unit(checked_start(x0, problem), math.inf))
-    )
+    if x0 is not None:
+        unit = replace(unit, start=scale.to_unit(checked_start(x0, problem), math.inf))
+    return unit
 
 
 def _from_fit(

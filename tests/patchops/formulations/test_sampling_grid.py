@@ -43,9 +43,7 @@ def moving(order):
     "A",
     [
         moving(np.random.default_rng(0).permutation(720)),
-        moving(
-            (np.arange(720) + np.repeat(np.tile([0, 4], 12), 30)) % 720
-        ),  # Every other row slips.
+        moving(np.hstack([30 * row + np.roll(range(30), row % 2 * 4) for row in range(24)])),
         pylops.Diagonal(2 + normal(*SHAPE) ** 2),
         pylops.Laplacian(SHAPE),
         pylops.signalprocessing.FFT2D(SHAPE),
