@@ -163,9 +163,11 @@ def test_every_cameras_noise_is_found_though_its_law_bends_to_zero():
         assert po.estimate_noise(np.asarray(Image.open(file)), channel_axis=-1).spectrum is not None
 
 
+MISREAD = pytest.mark.xfail(strict=True, reason="the estimator takes this fine texture for noise")
+
+
 @pytest.mark.filterwarnings("ignore::patchops.RestorationWarning")
-@pytest.mark.xfail(strict=True, reason="the estimator takes fine, even grey texture for noise")
-@pytest.mark.parametrize("index", [0, 35])
+@pytest.mark.parametrize("index", [0, pytest.param(35, marks=MISREAD)])
 def test_strong_texture_with_a_level_spectrum_is_not_noise(index):
     file = sorted(data_folder("BSD68").iterdir())[index]
     assert po.estimate_noise(np.asarray(Image.open(file))).sigma(128) < 7

@@ -64,12 +64,9 @@ def test_the_light_is_kept(light, told):
     assert result.min() > 100 - 1e-3
 
 
-_OVERSHOOTS = pytest.mark.xfail(reason="a parabola overshoots past the brightest block's mean")
-
-
 @pytest.mark.parametrize(
     ("peak", "background", "blur"),
-    [pytest.param(1000, 5, 1, marks=_OVERSHOOTS), (1000, 5, 1.8), (1, 0.01, 1), (1, 0.01, 1.8)],
+    [(1000, 5, 1), (1000, 5, 1.8), (1, 0.01, 1), (1, 0.01, 1.8)],
 )
 def test_sparse_cells_show_photon_noise_despite_hot_pixels(peak, background, blur):
     counts = RNG(0).poisson(peak * discs(blur) + background)
@@ -98,7 +95,7 @@ def test_a_tone_curve():
     model, clean = po.NoiseModel(curvature=-4, gain=4, offset=0.05), np.linspace(0, 1, 128)
     noisy = clean + 0.05 * model.sigma(clean)[:, 0] * normal(128, 128)
     at = [0.1, 0.5, 0.9]
-    assert_allclose(po.estimate_noise(noisy).sigma(at), 0.05 * model.sigma(at), rtol=0.2)
+    assert_allclose(po.estimate_noise(noisy).sigma(at), 0.05 * model.sigma(at), rtol=0.12)
 
 
 @pytest.mark.parametrize("depth", [(), (5,)])
