@@ -63,11 +63,12 @@ def thin_plate(values: Array, hole: Array, most: int) -> Array:
     plate, bending = small.reshape(free.size, -1).astype(float), laplacian[:, free]
     rhs = -bending.T @ (laplacian[:, ~free] @ plate[~free])
     plate[free] = scipy.sparse.linalg.splu((bending.T @ bending).tocsc()).solve(rhs)
-    plate = plate.reshape(small.shape)
     zoom = [side] * hole.ndim + [1]
-    plate = scipy.ndimage.zoom(plate, zoom, order=1, mode="nearest", grid_mode=True)
-    plate = plate[tuple(map(slice, part.shape))]
-    result[box] = np.where(inside[..., None], plate + membrane(part - plate, inside), part)
+    fine = scipy.ndimage.zoom(
+        plate.reshape(small.shape), zoom, order=1, mode="nearest", grid_mode=True
+    )
+    fine = fine[tuple(map(slice, part.shape))]
+    result[box] = np.where(inside[..., None], fine + membrane(part - fine, inside), part)
     return result
 
 
