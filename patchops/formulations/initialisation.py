@@ -64,7 +64,7 @@ def _data_as_image(problem: Problem, grid: SamplingGrid) -> Array:
     data = problem.likelihood
     image = method_axes(data.values, data.axis)
     if not np.all(data.known):
-        image = filled(image, ~method_axes(data.known, data.axis))
+        image = filled(image, data.missing)
     space = range(image.ndim - 1)
     if data.distribution.robust:  # The prior would take an outlier for detail, and keep it.
         image = scipy.ndimage.median_filter(image, 5 if image.ndim == 2 else 3, axes=space)

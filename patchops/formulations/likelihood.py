@@ -121,6 +121,11 @@ class Likelihood:
         return self.noise if isinstance(self.noise, NoiseModel) else None
 
     @property
+    def missing(self) -> Array:
+        """Which values are not known, in the data's whole shape but with its channels last."""
+        return ~method_axes(np.broadcast_to(self.known, self.values.shape), self.axis)
+
+    @property
     def is_correlated(self) -> bool:
         """Whether the noise has a spectrum."""
         return self.model is not None and not is_white(self.model)

@@ -34,7 +34,7 @@ class SamplingGrid(NamedTuple):
 def sampling_grid(problem: Problem) -> SamplingGrid | None:
     """Return the grid, if the operator keeps constants and moves most ramps as a regular one would."""
     data, shape = problem.likelihood, problem.start.shape
-    known = method_axes(np.broadcast_to(data.known, data.values.shape), data.axis)
+    known = ~data.missing
     real = np.isrealobj(data.values) and np.isrealobj(problem.start)
     if (
         not (problem.is_linear and real and known.ndim == len(shape))

@@ -49,7 +49,7 @@ def prepared(
         return _from_fit(problem, options, scale, data_range, x0, blind)
     data, response = problem.likelihood, grid.response
     pixels = method_axes(data.values, data.axis)
-    missing = ~method_axes(np.broadcast_to(data.known, data.values.shape), data.axis)
+    missing = data.missing
     blurs = problem.gain < (1 - 1e-3) * abs(response)
     if blind:
         blurred = blurs and max(map(abs, grid.steps)) == 1

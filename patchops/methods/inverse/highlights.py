@@ -27,7 +27,7 @@ def with_highlights(problem: Problem, grid: SamplingGrid) -> Problem:
     # At a photon or two a pixel, noise alone lies above the range.
     variances = data.variance(data.values) / grid.response**2
     values = method_axes(data.values, data.axis) / grid.response
-    values = filled(values, ~method_axes(np.broadcast_to(data.known, data.values.shape), data.axis))
+    values = filled(values, data.missing)
     level = tuned.HIGHLIGHT_LEVEL + 2 * np.sqrt(np.max(variances))
     excess, greatest = (start - level).clip(0), max(float(values.max() - level), 0)
     if not excess.any():

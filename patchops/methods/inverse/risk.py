@@ -44,11 +44,10 @@ def inverse_risk(problem: Problem, options: Options) -> Risk:
 def _predicted(problem: Problem, options: Options, weights: Array) -> Risk:
     """Return SURE of the error in A x: under the metric ``(A Aᴴ + λ)⁻¹``, or else over its noise."""
     data, known = problem.likelihood, weights > 0
-    y = data.values.ravel()
+    y, A = data.values.ravel(), Linear(problem.operator if problem.is_linear else None)
     probe = data.draw(data.values, np.random.default_rng(PROBE_SEED)).ravel() - y
 
     def cogram(v: Array) -> Array:
-        A = Linear(problem.operator)
         return known * A.forward(A.adjoint(known * v)) + _FAINTEST * problem.gain**2 * v
 
     def metric(residual: Array) -> Array:
