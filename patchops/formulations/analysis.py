@@ -13,7 +13,7 @@ from patchops.formulations.criterion import (
     check_penalties,
     criterion_of,
     further_terms,
-    image_shape,
+    shape_of_parts,
 )
 from patchops.formulations.distributions import NoiseKind
 from patchops.formulations.plan import make_plan, rough_image
@@ -157,7 +157,7 @@ def average_patches(
     array([1., 2., 3.])
     """
     image = floating(finite(y, "y", allow_complex=True))
-    image_shape(image, None, P, prior)
+    shape_of_parts(image, None, P, prior)
     variance = number(weight, "weight") * number(sigma, "sigma", allow_zero=True) ** 2
     with threads.using(workers):
         return PatchAverage(prior, P).prox(image, variance) if variance else image.copy()

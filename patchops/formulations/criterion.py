@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from patchops._runtime.checks import Array
-from patchops.formulations import arguments
-from patchops.formulations.arguments import check_separable, is_smooth, problem_of
+from patchops.formulations.arguments import check_separable, image_shape, is_smooth, problem_of
 from patchops.formulations.distributions import NoiseKind
 from patchops.formulations.initialisation import initialised
 from patchops.formulations.problem import LEAST_NOISE, Problem
@@ -66,10 +65,10 @@ def criterion_of(
         shape = getattr(P, "dims", None) or getattr(prior, "shape", None)
         if x0 is not None and shape and math.prod(shape) != np.size(x0) == P.shape[0]:
             x0 = (PatchSynthesis(P) if isinstance(P, PatchExtraction) else P.H) @ np.ravel(x0)
-        shape = arguments.image_shape(y, operator, shape, x0)
+        shape = image_shape(y, operator, shape, x0)
         return initialised(problem_of(y, operator, sigma, noise, shape, complex_image), None, x0)
     check_separable(sigma, "In a criterion")
-    shape = image_shape(y, operator, P, prior)
+    shape = shape_of_parts(y, operator, P, prior)
     problem = problem_of(y, operator, sigma, noise, shape, complex_image)
     data, kind = problem.likelihood, np.dtype(getattr(operator, "dtype", None)).kind
     if noise == "poisson":
@@ -84,7 +83,7 @@ def criterion_of(
     return problem.with_data(values=data.values.astype(dtype, copy=False))
 
 
-def image_shape(y: ArrayLike, operator: Any, P: Any, prior: Any) -> tuple[int, ...]:
+def shape_of_parts(y: ArrayLike, operator: Any, P: Any, prior: Any) -> tuple[int, ...]:
     """Return the unknown's shape from whichever part knows it best."""
     if operator is None:
         own: tuple[int, ...] = np.shape(y)

@@ -62,7 +62,7 @@ def first_image(problem: Problem, grid: SamplingGrid | None) -> Array:
 
 def _data_as_image(problem: Problem, grid: SamplingGrid) -> Array:
     data = problem.likelihood
-    image = method_axes(data.values, data.axis)
+    image = _compressed(method_axes(data.values, data.axis), abs(grid.response) * problem.bulk)
     if not np.all(data.known):
         image = filled(image, data.missing)
     space = range(image.ndim - 1)
@@ -70,7 +70,16 @@ def _data_as_image(problem: Problem, grid: SamplingGrid) -> Array:
         image = scipy.ndimage.median_filter(image, 5 if image.ndim == 2 else 3, axes=space)
     elif not data.is_quadratic:  # The first weights come from the start, so it must not be noise.
         image = scipy.ndimage.gaussian_filter(image, 1.0, axes=space)
-    return grid.resampled(image, problem.start.shape)
+    return _compressed(grid.resampled(image, problem.start.shape), problem.bulk, np.expm1)
+
+
+def _compressed(values: Array, knee: float, curve: Any = np.log1p) -> Array:
+    """Go on as a logarithm past ±`knee`, so that no peak floods its neighbours in an interpolation."""
+    inside = values.clip(-knee, knee)
+    excess = values - inside
+    return (
+        inside + np.sign(excess) * knee * curve(np.abs(excess) / knee) if excess.any() else values
+    )
 
 
 def _laplacian(problem: Problem, x: Array) -> Array:

@@ -28,6 +28,7 @@ class Problem:
     A is linear, None for the identity, or a `ForwardModel` of the caller's values. `start` has its
     channels last; A expects them on `operator_axis`, and the caller's prior on `channel_axis`. `limits`
     bound the image, in the caller's units. `gain` is a large singular value of A, or of its Jacobian.
+    Values of u past ±`bulk` are highlights.
     """
 
     likelihood: Likelihood
@@ -39,6 +40,7 @@ class Problem:
     limits: tuple[Any, Any] = (-math.inf, math.inf)
     scale: Scale = _UNSCALED
     gain: float = 1.0
+    bulk: float = math.inf
 
     @property
     def is_linear(self) -> bool:
@@ -130,7 +132,7 @@ class Problem:
         # An outlier is told from the noise, so robust terms need some.
         least = self.gain * LEAST_NOISE * (30 if data.distribution.robust else 1)
         data = replace(data, values=values, origin=origin, unit=unit, least=least)
-        return replace(self, likelihood=data, start=start.astype(single), scale=scale)
+        return replace(self, likelihood=data, start=start.astype(single), scale=scale, bulk=1.0)
 
     def widened(self, factor: float) -> Self:
         """Return the same problem, for an image whose range is `factor` times as wide."""

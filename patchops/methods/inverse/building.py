@@ -19,7 +19,7 @@ from patchops.formulations.sampling_grid import sampling_grid
 from patchops.formulations.scale import Scale
 from patchops.formulations.weight import PROBE_SEED
 from patchops.methods import tuned
-from patchops.methods.inverse.diagnosis import CHI_SQUARED_MEDIAN
+from patchops.methods.inverse.diagnosis import deviation
 from patchops.methods.inverse.highlights import with_highlights
 from patchops.methods.inverse.options import Options
 from patchops.methods.inverse.reconstruction import reconstruct
@@ -141,13 +141,7 @@ def _with_found_level(problem: Problem, options: Options) -> Problem:
     known = np.broadcast_to(data.known, data.values.shape)
     probe = known * white_noise(np.random.default_rng(PROBE_SEED), data.values)
 
-    def mean_square(residual: Array) -> float:
-        squares = np.abs(residual[known]) ** 2 / (1 + np.iscomplexobj(residual))
-        return float(
-            np.median(squares) / CHI_SQUARED_MEDIAN if options.robust else np.mean(squares)
-        )
-
-    level = math.sqrt(mean_square(problem.measured(problem.start) - data.values))
+    level = deviation((problem.measured(problem.start) - data.values)[known], options.robust)
     for _ in range(_MOST_ROUNDS):
         if level <= data.least:
             break
@@ -159,7 +153,8 @@ def _with_found_level(problem: Problem, options: Options) -> Problem:
             for v in (data.values, data.values + step * probe)
         )
         followed = float(np.vdot(probe, moved - predicted).real) / (step * squared_norm(probe))
-        level = math.sqrt(mean_square(predicted - data.values) / max(1 - followed, 0.02))
+        misfit = deviation((predicted - data.values)[known], options.robust)
+        level = misfit / math.sqrt(max(1 - followed, 0.02))
         if previous / _SETTLED < level < previous * _SETTLED:
             break
     return problem.with_data(noise=options.noise_scale * level * data.unit)

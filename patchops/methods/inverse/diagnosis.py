@@ -8,23 +8,23 @@ import numpy as np
 from patchops._runtime.checks import Array, RestorationWarning
 from patchops.formulations.arguments import Opaque
 from patchops.formulations.problem import Problem
+from patchops.methods import tuned
 from patchops.noise.level import estimate_sigma
 from patchops.operators.intensity import intensity_bounds
 
-# A residual is too large past this many deviations of the noise, or of the second number's share of
-# the range: the steps are few, so they do not fit noiseless data exactly.
-_MOST_MISFIT, _LEAST_JUDGED = 1.8, 0.004
-# A result is noisy if its own noise passes this share of the range, and that of the data.
-_MOST_NOISE = 0.05
 _CROP = 96
-CHI_SQUARED_MEDIAN = 0.455
-# In ranges from mid-grey.
-_MOST_SWING = 1.5
+_CHI_SQUARED_MEDIAN = 0.455
 
 
 def warn(message: str) -> None:
     """Issue a `RestorationWarning`."""
     warnings.warn(message, RestorationWarning, stacklevel=2)
+
+
+def deviation(errors: Array, robust: bool) -> float:
+    """Return the root mean square of each real part; or, if `robust`, what the median implies."""
+    squares = np.abs(errors) ** 2 / (1 + np.iscomplexobj(errors))
+    return math.sqrt(np.median(squares) / _CHI_SQUARED_MEDIAN if robust else np.mean(squares))
 
 
 def check_fit(problem: Problem, u: Array, suspects: str, own_prior: bool) -> None:
@@ -33,15 +33,14 @@ def check_fit(problem: Problem, u: Array, suspects: str, own_prior: bool) -> Non
     if isinstance(data.kind, Opaque):
         return
     predicted = problem.measured(u)
-    floor = (_LEAST_JUDGED * problem.gain) ** 2
+    floor = (tuned.WARN_LEAST_JUDGED * problem.gain) ** 2
     variances = np.maximum(data.variance(predicted), floor)
     target, weights = data.quadratic(predicted, floor)
     counted = weights > 0
-    squares = (np.abs(predicted - target) ** 2 / variances)[counted] / (1 + np.iscomplexobj(target))
-    if not squares.size:
+    errors = ((predicted - target) / np.sqrt(variances))[counted]
+    if not errors.size:
         return
-    bulk = math.sqrt(float(np.median(squares)) / CHI_SQUARED_MEDIAN)
-    misfit = bulk if data.distribution.robust else math.sqrt(float(np.mean(squares)))
+    misfit, bulk = deviation(errors, data.distribution.robust), deviation(errors, True)
     causes = [suspects, "sigma, which may be too small"]
     if not problem.is_linear:
         causes = ["the forward model", causes[1], "x0, since the search may end in a local minimum"]
@@ -51,8 +50,8 @@ def check_fit(problem: Problem, u: Array, suspects: str, own_prior: bool) -> Non
         causes.append("the bounds")
     if own_prior:
         causes.append('the weight of the prior, which weight="auto" finds')
-    if misfit > _MOST_MISFIT:
-        if bulk < _MOST_MISFIT / 1.3:
+    if misfit > tuned.WARN_MISFIT:
+        if bulk < tuned.WARN_MISFIT / 1.3:
             causes.append('whether there are outliers, which need noise="huber"')
         warn(
             f"The result misses the data by {misfit:.3g} times the noise. Check {'; '.join(causes)}."
@@ -66,7 +65,7 @@ def check_fit(problem: Problem, u: Array, suspects: str, own_prior: bool) -> Non
 def _rings(picture: Array) -> bool:
     """Stars and print overshoot to one side. A kernel that is too wide, or wrong, does so to both."""
     low, high = intensity_bounds(picture.real)
-    return min(-low, high) > _MOST_SWING
+    return min(-low, high) > tuned.WARN_SWING
 
 
 def _is_noisy(problem: Problem, u: Array) -> bool:
@@ -78,7 +77,10 @@ def _is_noisy(problem: Problem, u: Array) -> bool:
 
     part = middle(u[problem.picture])
     # A cheap bound first: most results are far too smooth to need the estimate.
-    if min(part.shape[:-1]) < 8 or np.median(np.abs(np.diff(part, axis=-2))) < 0.8 * _MOST_NOISE:
+    if (
+        min(part.shape[:-1]) < 8
+        or np.median(np.abs(np.diff(part, axis=-2))) < 0.8 * tuned.WARN_NOISE
+    ):
         return False
     level = estimate_sigma(part, channel_axis=-1)
-    return level > max(_MOST_NOISE, 1.2 * problem.level)
+    return level > max(tuned.WARN_NOISE, 1.2 * problem.level)

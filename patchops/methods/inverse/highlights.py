@@ -20,7 +20,7 @@ _RICHARDSON_LUCY_STEPS = 60
 
 
 def with_highlights(problem: Problem, grid: SamplingGrid) -> Problem:
-    """Trust peaks less, start with their flux in place, and keep their rings off a dark ground."""
+    """Trust peaks less, start with their flux in place, and limit their rings."""
     start, data, space = problem.start, problem.likelihood, tuple(range(problem.start.ndim - 1))
     if start.max() <= tuned.HIGHLIGHT_LEVEL:
         return problem
@@ -28,7 +28,9 @@ def with_highlights(problem: Problem, grid: SamplingGrid) -> Problem:
     variances = data.variance(data.values) / grid.response**2
     values = method_axes(data.values, data.axis) / grid.response
     values = filled(values, data.missing)
-    level = tuned.HIGHLIGHT_LEVEL + 2 * np.sqrt(np.max(variances))
+    level = tuned.HIGHLIGHT_LEVEL + 2 * np.sqrt(
+        np.max(np.where(values < tuned.HIGHLIGHT_LEVEL, variances, 0))
+    )
     excess, greatest = (start - level).clip(0), max(float(values.max() - level), 0)
     if not excess.any():
         return problem
@@ -38,6 +40,9 @@ def with_highlights(problem: Problem, grid: SamplingGrid) -> Problem:
     floor = (
         darkest - tuned.HIGHLIGHT_DEEPENING * depth - tuned.HIGHLIGHT_RING / (greatest**4 + 1e-9)
     )
+    # Beside a peak, what lies below the darkest value is its ring.
+    near = scipy.ndimage.maximum_filter(excess, 11, axes=space)
+    floor = np.maximum(floor, darkest - tuned.HIGHLIGHT_NEAR_RING / (near + 1e-9))
     low = np.maximum(problem.limits[0], problem.scale.from_unit(floor))
     # Away from the peaks, Richardson-Lucy would only bring noise.
     share = scipy.ndimage.maximum_filter(excess, 7, axes=space).clip(0, 1)

@@ -112,3 +112,18 @@ def test_outliers_are_sought_once_a_call(monkeypatch):
     monkeypatch.setattr(front_end, "without_outliers", lambda y: calls.append(1) or find(y))
     po.denoise(np.where(np.eye(32), 900, add_noise(camera(32), 5)), outliers="remove", **FAST)
     assert len(calls) == 1
+
+
+def test_a_lamp_does_not_flood_the_holes_around_it():
+    x = camera(48) / 255
+    x[24, 24], mask = 200, np.random.default_rng(0).random(x.shape) < 0.5
+    mask[24, 24] = False
+    filled = po.inpaint(x, mask, quality="fast")
+    assert np.count_nonzero(filled > 2) <= 5
+
+
+def test_a_lamp_on_a_photograph_gets_no_black_ring():
+    x = 0.3 + camera(96) / 400
+    x[24, 24] = 200
+    y = add_noise(scipy.ndimage.gaussian_filter(x, 1.5), 0.01)
+    assert po.deblur(y, "gaussian:1.5", 0.01, quality="fast")[18:31, 18:31].min() > 0.2
