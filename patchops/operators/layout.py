@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -11,7 +12,7 @@ from patchops._runtime.checks import Array
 from patchops._runtime.simd import LANES
 from patchops.operators import _copying
 
-_PAD_MODES = {"periodic": "wrap", "reflect": "symmetric"}
+Window: TypeAlias = tuple[slice, ...]
 
 
 class PatchLayout:
@@ -43,7 +44,11 @@ class PatchLayout:
         """Return the flat, padded image that `gather` reads."""
         image = image.reshape(self.shape)
         if self.padded_shape != self.shape:
-            image = np.pad(image, self.padding, _PAD_MODES[self.boundary])  # type: ignore[call-overload]
+            inner, margins = _margins(self.shape, self.padding, self.boundary)
+            image, given = np.empty(self.padded_shape, image.dtype), image
+            image[inner] = given
+            for margin, source in margins:
+                image[margin] = image[source]
         # A read-only array would compile every kernel a second time.
         return np.require(image.ravel(), requirements=["W", "A"])
 
@@ -54,15 +59,10 @@ class PatchLayout:
     def fold(self, padded: Array) -> Array:
         """Add each margin onto the pixels that it copies: the adjoint of `pad`."""
         image = padded.reshape(self.padded_shape)
-        for axis, (n, (before, after)) in enumerate(zip(self.shape, self.padding, strict=True)):
-            if before or after:
-                source = np.pad(np.arange(n), (before, after), _PAD_MODES[self.boundary])  # type: ignore[call-overload]
-                lines = np.moveaxis(image, axis, 0)
-                inner = lines[before : before + n]
-                for margin in (*range(before), *range(before + n, len(lines))):
-                    inner[source[margin]] += lines[margin]
-                image = np.moveaxis(inner, 0, axis)
-        return image.ravel()
+        inner, margins = _margins(self.shape, self.padding, self.boundary)
+        for margin, source in reversed(margins):
+            image[source] += image[margin]
+        return image[inner].ravel()
 
     def gather(self, padded: Array, rows: slice = slice(None)) -> Array:
         """Return these rows of P x."""
@@ -139,6 +139,31 @@ class PatchLayout:
     def _as_rows(self, patches: Array, starts: Array, padded: Array) -> Array:
         # The kernels check no index, so the reshape is what guards them.
         return np.ascontiguousarray(patches, padded.dtype).reshape(len(starts), self.row_size)
+
+
+@functools.lru_cache(64)
+def _margins(
+    shape: tuple[int, ...], padding: tuple[tuple[int, int], ...], boundary: str
+) -> tuple[Window, list[tuple[Window, Window]]]:
+    """Return where the image lies in its padded copy, and each block of margin with the one it copies."""
+    inner = tuple(slice(before, before + n) for n, (before, _) in zip(shape, padding, strict=True))
+    margins = []
+    for axis, (n, (before, after)) in enumerate(zip(shape, padding, strict=True)):
+        # Going outward, a mirror turns back every n pixels, and a period starts again.
+        blocks = [(max(edge - n, 0), edge) for edge in range(before, 0, -n)]
+        blocks += [
+            (edge, min(edge + n, before + n + after))
+            for edge in range(before + n, before + n + after, n)
+        ]
+        for start, stop in blocks:
+            turns, first = divmod(start - before, n)
+            source = slice(before + first, before + first + stop - start)
+            if boundary == "reflect" and turns % 2:
+                last = before + n - 1 - first
+                source = slice(last, last - (stop - start) if last >= stop - start else None, -1)
+            whole, later = (slice(None),) * axis, inner[axis + 1 :]
+            margins.append(((*whole, slice(start, stop), *later), (*whole, source, *later)))
+    return inner, margins
 
 
 def _runs(offsets: Array) -> Array:
