@@ -1,5 +1,6 @@
 """Formulation x prior x solver, each at the weight that is best on the tuning photographs."""
 
+import dataclasses
 import functools
 import itertools
 
@@ -7,7 +8,7 @@ import numpy as np
 import scipy.ndimage
 
 import patchops as po
-from benchmarks.protocol import table
+from benchmarks.protocol import score, table
 from patchops.methods.denoising.synthesis_setup import with_mean_penalty
 from patchops.priors.mixture import shipped
 
@@ -80,3 +81,37 @@ def formulations(run):
             yield row("mixtures, stride 2", natural, tied, [po.HQS], stride=2)
 
     table("Set12, sigma 25: PSNR (weight, seconds a megapixel)", ["prior", *header], rows())
+
+
+def at_convergence(run):
+    """Convex priors with the default solvers, and the posterior mean of synthesis."""
+    tuning = [image[80:176, 80:176].astype(np.float32) for image in run.tuning_images()[:5]]
+    images = [(x[:128, :128] if run.quick else x).astype(np.float32) for x in run.images("Set12")]
+
+    def solved(formulation, prior, y, operator, sigma, weight):
+        P = po.PatchExtraction(y.shape, 8, stride=3)
+        low = scipy.ndimage.gaussian_filter(y, 3) if formulation is po.synthesis_map else 0
+        result = formulation(y - low, sigma, prior, P, weight=weight * 9 / 64)
+        return dataclasses.replace(result, image=low + result.image)
+
+    def row(name, free, tied):
+        free.convex = tied.convex = True  # A mixture of one Gaussian is.
+        methods = {
+            "analysis": functools.partial(solved, po.analysis_map, free),
+            "synthesis": functools.partial(solved, po.synthesis_map, tied),
+        }
+        found = po.compare(images, None, SIGMA, methods, tuning=tuning).summary()
+        return name, *(
+            r["error"] or f"{r['psnr']:.2f} (w {r['weight']:.2f}, {r['steps']:.0f} steps)"
+            for r in found
+        )
+
+    convex = itertools.islice(priors(run.training_images()), 2)
+    table(
+        "Set12, sigma 25, converged", ["prior", "analysis", "synthesis"], (row(*p) for p in convex)
+    )
+    rows = (
+        [kind, score(functools.partial(po.synthesis_denoise, estimate=kind), images, 25)[0]]
+        for kind in ("map", "mean")
+    )
+    table("synthesis_denoise on Set12, sigma 25", ["estimate", "PSNR"], rows)

@@ -11,7 +11,7 @@ from skimage.restoration import inpaint_biharmonic
 import patchops as po
 from benchmarks.denoisers import pypi_bm3d
 from benchmarks.protocol import add_noise, psnr, race, table
-from benchmarks.scanners import best_total_variation, measure, projector, undersampled_fourier
+from benchmarks.scanners import best_total_variation, measure, undersampled_fourier
 
 SIGMA = 2.55
 
@@ -61,7 +61,7 @@ def _upscaling(run, x, i, quality):
 def _scans(run, x, i, quality):
     x = x[:96, 80:176] if run.quick else x
     for name, A, sigma in (
-        ("CT, 30 views", projector(len(x), 30), 0.25),
+        ("CT, 30 views", po.ParallelBeam(x.shape, 30), 0.25),
         ("MRI at 4x", undersampled_fourier(len(x), 4), 0.01),
     ):
         data = measure(A, x, sigma, i)

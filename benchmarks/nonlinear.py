@@ -8,22 +8,21 @@ import scipy.special
 
 import patchops as po
 from benchmarks.protocol import psnr, table
-from benchmarks.scanners import projector
 
 
 def transmission(x, rng):
     """Poisson counts of 10,000 photons a ray, in 45 views."""
-    A = projector(len(x), 45) * (4 / len(x))
+    A = 4 / len(x) * po.ParallelBeam(x.shape, 45)
 
     def counts(u):
         return 1e4 * np.exp(-(A @ u.ravel()))
 
-    model = po.ForwardModel(counts, lambda u, r: -(A.T @ (counts(u) * r)), x.shape)
+    model = po.ForwardModel(counts, lambda u, r: -A.rmatvec(counts(u) * r), x.shape)
     y = rng.poisson(counts(x)).astype(float)
 
     def misfit(u):
         m = counts(u)
-        return scipy.special.kl_div(y, m).sum(), A.T @ (y - m)
+        return scipy.special.kl_div(y, m).sum(), A.rmatvec(y - m)
 
     return po.restore(y, model, None, noise="poisson"), misfit
 

@@ -38,7 +38,7 @@ def _scene(kind, photographs, rng):
     return view + (kind == "lamps") * points * 10 ** rng.uniform(0.5, 2.5, points.shape)
 
 
-def _kernel(rng):
+def random_kernel(rng):
     if rng.random() < 0.5:
         line = np.exp(-((np.arange(-5, 6) / rng.uniform(0.8, 2)) ** 2) / 2)
         return np.outer(line, line) / line.sum() ** 2
@@ -76,7 +76,7 @@ def solved(index, photographs, quality="fast"):
     scene = str(rng.choice(["photograph"] * 4 + ["print", "cells", "stars", "lamps"]))
     door = str(rng.choice(["deblur"] * 4 + ["inpaint", "upscale", "restore", "restore"]))
     noise = str(rng.choice(["white"] * 3 + ["photons", "coloured", "outliers"]))
-    x, kernel = _scene(scene, photographs, rng), _kernel(rng)
+    x, kernel = _scene(scene, photographs, rng), random_kernel(rng)
     A = po.Blur(x.shape, kernel, boundary="reflect")
     clean = x if door == "inpaint" else A @ x
     if door == "upscale":

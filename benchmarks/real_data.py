@@ -12,7 +12,9 @@ import zarr
 
 import patchops as po
 from benchmarks.protocol import add_noise, in_new_process, psnr, race, read, score, table
+from benchmarks.scanners import best_total_variation, measure
 from benchmarks.trained import blobs
+from patchops.operators.blur_kernels import named_kernel
 
 
 def blind(run):
@@ -115,3 +117,27 @@ def tiles(run):
         ["megapixels", "seconds", "peak MB"],
         [[side**2 // 10**6, round(took), round(memory)]],
     )
+
+
+def _solids(seed, side=40):
+    """Return boxes and balls of constant value."""
+    rng, volume = np.random.default_rng(seed), np.zeros((side,) * 3)
+    for order in [2, np.inf] * 5:
+        offsets = np.indices(volume.shape) - rng.uniform(4, side - 4, (3, 1, 1, 1))
+        volume[np.linalg.norm(offsets, order, 0) < rng.uniform(3, 10)] = rng.uniform(0.2, 1)
+    return volume
+
+
+def volume_deblurring(run):
+    def figures(seed):
+        x = _solids(seed)
+        kernel = named_kernel("gaussian:1.2", 3)
+        A = po.Blur(x.shape, kernel / kernel.sum(), boundary="periodic")
+        y = measure(A, x, 0.02, seed).reshape(x.shape)
+        ours = [
+            po.deblur(y, kernel, 0.02, boundary="periodic", quality=q) for q in ("fast", "balanced")
+        ]
+        return [psnr(x, each) for each in (*ours, best_total_variation(x, y.ravel(), A, 200))]
+
+    found = np.mean([figures(seed) for seed in range(1 if run.quick else 2)], 0)
+    table("Deblurring solids in 40³", ["fast", "balanced", "total variation, best weight"], [found])

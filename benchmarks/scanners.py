@@ -10,21 +10,6 @@ from pyproximal.optimization.primaldual import PrimalDual
 import patchops as po
 
 
-def projector(side, n_views):
-    """Return parallel-beam projection as a sparse matrix, so that its adjoint is exact.
-
-    Each pixel is shared between the two detector bins nearest to its shadow.
-    """
-    n_bins = int(side * 2**0.5) + 3
-    down, right = np.indices((side, side)).reshape(2, -1) - (side - 1) / 2
-    angles = np.linspace(0, np.pi, n_views, endpoint=False)[:, None]
-    shadow = right * np.cos(angles) + down * np.sin(angles) + (n_bins - 1) / 2
-    rows = (shadow.astype(int) + n_bins * np.arange(n_views)[:, None]).ravel()
-    columns, share = np.tile(np.arange(side**2), 2 * n_views), shadow.ravel() % 1
-    entries = np.concatenate([1 - share, share]), (np.concatenate([rows, rows + 1]), columns)
-    return scipy.sparse.csr_array(entries, (n_views * n_bins, side**2), np.float32)
-
-
 def undersampled_fourier(side, acceleration):
     """Return Cartesian MRI that keeps the central rows of k-space, and others at random."""
     frequency = np.abs(np.fft.fftfreq(side))
@@ -61,11 +46,12 @@ def total_variation(data, A, shape, weight, iterations):
         [pylops.aslinearoperator(A) * (1 / gain), pylops.Gradient(shape, kind="forward")]
     )
     g = pyproximal.VStack(
-        [pyproximal.L2(b=data / gain), pyproximal.L21(2, weight)], nn=[len(data), 2 * x.size]
+        [pyproximal.L2(b=data / gain), pyproximal.L21(len(shape), weight)],
+        nn=[len(data), len(shape) * x.size],
     )
     step = 0.05 / weight**0.5  # A small weight needs long primal steps.
     return PrimalDual(
-        pyproximal.Box(), g, K, 0 * x, step, 1 / (17.5 * step), niter=iterations
+        pyproximal.Box(), g, K, 0 * x, step, 1 / ((9.5 + 4 * len(shape)) * step), niter=iterations
     ).reshape(shape)
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent / "_extensions"))
 
+
 project = html_title = "patchops"
 extensions = [
     "myst_parser",
@@ -30,7 +31,7 @@ napoleon_use_rtype = False
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "gallery",
-    "filename_pattern": ".",
+    "filename_pattern": r"[\\/](?!with_)\w+\.py$",  # The site needs no other framework.
     "within_subsection_order": "ExampleTitleSortKey",
     "abort_on_example_error": True,
     "download_all_examples": False,

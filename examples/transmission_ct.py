@@ -16,15 +16,7 @@ from skimage.metrics import peak_signal_noise_ratio as psnr
 import patchops as po
 
 clean = skimage.transform.resize(skimage.data.camera()[40:424, 80:464], (96, 96))
-side, n_views, n_bins = len(clean), 45, int(1.5 * len(clean))
-down, right = np.indices(clean.shape).reshape(2, -1) - (side - 1) / 2
-angles = np.linspace(0, np.pi, n_views, endpoint=False)[:, None]
-shadows = right * np.cos(angles) + down * np.sin(angles) + (n_bins - 1) / 2
-rows = (shadows.astype(int) + n_bins * np.arange(n_views)[:, None]).ravel()
-columns, share = np.tile(np.arange(clean.size), 2 * n_views), shadows.ravel() % 1
-entries = np.r_[1 - share, share], (np.r_[rows, rows + 1], columns)
-A = scipy.sparse.csr_array(entries, (n_views * n_bins, clean.size))
-A *= 4 / side
+A = 4 / len(clean) * po.ParallelBeam(clean.shape, 45)
 
 # %%
 # The model needs :math:`F`, and the adjoint of its Jacobian, :math:`r \mapsto -A^T (F(x) \, r)`.
@@ -32,13 +24,13 @@ A *= 4 / side
 
 
 def expected(x):
-    return 10_000 * np.exp(-(A @ x.ravel()))
+    return 10_000 * np.exp(-(A @ x))
 
 
-model = po.ForwardModel(expected, lambda x, r: -(A.T @ (expected(x) * r)), clean.shape)
+model = po.ForwardModel(expected, lambda x, r: -(A.H @ (expected(x) * r)), clean.shape)
 counts = np.random.default_rng(0).poisson(expected(clean))
 
-linearised = scipy.sparse.linalg.lsqr(A, -np.log(counts / 10_000), damp=0.1)[0]
+linearised = scipy.sparse.linalg.lsqr(A, -np.log(counts / 10_000).ravel(), damp=0.1)[0]
 images = {
     "truth": clean,
     "least squares": linearised.reshape(clean.shape),

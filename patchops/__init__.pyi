@@ -10,6 +10,7 @@ from ._runtime.solver_names import (
     Iterate,
     LeastSquares,
     NormalEquations,
+    ProximalMultipliers,
     QuadraticStep,
     Result,
     SmoothFunction,
@@ -26,6 +27,7 @@ from .denoisers.chain import Chain
 from .denoisers.ensemble import SelfEnsemble
 from .denoisers.from_prior import PriorDenoiser
 from .denoisers.functions import ImageDenoiserPrior
+from .denoisers.pytorch import TorchDenoiser
 from .denoisers.rounds import GroupRounds, Round
 from .denoisers.subspace import SpectralSubspace
 from .filters.affinity import AffinityKernel
@@ -37,6 +39,7 @@ from .formulations.criterion import Estimate
 from .formulations.distributions import NoiseDistribution
 from .formulations.synthesis import sample_synthesis, synthesis_map
 from .formulations.weight import WeightChoice
+from .io.image_file import ImageFile, read_image, write_image
 from .methods.choose_weight import choose_weight
 from .methods.comparison.compare import compare
 from .methods.comparison.report import Comparison
@@ -49,6 +52,7 @@ from .methods.denoising.nlm import nlm
 from .methods.denoising.pog_nlm import pog_nlm
 from .methods.denoising.synthesis_setup import fit_synthesis_prior, synthesis_denoise
 from .methods.denoising.two_step import bm3d, nl_bayes
+from .methods.frameworks import for_deepinv, for_sigpy
 from .methods.inverse.deblur import deblur, upscale
 from .methods.inverse.inpaint import inpaint
 from .methods.inverse.posterior import sample_posterior
@@ -62,6 +66,7 @@ from .operators.extraction import PatchExtraction
 from .operators.fourier import FourierSampling
 from .operators.groups import GroupExtraction
 from .operators.nonlinear import ForwardModel
+from .operators.projection import ParallelBeam
 from .operators.spectrum import NoiseSpectrum
 from .operators.synthesis import PatchSynthesis
 from .priors.analysis import AnalysisPrior
@@ -72,6 +77,7 @@ from .priors.combination import LinearCombinationPrior
 from .priors.denoiser import PatchDenoiserPrior
 from .priors.dictionary import DictionaryPrior
 from .priors.exemplar import ExemplarPrior
+from .priors.foreign import TorchPrior
 from .priors.gaussian import GaussianPrior
 from .priors.group import GroupPrior
 from .priors.local_gaussian import LocalGaussianPrior
@@ -113,6 +119,7 @@ __all__ = [
     "GroupRounds",
     "History",
     "ImageDenoiserPrior",
+    "ImageFile",
     "Iterate",
     "LARKKernel",
     "LaplacianPrior",
@@ -125,6 +132,7 @@ __all__ = [
     "NoiseModel",
     "NoiseSpectrum",
     "NormalEquations",
+    "ParallelBeam",
     "PatchAverage",
     "PatchCascade",
     "PatchDenoiserPrior",
@@ -134,6 +142,7 @@ __all__ = [
     "PerPatch",
     "PoGPrior",
     "PriorDenoiser",
+    "ProximalMultipliers",
     "QuadraticStep",
     "RestorationWarning",
     "Result",
@@ -147,6 +156,8 @@ __all__ = [
     "SpectralSubspace",
     "Status",
     "Term",
+    "TorchDenoiser",
+    "TorchPrior",
     "TransformPrior",
     "WeightChoice",
     "WeightedNuclearNormPrior",
@@ -165,11 +176,14 @@ __all__ = [
     "estimate_noise",
     "estimate_sigma",
     "fit_synthesis_prior",
+    "for_deepinv",
+    "for_sigpy",
     "glide",
     "inpaint",
     "nl_bayes",
     "nlm",
     "pog_nlm",
+    "read_image",
     "restore",
     "sample_posterior",
     "sample_synthesis",
@@ -177,4 +191,5 @@ __all__ = [
     "synthesis_map",
     "upscale",
     "weighted_least_squares",
+    "write_image",
 ]

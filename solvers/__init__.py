@@ -4,6 +4,7 @@ from solvers.admm import ADMM
 from solvers.gradient import AcceleratedGradient
 from solvers.hqs import HQS
 from solvers.least_squares import weighted_least_squares
+from solvers.multipliers import ProximalMultipliers
 from solvers.normal_equations import NormalEquations
 from solvers.result import History, Iterate, Result, SolverError, Status
 from solvers.smooth import SmoothFunction
@@ -27,6 +28,7 @@ __all__ = [
     "Iterate",
     "LeastSquares",
     "NormalEquations",
+    "ProximalMultipliers",
     "QuadraticStep",
     "Result",
     "SmoothFunction",

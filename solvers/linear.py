@@ -10,6 +10,7 @@ import scipy.sparse.linalg
 from numpy.typing import NDArray
 
 from solvers.structure import fast_steps
+from solvers.tensors import as_array
 
 Array: TypeAlias = NDArray[Any]
 
@@ -40,7 +41,8 @@ class Linear:
             operator = scipy.sparse.linalg.aslinearoperator(matrix)
         elif operator is not None and not hasattr(operator, "rmatvec"):
             raise TypeError(
-                "The operator must be a matrix, or a PyLops or SciPy linear operator, "
+                "The operator must be a matrix, a PyLops or SciPy linear operator, a pair (forward, "
+                "adjoint), a SigPy Linop or a deepinv physics; "
                 f"not {type(operator).__name__}."
             )
         self.operator, self.steps = operator, fast_steps(operator)
@@ -132,7 +134,7 @@ def as_vector(values: Any, name: str) -> Array:
     """Return finite `values` as a flat array of single or double precision."""
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries; fill them, and give those a weight of zero.")
-    array = np.asarray(values)
+    array = as_array(values, name)
     if array.size == 0 or array.dtype.kind not in "biufc":
         raise ValueError(f"{name} must be a non-empty array of numbers.")
     if not np.isfinite(array).all():

@@ -218,6 +218,9 @@ def _prepare(
         if start.size != x.size:
             raise ValueError(f"x0 has {start.size} entries, but the unknown has {x.size}.")
         x = np.zeros_like(x) + with_precision(start, x)
+    given = () if x0 is None else np.shape(x0)
+    shape = given if len(given) > 1 else tuple(getattr(f.operator, "dims", ())) or x.shape
+    terms = [term._for_shape(shape) for term in terms]
     for linear in (f._linear, *(term._linear for term in terms)):
         if not linear.is_identity and linear.operator.shape[1] != x.size:
             raise ValueError(

@@ -13,6 +13,34 @@ from solvers.linear import Array, squared_norm
 _MEMORY, _MOST_CUTS = 6, 40
 
 
+class InverseHessian:
+    """What the last few steps tell of the inverse Hessian, on top of `scale` times a preconditioner."""
+
+    def __init__(self, scale: float, precondition: Callable[[Array], Array] = lambda v: v) -> None:
+        self.scale, self._precondition = scale, precondition
+        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
+
+    def times(self, v: Array) -> Array:
+        """Return the product, by the two-loop recursion."""
+        shares = []
+        for move, change, sy in reversed(self._pairs):
+            shares.append(dot(move, v) / sy)
+            v = v - shares[-1] * change
+        v = self.scale * self._precondition(v)
+        for move, change, sy in self._pairs:
+            v += (shares.pop() - dot(change, v) / sy) * move
+        return v
+
+    def learn(self, move: Array, change: Array) -> bool:
+        """Note a step and the gradient's change. Forget all, and return False, if it is not convex."""
+        if (sy := dot(move, change)) > 0 and (yy := dot(change, self._precondition(change))) > 0:
+            self._pairs.append((move, change, sy))
+            self.scale = sy / yy
+            return True
+        self._pairs.clear()
+        return False
+
+
 def quasi_newton(
     value: Callable[[Array], float],
     gradient: Callable[[Array], Array],
@@ -20,48 +48,34 @@ def quasi_newton(
     first_step: float,
     tol: float,
     max_iter: int,
+    eps: float,
 ) -> Array:
-    """Descend from `x` until the gradient is `tol` times the first. Steps are cut until they gain."""
-    x = x.astype(np.result_type(x, np.float64))
+    """Descend from `x` until the gradient is `tol` times the first. Steps are cut until they gain.
+
+    `eps` is the relative precision of the value.
+    """
+    x, inverse = x.astype(np.result_type(x, np.float64)), InverseHessian(first_step)
     objective, grad = value(x), gradient(x)
     enough = tol**2 * squared_norm(grad)
-    pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
     for _ in range(max_iter):
         if not squared_norm(grad) > enough:
             break
-        move = -_inverse_hessian_times(grad, pairs, first_step)
+        move = -inverse.times(grad)
+        # A step may pass whose gain is lost in the rounding of the value.
+        rounding = 50 * eps * abs(objective)
         for _ in range(_MOST_CUTS):
-            # The last term lets a step pass whose gain is lost in the rounding of the value.
-            if (trial := value(x + move)) <= objective + 1e-4 * _dot(grad, move) + 1e-14 * abs(
-                objective
-            ):
+            if (trial := value(x + move)) <= objective + 1e-4 * dot(grad, move) + rounding:
                 break
             move *= 0.3
         else:
             break
         x, objective, before = x + move, trial, grad
         grad = gradient(x)
-        if (sy := _dot(move, grad - before)) > 0:
-            pairs.append((move, grad - before, sy))
-            first_step = sy / squared_norm(grad - before)
-        else:  # Concave here, so be bolder.
-            pairs.clear()
-            first_step *= 2
+        if not inverse.learn(move, grad - before):  # Concave here, so be bolder.
+            inverse.scale *= 2
     return x
 
 
-def _inverse_hessian_times(
-    v: Array, pairs: deque[tuple[Array, Array, float]], scale: float
-) -> Array:
-    shares = []
-    for move, change, sy in reversed(pairs):
-        shares.append(_dot(move, v) / sy)
-        v = v - shares[-1] * change
-    v = scale * v
-    for move, change, sy in pairs:
-        v += (shares.pop() - _dot(change, v) / sy) * move
-    return v
-
-
-def _dot(a: Array, b: Array) -> float:
+def dot(a: Array, b: Array) -> float:
+    """Return the real inner product."""
     return float(np.vdot(a, b).real)

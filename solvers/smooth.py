@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from solvers.linear import Array, Linear, squared_norm, with_precision
+from solvers.tensors import as_array
 
 # A gradient is wrong if, at every step length, it misses the measured derivative by this share.
 _MOST_MISMATCH = 0.02
@@ -47,19 +48,30 @@ class SmoothFunction:
             raise TypeError("SmoothFunction needs two functions of x: its value and its gradient.")
         self.value, self.gradient = value, gradient
         self.shape = None if shape is None else tuple(map(int, np.atleast_1d(shape)))
+        # The precision of the results that were seen; differences and line searches follow it.
+        self._precision = [float(np.finfo(float).eps)]
+
+    @property
+    def _eps(self) -> float:
+        return self._precision[0]
+
+    def _noted(self, result: Any, name: str) -> Array:
+        result = as_array(result, name)
+        if result.dtype.kind in "fc":
+            self._precision[0] = max(self._eps, float(np.finfo(result.dtype).eps))
+        return result
 
     def __call__(self, x: Array) -> float:
         """Return f(x), with infinity for NaN."""
         with np.errstate(all="ignore"):
-            value = self.value(self._shaped(x))
+            value = self._noted(self.value(self._shaped(x)), "The value")
         if np.size(value) != 1 or np.iscomplexobj(value):
             raise ValueError("A SmoothFunction's value must be one real number; sum its parts.")
-        value = float(np.squeeze(value))
-        return math.inf if math.isnan(value) else value
+        return math.inf if np.isnan(value).any() else float(value.item())
 
     def _gradient(self, x: Array) -> Array:
         with np.errstate(all="ignore"):
-            grad = np.ravel(self.gradient(self._shaped(x)))
+            grad = self._noted(self.gradient(self._shaped(x)), "The gradient").ravel()
         if grad.size != x.size:
             raise ValueError(f"The gradient has {grad.size} entries, but x has {x.size}.")
         return with_precision(grad if np.iscomplexobj(x) else grad.real, x)
@@ -70,14 +82,17 @@ class SmoothFunction:
     def _after(self, operator: Any) -> "SmoothFunction":
         """Return ``x ↦ f(A x)``."""
         A = Linear(operator)
-        return SmoothFunction(
+        composed = SmoothFunction(
             lambda x: self(A.forward(x)), lambda x: A.adjoint(self._gradient(A.forward(x)))
         )
+        composed._precision = self._precision
+        return composed
 
     def _hessian(self, x: Array) -> Callable[[Array], Array]:
         """Return the product with the Hessian at x, by a finite difference."""
         x = self._shaped(x).ravel()
-        grad, length = self._gradient(x), 1e-6 * math.sqrt(squared_norm(x)) or 1e-9
+        grad = self._gradient(x)
+        length = max(1e-6, self._eps**0.5) * (math.sqrt(squared_norm(x)) or 1e-3)
 
         def times(v: Array) -> Array:
             step = length / (math.sqrt(squared_norm(v)) or 1)

@@ -178,7 +178,7 @@ def smooth_step(system: NormalEquations, x: Array, max_iter: int = 30) -> Array:
         return f._gradient(v) + rho * (coupling(v) - system.pull)
 
     curvature = rho * (squared_norm(coupling(np.ones_like(start))) / x.size) ** 0.5
-    return quasi_newton(value, gradient, start, 1 / (curvature or rho), 1e-2, max_iter)
+    return quasi_newton(value, gradient, start, 1 / (curvature or rho), 1e-2, max_iter, f._eps)
 
 
 _CLOSED_FORMS = (DiagonalStep(), WoodburyStep(), FourierStep())

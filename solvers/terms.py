@@ -9,7 +9,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from solvers.foreign import as_operator, is_foreign
 from solvers.linear import Array, Linear, as_vector, with_precision
+from solvers.tensors import as_array
 
 
 class LeastSquares:
@@ -20,7 +22,8 @@ class LeastSquares:
     data : array_like
         Measurements of any shape, read in C order. Their precision becomes the solver's.
     operator : matrix or linear operator, optional
-        A, of shape (data.size, n). The default is the identity.
+        A, of shape (data.size, n). The default is the identity. Here and in `Term`, it may also be a
+        pair of functions ``(forward, adjoint)``, a SigPy ``Linop`` or a deepinv physics.
     weight : float or array_like
         Non-negative: one number, or one for each measurement. It is 1/σ² for Gaussian noise.
     real : bool
@@ -36,6 +39,7 @@ class LeastSquares:
         self, data: ArrayLike, operator: Any = None, *, weight: ArrayLike = 1.0, real: bool = False
     ) -> None:
         self.data = as_vector(data, "data")
+        operator = as_operator(operator, data=as_array(data, "data"))
         self.operator, self.real = operator, real
         self._linear = Linear(operator)
         if not self._linear.is_identity and self._linear.operator.shape[0] != self.data.size:
@@ -109,7 +113,8 @@ class Term:
                 raise ValueError(f"{name} must be finite and above zero, not {value}.")
         self.function, self.operator = function, operator
         self.weight, self.penalty = float(weight), float(penalty)
-        self._linear = Linear(operator)
+        # Functions tell no sizes, so a foreign operator waits for those of the unknown.
+        self._linear = Linear(None if is_foreign(operator) else operator)
         # A function that is a sum over blocks of C x may offer to visit them one at a time.
         offer = getattr(type(function), "_in_blocks", None)
         self._stream = None if offer is None else offer(function, operator)
@@ -122,7 +127,17 @@ class Term:
         """
         if self._stream is not None:
             return self.weight * self._stream.value(x)
-        return self.weight * feasible_value(self.function, self._linear.forward(x))
+        C = self._for_shape(np.shape(x))._linear
+        return self.weight * feasible_value(
+            self.function, C.forward(x if C.is_identity else np.ravel(x))
+        )
+
+    def _for_shape(self, shape: tuple[int, ...]) -> "Term":
+        """Return the term for an unknown of this shape."""
+        if not is_foreign(self.operator):
+            return self
+        operator = as_operator(self.operator, shape=shape)
+        return Term(self.function, operator, weight=self.weight, penalty=self.penalty)
 
     @property
     def _is_smooth(self) -> bool:

@@ -1,6 +1,8 @@
 """Small images, and the plain twins that more than one test file needs."""
 
 import functools
+import importlib.metadata
+import importlib.util
 import os
 from pathlib import Path
 
@@ -18,6 +20,24 @@ def data_folder(name):
     if not folder.exists():
         pytest.skip(f"set PATCHOPS_DATA to a folder that holds {name}")
     return folder
+
+
+def framework(name):
+    """Return an optional package, or skip."""
+    if name == "deepinv":
+        _make_torchvision_importable()
+    return pytest.importorskip(name)
+
+
+@functools.cache
+def _make_torchvision_importable():
+    # PyPI's torchvision is built for CUDA. Beside a CPU torch it lacks two operators that it registers
+    # on import. deepinv uses neither.
+    torch = pytest.importorskip("torch")
+    on_cpu = torch.__version__.endswith("+cpu") and importlib.util.find_spec("torchvision")
+    if on_cpu and "+" not in importlib.metadata.version("torchvision"):
+        for name in "nms", "qnms":
+            torch.library.define(f"torchvision::{name}", "(Tensor a, Tensor b, float c) -> Tensor")
 
 
 @functools.cache

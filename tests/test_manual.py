@@ -10,6 +10,7 @@ import pytest
 from PIL import Image
 
 import patchops as po
+from tests.helpers import framework
 
 ROOT = Path(__file__).parents[1]
 SNIPPET = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -18,6 +19,8 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/[a-z]*.py")), ids=lambda p: p.stem)
 def test_an_example_draws_its_figure(script, tmp_path, monkeypatch):
+    if script.stem.startswith("with_"):
+        framework(script.stem.removeprefix("with_"))
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(plt, "show", lambda: plt.savefig("figure.png"))

@@ -70,7 +70,7 @@ def numeric(values: ArrayLike, name: str, *, allow_complex: bool = False) -> Arr
     """Return `values` as a non-empty array of numbers, without copying."""
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries; fill them first, for example with inpaint.")
-    array = np.asarray(values)
+    array = np.asarray(values) if isinstance(values, np.ndarray) else _from_elsewhere(values, name)
     if array.dtype.kind == "c" and not allow_complex:
         raise TypeError(f"{name} is complex; pass its real and imaginary parts as two channels.")
     if array.dtype.kind not in "biufc":
@@ -78,6 +78,12 @@ def numeric(values: ArrayLike, name: str, *, allow_complex: bool = False) -> Arr
     if array.size == 0:
         raise ValueError(f"{name} is empty: its shape is {array.shape}.")
     return array
+
+
+def _from_elsewhere(values: Any, name: str) -> Array:
+    from solvers.tensors import as_array  # Not before it is needed, since it brings SciPy.
+
+    return as_array(values, name)
 
 
 def finite(values: ArrayLike, name: str, *, allow_complex: bool = False) -> Array:

@@ -90,8 +90,9 @@ class Job:
         figure, spread = target.with_name(f"{target.name}.compare.png"), beside(target, "std")
         for output in [target] + [figure] * self.compare + [spread] * self.std:
             common.check_output(output, protected, self.force)
-        from patchops.cli.restoring import as_spread, restored_values, with_values
+        from patchops.cli.restoring import restored_values
         from patchops.io import files, large
+        from patchops.io.values import as_spread, with_values
 
         if self.scheduler and not work.lazy:
             raise ValueError("upscale and --method cannot use a cluster; leave --scheduler out.")

@@ -1,8 +1,6 @@
 """Applying a restoration function to each image or volume of a picture."""
 
-import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -54,73 +52,3 @@ def _hidden(picture: Picture) -> Any:
     if isinstance(clear, np.ndarray) and (not clear.any() or clear.all((-2, -1)).any()):
         return None
     return clear[..., None] if "S" in picture.axes else clear
-
-
-def with_values(picture: Picture, values: Any) -> Picture:
-    """Return the picture with restored values in its own type, and metadata that is true of them."""
-    missing = None
-    if picture.missing is not None:
-        missing, same = np.isnan(values), values.shape == picture.pixels.shape
-        values = np.where(
-            missing, picture.pixels if same else picture.fill, _off_the_fill(picture, values)
-        )
-    result = replace(picture.with_pixels(values), missing=missing)
-    if picture.pixels.dtype.kind in "iu" and isinstance(values, np.ndarray):
-        _warn_of_rounding(values, result.pixels)
-    zoom = {a: n // picture.sizes[a] for a, n in result.sizes.items() if n > picture.sizes[a]}
-    return _enlarged(result, zoom) if zoom else result
-
-
-def as_spread(picture: Picture) -> Picture:
-    """Return the form of a picture's standard deviation, to which no offset or display range applies."""
-    form = picture.as_float()
-    extras, stale = dict(form.extras), {"add_offset", "valid_range", "c0", "min", "max", "Ranges"}
-    if "zarr" in extras:
-        extras["zarr"] = {key: value for key, value in extras["zarr"].items() if key not in stale}
-    if fields := extras.get("tiff", {}).get("description"):
-        # ImageJ's calibration needs all its coefficients, and only a straight line carries over.
-        kept = {key: value for key, value in fields.items() if key not in stale | {"cf"}}
-        kept |= {"cf": 0, "c0": 0} if fields.get("cf") == 0 else {}
-        extras["tiff"] = extras["tiff"] | {"description": kept}
-    return replace(form, alpha=None, extras=extras)
-
-
-def _off_the_fill(picture: Picture, values: Any) -> Any:
-    """Keep a pixel that has data from being rounded or clipped to the value that says it has none."""
-    if picture.pixels.dtype.kind not in "iu" or picture.fill is None:
-        return values
-    limits, fill = np.iinfo(picture.pixels.dtype), picture.fill
-    rounded = np.rint(values).clip(limits.min, picture.white)
-    upward = (fill == limits.min) | ((values >= fill) & (fill < picture.white))
-    return np.where(rounded == fill, np.where(upward, fill + 1, fill - 1), values)
-
-
-def _warn_of_rounding(values: Any, stored: Any) -> None:
-    sample = (slice(None, None, max(values.size // 100_000, 1) | 1),)
-    exact, rounded = values.flat[sample], stored.flat[sample]
-    if exact.std() < 2 and np.abs(exact - rounded).mean() > max(0.05 * exact.std(), 1e-3):
-        warnings.warn(
-            "The result spans so few counts that rounding harms it; pass --float.", stacklevel=2
-        )
-
-
-def _enlarged(picture: Picture, zoom: dict[str, int]) -> Picture:
-    """Bring alpha and the pixel size in line with enlarged pixels."""
-    import skimage.transform
-
-    from patchops.io import _exif, _tiff_metadata
-
-    alpha, factor = picture.alpha, max(zoom.values())
-    if alpha is not None:
-        shape = picture.pixels.shape[: alpha.ndim - 1] + alpha.shape[-1:]
-        smooth = skimage.transform.resize(alpha, shape, order=1, mode="edge", preserve_range=True)
-        alpha = (np.rint(smooth) if alpha.dtype.kind in "iu" else smooth).astype(alpha.dtype)
-    finer = replace(
-        picture,
-        alpha=alpha,
-        dpi=picture.dpi and (factor * picture.dpi[0], factor * picture.dpi[1]),
-        spacing={a: size / zoom.get(a, 1) for a, size in picture.spacing.items()},
-        zoom=zoom,
-        extras=_tiff_metadata.enlarged(picture, factor, bool(zoom.keys() - set("YX"))),
-    )
-    return _exif.with_true_size(finer) if finer.exif or finer.xmp else finer

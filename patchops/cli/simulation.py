@@ -4,10 +4,13 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from patchops._runtime import threads
 from patchops._runtime.checks import Array
 from patchops.cli import common
 from patchops.learning.training import Budget
+from patchops.learning.volumes import swept
 from patchops.noise.estimator import NoiseEstimator
 from patchops.noise.simulator.pairs import simulated_pairs
 from patchops.noise.simulator.training import train_estimator
@@ -46,3 +49,11 @@ def pairs(
         return simulated_pairs(
             photographs, count, 3 if colour else 1, NoiseEstimator.natural(), seed, without
         )
+
+
+def volumes(photographs: list[Array], count: int, colour: bool, seed: int) -> list[Array]:
+    """Return volumes with channels last, in which the images move and deform."""
+    images = [image if colour else image[..., None] for image in photographs]
+    if images[0].ndim != 3:
+        raise ValueError("--volumes makes volumes of 2-D images; leave it out for other data.")
+    return swept(images, count, np.random.default_rng(seed))

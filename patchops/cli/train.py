@@ -16,7 +16,16 @@ _TRAINED = ("minutes", "steps", "checkpoint", "start")
 # The options that only some models take.
 _OPTIONS = {
     "mixture": ("components", "patches", "epochs", "zero_mean"),
-    "cascade": (*_TRAINED, "width", "drawn", "rounds", "closing", "instruments", "without"),
+    "cascade": (
+        *_TRAINED,
+        "width",
+        "drawn",
+        "rounds",
+        "closing",
+        "instruments",
+        "volumes",
+        "without",
+    ),
     "ridge": (*_TRAINED, "width", "drawn", "synthesis"),
     "noise": (*_TRAINED, "without"),
 }
@@ -72,6 +81,11 @@ _OPTIONS = {
     help="Cascade: learn coloured noise, from so many recordings by simulated instruments.",
 )
 @click.option(
+    "--volumes",
+    type=_COUNT,
+    help="Cascade: learn from so many volumes that are made of the images.",
+)
+@click.option(
     "--without", metavar="FAMILY", multiple=True, help="Leave out a family of instruments."
 )
 @click.option("--synthesis", is_flag=True, help="Ridge: train for the synthesis criterion.")
@@ -117,6 +131,8 @@ def train(
             "The simulator makes its own noise and scenes from clean photographs; drop "
             "--sigma, --drawn and, for the estimator, --patch-size."
         )
+    if "volumes" in given and (sigma or simulated):
+        raise click.UsageError("--volumes needs clean images; drop --sigma and --instruments.")
     if "without" in given and not simulated:
         raise click.UsageError("--without needs --instruments, or --model noise.")
     if named_format(target) and target.exists() and not zipfile.is_zipfile(target):
@@ -153,6 +169,9 @@ def train(
             drawn = given.pop("instruments"), given.pop("without", ()), colour, seed, workers
             images, shared["noisy"], shared["spectra"] = simulation.pairs(images, *drawn)
             shared["channel_axis"] = -1
+        if "volumes" in given:
+            images = simulation.volumes(images, given.pop("volumes"), colour, seed)
+            shared["channel_axis"], levels = -1, levels[:1]
         if sigma:  # Files of different depths: bring them all to one noise level.
             images = [x * (levels[0] / level) for x, level in zip(images, levels, strict=True)]
         prior = _trained(

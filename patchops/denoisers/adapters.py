@@ -8,8 +8,10 @@ import numpy as np
 from patchops._runtime.checks import Array
 from patchops.denoisers.base import Denoiser, InCallersUnits
 from patchops.denoisers.from_prior import PriorDenoiser
+from patchops.denoisers.pytorch import TorchDenoiser
 from patchops.denoisers.signatures import takes_image_and_sigma
 from patchops.priors.base import PatchPrior
+from solvers.tensors import is_module
 
 _KINDS = "a patch prior, a Denoiser, a proximal operator on images, or a function(image, sigma)"
 
@@ -22,6 +24,8 @@ def as_denoiser(prior: Any) -> Denoiser:
         return PriorDenoiser(prior)
     if isinstance(prior, Denoiser):
         return prior._as_written()
+    if is_module(prior):
+        return TorchDenoiser(prior)
     if callable(getattr(prior, "prox", None)):
         if any(isinstance(part, PatchPrior | Denoiser) for part in _wrapped(prior)):
             raise TypeError(

@@ -14,6 +14,7 @@ from patchops._runtime.checks import Array, finite, floating, number
 from patchops.operators.extraction import PatchExtraction
 from patchops.priors import calling
 from patchops.priors.base import PatchPrior, check_fit
+from patchops.priors.foreign import on_patches
 
 Placement: TypeAlias = PatchExtraction | Callable[[Array], PatchExtraction]
 
@@ -57,7 +58,7 @@ class PatchAverage(pyproximal.ProxOperator):
     ) -> None:
         super().__init__()
         if isinstance(P, PatchExtraction):
-            check_fit(prior, P)
+            check_fit(prior := on_patches(prior, P), P)
         self.prior, self.P, self.weighted = prior, P, weighted
         self.taper = number(taper, "taper", allow_zero=True)
         self.variances = None if variances is None else floating(finite(variances, "variances"))

@@ -73,7 +73,7 @@ class PriorDenoiser(Denoiser):
         self.stride = None if stride is None else whole_number(stride, "stride")
         self.taper = number(taper, "taper", allow_zero=True)
         self.shape = prior.image_shape
-        self.halo = None if self.shape else max(32, *prior.patch_shape)
+        self.halo = None if self.shape or not prior.separable else max(32, *prior.patch_shape)
 
     @property
     def takes_spectrum(self) -> bool:  # type: ignore[override]
@@ -122,7 +122,8 @@ class PriorDenoiser(Denoiser):
             mean = functools.reduce(np.add, map(oriented, patches)) / len(patches)
             return np.moveaxis(mean, axis, -1)
 
-        if depth > 1 or image.shape[-1] == 1 or not _ignores_level(prior, image, sigma):
+        as_they_are = depth > 1 or image.shape[-1] == 1 or not prior.separable
+        if as_they_are or not _ignores_level(prior, image, sigma):
             result = on_grid(padded, context.spectrum)
         else:
             rotation = principal_colours(padded)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from patchops._runtime.checks import Array, caller_axes, method_axes
+from solvers.tensors import as_array
 
 
 def call(
@@ -41,9 +42,9 @@ def call(
             f"The prior is built for shape {shape}, but the image has shape {given.shape}."
         )
     if _names_sigma(wanted):
-        result = np.asarray(function(given, sigma=sigma * span, **options))
+        result = as_array(function(given, sigma=sigma * span, **options), "The prior's result")
     else:
-        result = np.asarray(function(given, sigma * span, **options))
+        result = as_array(function(given, sigma * span, **options), "The prior's result")
     if result.shape != given.shape:
         raise ValueError(
             f"The prior returned shape {result.shape} for an image of shape {given.shape}; "

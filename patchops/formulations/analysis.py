@@ -1,5 +1,6 @@
 """The patch-analysis criterion."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,13 +11,15 @@ from patchops._runtime.checks import Array, finite, floating, number
 from patchops.denoisers.averaging import PatchAverage
 from patchops.formulations.criterion import (
     Estimate,
-    check_penalties,
+    at_weight,
     criterion_of,
-    further_terms,
+    penalties_of,
     shape_of_parts,
 )
 from patchops.formulations.distributions import NoiseKind
 from patchops.formulations.plan import make_plan, rough_image
+from patchops.formulations.problem import Problem
+from patchops.formulations.weight import Weight
 from patchops.noise.model import NoiseModel
 from patchops.operators.extraction import PatchExtraction
 from patchops.priors.base import PatchPrior
@@ -29,7 +32,7 @@ def analysis_map(
     prior: Any,
     P: Any,
     operator: Any = None,
-    weight: float = 1.0,
+    weight: Weight = 1.0,
     solver: ADMM | HQS | AcceleratedGradient | None = None,
     *,
     terms: Sequence[Term] = (),
@@ -52,14 +55,15 @@ def analysis_map(
         The noise's standard deviation: one number, or one for each entry of `y`. A model must be
         white and even, and may be Rician or clipped.
     prior : PatchPrior or pyproximal.ProxOperator
-        φ: a patch prior if `P` extracts patches, and else any proximal operator.
+        φ. If `P` extracts patches, a prox that is no `PatchPrior` gets the flat stack of them all; or
+        chunks of it, if its attribute ``separable`` is True.
     P : PatchExtraction, linear operator or None
         The patches. Any other operator F, such as a wavelet frame, gives the classical
         ``weight · φ(F x)``, and None gives ``weight · φ(x)``.
     operator : matrix, linear operator or ForwardModel, optional
-        A. The default is the identity.
-    weight : float
-        The prior's weight.
+        A, as for `restore`. The default is the identity.
+    weight : float or "auto"
+        The prior's weight. "auto" takes `choose_weight`'s, which costs 20 to 30 solves.
     solver : ADMM, HQS or AcceleratedGradient, optional
         The default is ``ADMM()`` if every penalty is convex, and else ADMM on a rising schedule,
         which ends with `Status.SETTLED`. A prior tells which it is by its attribute ``convex``; if
@@ -95,13 +99,20 @@ def analysis_map(
     array([0.5, 0.5, 0.5, 0.5])
     """
     problem = criterion_of(y, sigma, operator, P, prior, x0, complex_image, noise)
+    solve = functools.partial(_solved, prior, P, terms, solver, x0)
+    with threads.using(workers):
+        return at_weight(solve, problem, weight)
+
+
+def _solved(
+    prior: Any, P: Any, terms: Sequence[Term], solver: Any, x0: Any, problem: Problem, weight: float
+) -> Estimate:
     data, shape = problem.likelihood, problem.shape
-    penalties = [Term(prior, P, weight=weight), *further_terms(terms)]
-    check_penalties(penalties, shape)
+    penalties = penalties_of(prior, P, weight, terms, shape)
     split = problem.is_linear and not data.is_quadratic
     if solver is None and not split and _suits_gradients(penalties):
         solver = AcceleratedGradient(tol=2e-3, max_iter=1000)
-        if x0 is None and operator is not None:
+        if x0 is None and problem.operator is not None:
             x0 = rough_image(problem)  # Under an operator, the start may matter.
     if solver is None or isinstance(solver, ADMM):
         values = sum(
@@ -109,9 +120,8 @@ def analysis_map(
         )
         remedy = "Use a larger stride, solver=HQS(), which keeps no patches, or solve tile by tile."
         memory.require(2 * values * data.values.itemsize, "ADMM's state for each patch", remedy)
-    with threads.using(workers):
-        plan = make_plan(problem, penalties, solver, x0)
-        result = plan.run(plan.solver, plan.f, [*penalties, *plan.terms], plan.x0)
+    plan = make_plan(problem, penalties, solver, x0)
+    result = plan.run(plan.solver, plan.f, [*penalties, *plan.terms], plan.x0)
     image = plan.feasible(result.x).reshape(shape)
 
     def patches() -> Array:

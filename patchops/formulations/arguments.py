@@ -24,8 +24,10 @@ from patchops.noise.model import NoiseModel
 from patchops.noise.terms import depends_on_signal, for_axes, is_white
 from patchops.operators.nonlinear import ForwardModel
 from solvers import SmoothFunction
+from solvers.foreign import as_operator, is_foreign
 from solvers.linear import Linear, squared_norm
 from solvers.structure import split_mask
+from solvers.tensors import as_array
 
 
 class Opaque(NoiseDistribution):
@@ -38,6 +40,22 @@ class Opaque(NoiseDistribution):
     def gradient(self, data: Array, predicted: Array, variance: Any) -> Array:
         """Return 1."""
         return np.ones_like(predicted)
+
+
+def adapted(data: Any, operator: Any, shape: Shape | None) -> tuple[Any, Any]:
+    """Return another framework's data as an array, and its operator as one that tells its shapes."""
+    dims = per_axis(shape, "shape") if shape is not None and is_foreign(operator) else None
+    if isinstance(data, SmoothFunction):
+        if is_foreign(operator) and shape is None and not hasattr(operator, "ishape"):
+            raise ValueError("The operator does not tell the image's shape; pass shape.")
+        return data, as_operator(operator, shape=dims)
+    data = data if isinstance(data, np.ndarray) else as_array(data, "data")
+    if not is_foreign(operator):
+        return data, operator
+    operator = as_operator(operator, data=data, shape=dims)
+    # A batch of one, or a single channel, is no axis of the image.
+    unbatched = np.squeeze(data).shape == tuple(n for n in operator.dimsd if n > 1)
+    return data.reshape(operator.dimsd) if unbatched else data, operator
 
 
 def is_smooth(data: Any, operator: Any) -> bool:
@@ -67,9 +85,12 @@ def problem_of(
             )
         Linear(operator).check_adjoint(like.ravel())
         f = data._after(operator)
-        operator = ForwardModel(
-            lambda x: np.array([f(x.ravel())]), lambda x, r: f._gradient(x.ravel()), shape
-        )
+
+        def cost(x: Array) -> Array:
+            value = f(x.ravel())
+            return np.array([value], np.float32 if f._eps > np.finfo(float).eps else float)
+
+        operator = ForwardModel(cost, lambda x, r: f._gradient(x.ravel()), shape)
         data, sigma, noise = np.zeros(1), 1.0, Opaque()
     (y, known), axis = known_data(data), None
     if isinstance(operator, ForwardModel):
@@ -171,7 +192,7 @@ def _remembering(model: ForwardModel, size: int) -> ForwardModel:
 
     def forward(x: Array) -> Array:
         if not last or not np.array_equal(x, last[0]):
-            predicted = np.asarray(model.forward(x.copy()))
+            predicted = as_array(model.forward(x.copy()), "The forward model's result")
             if predicted.size != size:
                 raise ValueError(
                     f"The forward model gives {predicted.size} measurements, but the data has {size}."
@@ -179,7 +200,10 @@ def _remembering(model: ForwardModel, size: int) -> ForwardModel:
             last[:] = x.copy(), predicted
         return last[1]
 
-    return ForwardModel(forward, model.adjoint, model.shape)
+    def adjoint(x: Array, residual: Array) -> Array:
+        return as_array(model.adjoint(x, residual), "The result of the forward model's adjoint")
+
+    return ForwardModel(forward, adjoint, model.shape)
 
 
 def _channels_of_data(A: Linear, y: Array, like: Array, channel_axis: int) -> int | None:

@@ -10,13 +10,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from patchops._runtime.checks import Array
-from patchops.formulations.arguments import check_separable, image_shape, is_smooth, problem_of
+from patchops.formulations.arguments import (
+    adapted,
+    check_separable,
+    image_shape,
+    is_smooth,
+    problem_of,
+)
 from patchops.formulations.distributions import NoiseKind
 from patchops.formulations.initialisation import initialised
 from patchops.formulations.problem import LEAST_NOISE, Problem
+from patchops.formulations.risk import inverse_risk
+from patchops.formulations.weight import CURVE, checked_weight, is_sought, least_risk
 from patchops.operators.extraction import PatchExtraction
 from patchops.operators.synthesis import PatchSynthesis
 from patchops.priors.base import PatchPrior, check_fit
+from patchops.priors.foreign import on_patches
 from solvers import History, Status, Term
 
 
@@ -32,6 +41,8 @@ class Estimate:
         Why the solver stopped; ``status.advice`` says what to try next.
     history : History
         Objective, residuals, penalty and time at each iteration.
+    weight : float
+        The prior's weight, as it was given or as "auto" chose it.
 
     Examples
     --------
@@ -43,6 +54,7 @@ class Estimate:
     status: Status
     history: History
     _patches: Callable[[], Array] = field(repr=False)
+    weight: float = field(default=1.0, kw_only=True)
 
     @functools.cached_property
     def patches(self) -> Array:
@@ -61,6 +73,7 @@ def criterion_of(
     noise: NoiseKind,
 ) -> Problem:
     """Return a formulation's problem, in the caller's units. Unless it is linear, it has its start."""
+    y, operator = adapted(y, operator, getattr(P, "dims", None) or getattr(prior, "shape", None))
     if is_smooth(y, operator):
         shape = getattr(P, "dims", None) or getattr(prior, "shape", None)
         if x0 is not None and shape and math.prod(shape) != np.size(x0) == P.shape[0]:
@@ -83,6 +96,20 @@ def criterion_of(
     return problem.with_data(values=data.values.astype(dtype, copy=False))
 
 
+def at_weight(solve: Callable[[Problem, float], Estimate], problem: Problem, weight: Any) -> Any:
+    """Solve at the weight that is given or found."""
+    if is_sought(weight := checked_weight(weight)):
+
+        def image(other: Problem, weight: float) -> Array:
+            return other.image(solve(other, weight).image)
+
+        choice = least_risk(inverse_risk(problem.with_gain(), image))
+        if weight is CURVE:
+            return choice
+        weight = choice.weight
+    return replace(solve(problem, weight), weight=weight)
+
+
 def shape_of_parts(y: ArrayLike, operator: Any, P: Any, prior: Any) -> tuple[int, ...]:
     """Return the unknown's shape from whichever part knows it best."""
     if operator is None:
@@ -96,14 +123,23 @@ def shape_of_parts(y: ArrayLike, operator: Any, P: Any, prior: Any) -> tuple[int
     return max(told, tuple(own), key=len)
 
 
-def further_terms(terms: Sequence[Term]) -> list[Term]:
-    """Check the `terms` argument of a formulation."""
+def penalties_of(
+    prior: Any, P: Any, weight: float, terms: Sequence[Term], shape: tuple[int, ...]
+) -> list[Term]:
+    """Return the prior's term and then the others, each checked for an image of this shape."""
     if isinstance(terms, Term) or not all(isinstance(term, Term) for term in terms):
         raise TypeError("terms must be a list of Term(prior, operator, weight=...).")
-    return list(terms)
+    penalties = [
+        Term(
+            on_patches(t.function, t.operator), t.operator, weight=t.weight, penalty=t.penalty
+        )._for_shape(shape)
+        for t in (Term(prior, P, weight=weight), *terms)
+    ]
+    _check_penalties(penalties, shape)
+    return penalties
 
 
-def check_penalties(terms: Sequence[Term], shape: tuple[int, ...]) -> None:
+def _check_penalties(terms: Sequence[Term], shape: tuple[int, ...]) -> None:
     """Refuse a term that is built for another image, or whose prior would get no true patches."""
     for term in terms:
         prior, C = term.function, term._linear.operator

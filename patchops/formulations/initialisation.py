@@ -106,6 +106,7 @@ def _descended(problem: Problem) -> Array:
             1 / curvature,
             1e-4,
             _QUASI_NEWTON_STEPS,
+            f._eps,
         )
 
     return fit(fit(problem.operand(problem.start), 10 * _ROUGHNESS), _ROUGHNESS)

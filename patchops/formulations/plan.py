@@ -14,7 +14,16 @@ from patchops.formulations.convexity import is_convex
 from patchops.formulations.initialisation import initialised
 from patchops.formulations.problem import Problem
 from patchops.formulations.sampling_grid import sampling_grid
-from solvers import ADMM, AcceleratedGradient, Iterate, LeastSquares, Result, Status, Term
+from solvers import (
+    ADMM,
+    AcceleratedGradient,
+    Iterate,
+    LeastSquares,
+    ProximalMultipliers,
+    Result,
+    Status,
+    Term,
+)
 from solvers.linear import squared_norm, with_precision
 from solvers.loop import Unsplit, add_up, typical_eigenvalue
 from solvers.normal_equations import gram
@@ -89,8 +98,10 @@ def make_plan(
         raise TypeError(f"solver must be ADMM(...), another solver or None, not {solver!r}.")
     f: Any = problem.data_term()
     splits = problem.is_linear and not problem.likelihood.is_quadratic
-    if splits and isinstance(solver, AcceleratedGradient):
-        raise ValueError('AcceleratedGradient needs noise="gaussian"; use ADMM for the others.')
+    if splits and isinstance(solver, AcceleratedGradient | ProximalMultipliers):
+        raise ValueError(
+            f'{type(solver).__name__} needs noise="gaussian"; use ADMM for the others.'
+        )
     if not problem.is_linear:
         x0 = rough_image(problem)
     if not splits and (

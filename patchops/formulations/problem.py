@@ -99,7 +99,10 @@ class Problem:
             residual = data.gradient(predicted).reshape(predicted.shape)
             return self.scale.span * np.asarray(self.operator.adjoint(x, residual))
 
-        return SmoothFunction(value, gradient)
+        f = SmoothFunction(value, gradient)
+        # The likelihood works in double precision, and would hide a model that does not.
+        f._noted(self.operator.forward(self._callers(self.operand(self.start))), "The prediction")
+        return f
 
     def with_gain(self) -> Self:
         """Return the problem with its `gain` measured: by two power steps, or at the start."""

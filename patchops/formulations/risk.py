@@ -1,6 +1,8 @@
 """The error of an inverse problem's result, estimated from its data."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -10,10 +12,11 @@ from patchops.formulations.initialisation import first_image
 from patchops.formulations.problem import Problem
 from patchops.formulations.sampling_grid import sampling_grid
 from patchops.formulations.weight import PROBE_SEED, Risk, stein_risk
-from patchops.methods.inverse.options import Options
-from patchops.methods.inverse.reconstruction import reconstruct
 from solvers.conjugate_gradients import conjugate_gradients
 from solvers.linear import Linear, with_precision
+
+# Maps a problem and a weight to an image, shaped like the start.
+Solve: TypeAlias = Callable[[Problem, float], Array]
 
 # A tenth of the measurements is held out at a time, until this many were, or half of them.
 _FOLDS, _ENOUGH_HELD = 10, 2000
@@ -23,25 +26,25 @@ _WELL_MEASURED = 0.7
 _FAINTEST = 1e-3
 
 
-def inverse_risk(problem: Problem, options: Options) -> Risk:
+def inverse_risk(problem: Problem, solve: Solve) -> Risk:
     """Return the predicted risk where the data shows the error, and else that on held-out data."""
     data = problem.likelihood
     if isinstance(data.kind, Opaque):
         raise ValueError("A SmoothFunction does not show its measurements; pass a weight.")
     weights = np.broadcast_to(data.known / data.variance(data.values), data.values.shape)
     share = np.count_nonzero(weights) / problem.start[problem.picture].size
-    gaussian = data.is_quadratic if problem.is_linear else not options.robust
+    gaussian = data.is_quadratic if problem.is_linear else not data.distribution.robust
     noisy = gaussian and not data.is_correlated and data.level > 1.5 * data.least
     if not noisy or (problem.operator is not None and share < _WELL_MEASURED):
-        return _held_out(problem, options)
-    on_known = _predicted(problem, options, weights.ravel())
+        return _held_out(problem, solve)
+    on_known = _predicted(problem, solve, weights.ravel())
     if problem.operator is not None or share == 1:
         return on_known
-    in_holes = _held_out(problem, options)
+    in_holes = _held_out(problem, solve)
     return lambda weight: on_known(weight) + (1 - share) * in_holes(weight)
 
 
-def _predicted(problem: Problem, options: Options, weights: Array) -> Risk:
+def _predicted(problem: Problem, solve: Solve, weights: Array) -> Risk:
     """Return SURE of the error in A x: under the metric ``(A Aᴴ + λ)⁻¹``, or else over its noise."""
     data, known = problem.likelihood, weights > 0
     y, A = data.values.ravel(), Linear(problem.operator if problem.is_linear else None)
@@ -58,12 +61,12 @@ def _predicted(problem: Problem, options: Options, weights: Array) -> Risk:
 
     def predict(values: Array, weight: float) -> Array:
         other = problem.with_data(values=with_precision(values, y).reshape(data.values.shape))
-        return problem.measured(reconstruct(other, options, weight)).ravel()
+        return problem.measured(solve(other, weight)).ravel()
 
     return stein_risk(predict, y, probe, metric)
 
 
-def _held_out(problem: Problem, options: Options) -> Risk:
+def _held_out(problem: Problem, solve: Solve) -> Risk:
     """Return the error in predicting measurements that the solver did not get."""
     data, rng = problem.likelihood, np.random.default_rng(PROBE_SEED)
     weights = np.broadcast_to(data.known / data.mean_variance, data.values.shape)
@@ -79,10 +82,12 @@ def _held_out(problem: Problem, options: Options) -> Risk:
 
     def risk(weight: float) -> float:
         errors = [
-            (rest.measured(reconstruct(rest, options, weight)) - data.values)[held]
+            (rest.measured(solve(rest, weight)) - data.values)[held]
             for rest, held in zip(rests, parts, strict=True)
         ]
-        sizes = np.abs(np.concatenate(errors) / problem.gain) ** (1 if options.robust else 2)
+        sizes = np.abs(np.concatenate(errors) / problem.gain) ** (
+            1 if data.distribution.robust else 2
+        )
         return float(np.average(sizes, weights=np.concatenate([weights[held] for held in parts])))
 
     return risk

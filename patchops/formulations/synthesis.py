@@ -1,6 +1,8 @@
 """The patch-synthesis criterion of Figueiredo, *Synthesis versus analysis in patch-based image priors*."""
 
 import dataclasses
+import functools
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,17 +11,20 @@ import scipy.sparse.linalg
 from numpy.typing import ArrayLike
 
 from patchops._runtime import memory, threads
-from patchops._runtime.checks import Array, Seed, finite
+from patchops._runtime.checks import Array, RestorationWarning, Seed, finite
 from patchops.formulations.criterion import (
     Estimate,
-    check_penalties,
+    at_weight,
     criterion_of,
-    further_terms,
+    penalties_of,
 )
 from patchops.formulations.distributions import NoiseKind
 from patchops.formulations.plan import make_plan
+from patchops.formulations.problem import Problem
+from patchops.formulations.weight import Weight
 from patchops.noise.model import NoiseModel
 from patchops.operators.extraction import PatchExtraction
+from patchops.operators.patch_means import BalancedSynthesis
 from patchops.operators.synthesis import PatchSynthesis
 from patchops.priors.base import check_fit
 from solvers import (
@@ -28,8 +33,10 @@ from solvers import (
     AcceleratedGradient,
     LeastSquares,
     NormalEquations,
+    ProximalMultipliers,
     QuadraticStep,
     SmoothFunction,
+    Status,
     Term,
 )
 from solvers.linear import Linear
@@ -45,8 +52,8 @@ def synthesis_map(
     prior: Any,
     P: Any,
     operator: Any = None,
-    weight: float = 1.0,
-    solver: ADMM | HQS | AcceleratedGradient | None = None,
+    weight: Weight = 1.0,
+    solver: ADMM | HQS | AcceleratedGradient | ProximalMultipliers | None = None,
     *,
     terms: Sequence[Term] = (),
     x0: ArrayLike | None = None,
@@ -64,8 +71,12 @@ def synthesis_map(
 
     Parameters
     ----------
-    y, sigma, prior, operator, weight, solver, complex_image, workers, noise
+    y, sigma, prior, operator, weight, complex_image, workers, noise
         As for `analysis_map`.
+    solver : ADMM, HQS, AcceleratedGradient or ProximalMultipliers, optional
+        The default is `ProximalMultipliers` for a convex prior, Gaussian noise, a linear A and no
+        `terms`; and else as for `analysis_map`. Under that solver, means that the prior leaves free are
+        solved for in an orthonormal basis, and the result's patches are in double precision.
     P : PatchExtraction or linear operator
         The patches, from which Q follows. For any other operator F, such as a wavelet frame, the
         image is ``Fᴴ z``.
@@ -77,6 +88,11 @@ def synthesis_map(
     Returns
     -------
     Estimate
+
+    Warns
+    -----
+    RestorationWarning
+        If the default solver runs out of steps.
 
     Raises
     ------
@@ -92,51 +108,84 @@ def synthesis_map(
     if P is None:
         raise TypeError("Synthesis needs P; for a prior on the image itself, use analysis_map.")
     problem = criterion_of(y, sigma, operator, P, prior, x0, complex_image, noise)
-    data, shape = problem.likelihood, problem.shape
-    analysis = Linear(P)
-    on_image = [Term(prior, P, weight=weight), *further_terms(terms)]
-    check_penalties(on_image, shape)
-    if isinstance(P, PatchExtraction):
-        remedy = "Use a larger stride, analysis_map with solver=HQS(), or solve tile by tile."
-        memory.require(_PATCH_ARRAYS * P.shape[0] * data.values.itemsize, "Synthesis", remedy)
+    solve = functools.partial(_solved, prior, P, terms, solver, x0)
     with threads.using(workers):
-        plan = make_plan(
-            problem, on_image, solver, x0, frame_synthesis=not isinstance(P, PatchExtraction)
+        result = at_weight(solve, problem, weight)
+    # Unlike analysis, synthesis can be far from its optimum when the steps run out.
+    if solver is None and getattr(result, "status", None) == Status.MAX_ITER:
+        warnings.warn(
+            f"The solve has not converged in {len(result.history)} steps. Pass a solver with a "
+            "larger max_iter, or the result's patches as x0.",
+            RestorationWarning,
+            stacklevel=2,
         )
-    f, terms, solver, x0 = plan.f, [*on_image[1:], *plan.terms], plan.solver, plan.x0
-    if isinstance(P, PatchExtraction):
-        Q, penalty = PatchSynthesis(P), Term(prior, weight=weight)
-        splits = not isinstance(solver, AcceleratedGradient)
-        plain = isinstance(f, LeastSquares) and operator is None and not terms
-        if splits and not (plain and solver.step is None):
+    return result
+
+
+def _solved(
+    prior: Any, P: Any, terms: Sequence[Term], solver: Any, x0: Any, problem: Problem, weight: float
+) -> Estimate:
+    first, *terms = on_image = penalties_of(prior, P, weight, terms, problem.shape)
+    prior, P, on_patches = first.function, first.operator, isinstance(P, PatchExtraction)
+    if on_patches:
+        remedy = "Use a larger stride, analysis_map with solver=HQS(), or solve tile by tile."
+        size = _PATCH_ARRAYS * P.shape[0] * problem.likelihood.values.itemsize
+        memory.require(size, "Synthesis", remedy)
+    plan = make_plan(problem, on_image, solver, x0, frame_synthesis=not on_patches)
+    f, terms, x0 = plan.f, [*terms, *plan.terms], plan.x0
+    # Without a schedule, the default has found the criterion convex.
+    dual = solver is None and plan.still is None and isinstance(f, LeastSquares) and not terms
+    solver = ProximalMultipliers() if dual else plan.solver
+    Q = (
+        PatchSynthesis(P)
+        if on_patches
+        else scipy.sparse.linalg.aslinearoperator(Linear(P).operator).H
+    )
+    if on_patches and isinstance(solver, ADMM | HQS):
+        plain = isinstance(f, LeastSquares) and f.operator is None and not terms
+        if not (plain and solver.step is None):
             step = _ImageStep(f, [Term(prior, P), *terms], Q, solver.step or automatic_step)
             solver = dataclasses.replace(solver, step=step)
-    else:
-        Q, penalty = (
-            scipy.sparse.linalg.aslinearoperator(analysis.operator).H,
-            Term(prior, weight=weight),
-        )
 
-    if x0 is None and operator is None:
+    if x0 is None and problem.operator is None:
         x0 = f.data
     if x0 is not None:
         least = f.data.real if isinstance(f, LeastSquares) else np.float64
         x0 = finite(x0, "x0", allow_complex=True).astype(np.result_type(x0, least)).ravel()
-        x0 = analysis.forward(x0) if x0.size == Q.shape[0] else x0
-    on_patches = (
-        LeastSquares(f.data, _after(f.operator, Q), weight=f.weight, real=f.real)
-        if isinstance(f, LeastSquares)
-        else f._after(Q)
-    )
+        x0 = Linear(P).forward(x0) if x0.size == Q.shape[0] else x0
+    balanced = None
+    if on_patches and isinstance(solver, ProximalMultipliers) and _ignores_means(prior, P, problem):
+        balanced = BalancedSynthesis.of(P)
+        x0 = x0 if balanced is None or x0 is None else balanced.patches(x0, 1)
+    B = Q if balanced is None else balanced
+    if isinstance(f, LeastSquares):
+        f = LeastSquares(f.data, _after(f.operator, B), weight=f.weight, real=f.real)
+    else:
+        f = f._after(B)
     lifted = [
-        Term(t.function, _after(t.operator, Q), weight=t.weight, penalty=t.penalty) for t in terms
+        Term(t.function, _after(t.operator, B), weight=t.weight, penalty=t.penalty) for t in terms
     ]
-    with threads.using(workers):
-        result = plan.run(solver, on_patches, [penalty, *lifted], x0)
-    image = plan.feasible(Linear(Q).forward(result.x)).reshape(shape)
-    z = result.x.reshape(getattr(P, "dimsd", -1))
-    return Estimate(
-        image if complex_image else image.real, result.status, result.history, lambda: z
+    result = plan.run(solver, f, [Term(prior, weight=weight), *lifted], x0)
+    image = plan.feasible(Linear(B).forward(result.x)).reshape(problem.shape)
+
+    def patches() -> Array:
+        z = result.x if balanced is None else balanced.patches(result.x)
+        return z.reshape(getattr(P, "dimsd", -1))
+
+    image = image if np.iscomplexobj(problem.start) else image.real
+    return Estimate(image, result.status, result.history, patches)
+
+
+def _ignores_means(prior: Any, P: PatchExtraction, problem: Problem) -> bool:
+    """Tell whether the prox commutes with a shift of each patch's level, at a small τ and a large."""
+    rng, level = np.random.default_rng(0), problem.likelihood.level
+    count = P.n_patches if prior.n_rows or not prior.separable else 16
+    patches, shifts = (level * rng.standard_normal((count, n)) for n in (P.patch_size, 1))
+    return all(
+        np.allclose(
+            prior.prox(patches + shifts, tau) - shifts, prior.prox(patches, tau), 0, 1e-7 * level
+        )
+        for tau in (level**2, 1e6 * level**2)
     )
 
 

@@ -9,6 +9,7 @@ import scipy.ndimage
 
 from patchops._runtime.checks import Array
 from patchops.learning.scenes import drawn_scenes, drawn_signals
+from patchops.learning.volumes import drawn_volumes
 from patchops.operators.intensity import intensity_bounds
 from patchops.operators.spectrum import NoiseSpectrum
 
@@ -68,7 +69,9 @@ class Crops:
         self._places, self._chances = self._candidates(self._images, rng)
         self._drawn, self._scenes = drawn, []
         if drawn:
-            self._scenes = (drawn_signals if len(side) == 1 else drawn_scenes)(_N_SCENES, rng)
+            self._scenes = (drawn_signals, drawn_scenes, drawn_volumes)[len(side) - 1](
+                _N_SCENES, rng
+            )
         if images[0].shape[2:] == (1,):
             self._scenes = [scene @ LUMA[:, None] for scene in self._scenes]
 
@@ -130,6 +133,8 @@ class Crops:
 def turned(crop: Array, rng: np.random.Generator) -> Array:
     """Return a crop with channels last, flipped and transposed at random."""
     crop = np.flip(crop, tuple(np.flatnonzero(rng.random(crop.ndim - 1) < 0.5)))
+    if crop.ndim == 4 and len(set(crop.shape[:-1])) == 1:
+        return crop.transpose(*rng.permutation(3), 3)
     square = crop.ndim > 2 and crop.shape[-2] == crop.shape[-3]
     return crop.swapaxes(-2, -3) if square and rng.random() < 0.5 else crop
 

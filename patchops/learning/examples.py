@@ -41,9 +41,9 @@ class Examples:
             raise ValueError(f"levels must be (least, greatest), both above zero; not {levels!r}.")
         if not 0 <= number(drawn, "drawn", allow_zero=True) < 1:
             raise ValueError(f"drawn is a share of the crops, below 1; not {drawn}.")
-        if drawn and (noise or (ndim, images[0].shape[-1]) not in ((1, 1), (2, 1), (2, 3))):
+        if drawn and (noise or (ndim, images[0].shape[-1]) not in ((1, 1), (2, 1), (2, 3), (3, 1))):
             raise ValueError(
-                "Drawn scenes suit only clean signals, and grey or RGB images; pass drawn=0."
+                "Drawn scenes suit only clean signals and volumes, and grey or RGB images; pass drawn=0."
             )
         taught, held = _split(images, least)
         wanted = max(crop_side or _CROP_SIDES[ndim], least)

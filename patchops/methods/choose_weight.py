@@ -4,11 +4,15 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+from patchops.formulations.analysis import analysis_map
+from patchops.formulations.synthesis import synthesis_map
 from patchops.formulations.weight import CURVE, WeightChoice
 from patchops.methods.denoising.denoise import denoise
 from patchops.methods.inverse.deblur import deblur, upscale
 from patchops.methods.inverse.inpaint import inpaint
 from patchops.methods.inverse.restore import restore
+
+_METHODS = denoise, deblur, inpaint, upscale, restore, analysis_map, synthesis_map
 
 
 def choose_weight(method: Callable[..., Any], *args: Any, **options: Any) -> WeightChoice:
@@ -25,7 +29,7 @@ def choose_weight(method: Callable[..., Any], *args: Any, **options: Any) -> Wei
     Parameters
     ----------
     method : callable
-        `denoise`, `deblur`, `inpaint`, `upscale` or `restore`.
+        `denoise`, `deblur`, `inpaint`, `upscale`, `restore`, `analysis_map` or `synthesis_map`.
     *args, **options
         The arguments of that call, without `weight`.
 
@@ -42,9 +46,9 @@ def choose_weight(method: Callable[..., Any], *args: Any, **options: Any) -> Wei
     True
     """
     named = method.func if isinstance(method, functools.partial) else method
-    if not any(named is door for door in (denoise, deblur, inpaint, upscale, restore)):
+    if not any(named is door for door in _METHODS):
         raise TypeError(
-            f"method must be denoise, deblur, inpaint, upscale or restore, not {method!r}."
+            f"method must be one of {', '.join(m.__name__ for m in _METHODS)}; not {method!r}."
         )
     if "weight" in options:
         raise TypeError("choose_weight finds the weight; leave weight out.")

@@ -35,6 +35,9 @@ BILATERAL_BANDWIDTH = (1.6, 6.0)
 # a share of its component's total.
 SYNTHESIS_LOW_PASS = 3.0
 SYNTHESIS_MEAN_VARIANCE = 0.3
+# For its posterior mean: a factor on the weight, and the last prox's variance over σ². Set by hand.
+SYNTHESIS_MEAN_WEIGHT = 0.85
+SYNTHESIS_MEAN_LAST = 0.3
 
 # Inverse problems: the prior's first and last noise levels, how much of the data's noise adds to
 # the last, and the prior's weight against the data.

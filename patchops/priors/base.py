@@ -20,8 +20,9 @@ class PatchPrior(pyproximal.ProxOperator):
     """A penalty ``Σ_m φ(z_m)`` on patches, given by its proximal operator.
 
     A subclass needs only `prox_patches`. It is called on a chunk of patches at a time, from
-    several threads at once, so it must treat each row on its own and change no shared state. Every
-    other method and attribute is an optional hook, and the shipped priors have no others.
+    several threads at once, so it must change no shared state, and treat each row on its own unless
+    `separable` is False. Every other method and attribute is an optional hook, and the shipped priors
+    have no others.
 
     ``w * prior`` and ``prior + other`` are patch priors too.
 
@@ -39,6 +40,9 @@ class PatchPrior(pyproximal.ProxOperator):
         approximation sets it to False, and `check_prior` then skips that comparison.
     convex : bool or None
         Whether φ is convex, if that is known. It decides the default solver's schedule.
+    separable : bool
+        Whether each row is treated on its own. If not, as in histogram matching or a global low rank,
+        every method gets all the patches of an image at once, and that image is never tiled.
     summed : bool
         Whether φ is smooth, and scaled for the analysis criterion with a patch at every pixel.
         Denoisers then minimise that criterion, where they would average proxes, and so does
@@ -73,6 +77,7 @@ class PatchPrior(pyproximal.ProxOperator):
 
     exact_prox = True
     convex: bool | None = None
+    separable = True
     summed = False
     channels = 1
     intensity_range: tuple[float, float] | None = None

@@ -61,6 +61,8 @@ def may_be_chunked(prior: "PatchPrior") -> bool:
 
 def chunks(prior: "PatchPrior", n_rows: int) -> list[slice]:
     """Return the slices of rows in which a prior likes its patches."""
+    if not prior.separable:
+        return [slice(0, n_rows)]
     return threads.chunks(n_rows, prior.patch_size, prior.chunk_values)
 
 
@@ -122,7 +124,8 @@ def _takes_uneven_noise(prior: "PatchPrior") -> bool:
 def _level_by_level(
     prior: "PatchPrior", patches: Array, taus: Array, rated: bool
 ) -> tuple[Array, Array]:
-    levels = np.rint(np.log(taus) / math.log(_LEVEL_RATIO))
+    levels = np.log(taus) / math.log(_LEVEL_RATIO)
+    levels = np.rint(levels if prior.separable else np.full_like(levels, levels.mean()))
     out, weights = np.empty_like(patches), np.ones(len(patches), np.float32)
     for index, level in enumerate(np.unique(levels)):
         rows = np.flatnonzero(levels == level)

@@ -15,7 +15,7 @@ def check_prior(prior: PatchPrior, *, scale: float = 1.0) -> None:
     """Try a prior on seeded patches, and say in plain words what is wrong with it.
 
     It checks the prox's shape, type and finiteness, that the input is left alone, that patches do
-    not affect each other, and, if there is a cost, that the prox minimises it.
+    not affect each other unless it says so, and, if there is a cost, that the prox minimises it.
 
     Parameters
     ----------
@@ -80,7 +80,7 @@ def _faults(prior: PatchPrior, patches: Array, tau: float) -> Iterator[tuple[str
                 "zero",
                 "prox_patches returns NaN or infinity for a patch of zeros. Guard any division by a norm.",
             )
-    if patches.dtype != np.float64:
+    if patches.dtype != np.float64 or not getattr(prior, "_said_separable", prior.separable):
         return
     alone = np.vstack([prior.prox_patches(row[None].copy(), tau) for row in patches])
     if not np.allclose(alone, result, rtol=0, atol=1e-5 * np.abs(patches).max()):
@@ -88,7 +88,8 @@ def _faults(prior: PatchPrior, patches: Array, tau: float) -> Iterator[tuple[str
             "coupling",
             (
                 "prox_patches couples patches: a row's result depends on the other rows, or on earlier "
-                "calls. Take sums and norms along axis=1, and keep no state."
+                "calls. Take sums and norms along axis=1, and keep no state; "
+                "or, if that is meant, set separable to False."
             ),
         )
     else:

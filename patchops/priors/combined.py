@@ -34,6 +34,7 @@ class _Composite(PatchPrior):
         super().__init__(parts[0].patch_shape)
         self.parts, self.uneven_noise = parts, True
         self.exact_prox = all(part.exact_prox for part in parts)
+        self.separable = all(part.separable for part in parts)
         self.hasgrad = all(part.hasgrad for part in parts)
         self.summed = self.hasgrad and any(part.summed for part in parts)
         convex = {part.convex for part in parts}
@@ -134,6 +135,7 @@ class Sum(_Composite):
             y = calling.estimates(first, v[active] - second_pull, step)
             out[active] = x = calling.estimates(second, y + second_pull, step)
             going = np.abs(y - x).max(1) > enough[active]
+            going |= going.any() and not self.separable
             active, second_pull = active[going], (second_pull + y - x)[going]
             if not active.size:
                 break

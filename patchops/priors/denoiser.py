@@ -1,7 +1,10 @@
 """A patch prior given only as a denoiser: plug-and-play."""
 
+import functools
 import math
 from collections.abc import Callable
+
+import numpy as np
 
 from patchops._runtime.checks import Array, Shape
 from patchops.priors.base import PatchPrior
@@ -17,6 +20,9 @@ class PatchDenoiserPrior(PatchPrior):
         same shape.
     patch_shape : int or tuple of int
         Shape of one patch.
+    separable : bool, optional
+        Whether `denoiser` treats each row on its own, and so may get chunks. Otherwise it gets all the
+        patches at once. By default it is taken for coupled, unless a trial on random rows shows no sign.
 
     Examples
     --------
@@ -25,9 +31,36 @@ class PatchDenoiserPrior(PatchPrior):
     array([1., 2.])
     """
 
-    def __init__(self, denoiser: Callable[[Array, float], Array], patch_shape: Shape) -> None:
+    def __init__(
+        self,
+        denoiser: Callable[[Array, float], Array],
+        patch_shape: Shape,
+        *,
+        separable: bool | None = None,
+    ) -> None:
         super().__init__(patch_shape)
-        self.denoiser = denoiser
+        self.denoiser, self._said_separable = denoiser, separable is not False
+        if separable is not None:
+            self.separable = separable
+
+    @functools.cached_property
+    def separable(self) -> bool:  # type: ignore[override]
+        """Whether `denoiser` treats each row on its own."""
+        rng = np.random.default_rng(0)
+        patches = (
+            rng.standard_normal((16, self.patch_size)) * np.geomspace(1 / 64, 256, 16)[:, None]
+        )
+        try:
+            with np.errstate(all="ignore"):
+                whole, *halves = (
+                    np.asarray(self.denoiser(rows.astype(np.float32), 1.0))
+                    for rows in (patches, patches[:5], patches[5:])
+                )
+                return np.allclose(
+                    whole, np.vstack(halves), 0, 1e-4 * np.abs(patches).max(1)[:, None]
+                )
+        except Exception:  # It may be made for one number of rows. Any other fault shows in use.
+            return False
 
     def prox_patches(self, patches: Array, tau: float) -> Array:
         """Denoise each row."""

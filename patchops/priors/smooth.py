@@ -12,7 +12,8 @@ class SmoothPrior(PatchPrior):
     """``φ = cost``, with a prox found by gradient descent on ``τ φ(z) + ½ |z - v|²``.
 
     Each patch takes its own Barzilai-Borwein steps, halved when they fail to descend. If φ is not
-    convex, the result is a local minimum near v.
+    convex, the result is a local minimum near v. Tolerances follow the precision in which `cost` and
+    `gradient` answer.
 
     Parameters
     ----------
@@ -62,9 +63,16 @@ class SmoothPrior(PatchPrior):
                 f"For patches of shape {z.shape}, cost must return shape {z.shape[:1]} and gradient "
                 f"{z.shape}, not {np.shape(costs)} and {np.shape(gradients)}; sum along axis=1."
             )
-        values, slopes = tau * costs, tau * gradients
-        progress = values - 1e-9 * np.abs(values)
-        enough = np.finfo(patches.dtype).eps ** 1.4 * (slopes**2).sum(1)
+        if np.isnan(costs).any() or not np.isfinite(gradients).all():
+            raise ValueError(
+                "cost or its gradient returns NaN; guard any root or division at zero."
+            )
+        # No step is finer than the results' own rounding, in whichever precision they come.
+        eps = max(float(np.finfo(np.result_type(a, np.float32)).eps) for a in (costs, gradients))
+        values, slopes = tau * costs.astype(float), tau * gradients.astype(float)
+        progress = values - max(1e-9, 8 * eps) * np.abs(values)
+        enough = max(np.finfo(patches.dtype).eps, eps) ** 1.4 * (slopes**2).sum(1)
+        enough = np.maximum(enough, (8 * eps) ** 2 * (z**2).sum(1))
         steps, active = np.ones(len(z)), np.arange(len(z))
         for _ in range(self.max_iter):
             active = active[(slopes[active] ** 2).sum(1) > enough[active]]
@@ -75,17 +83,17 @@ class SmoothPrior(PatchPrior):
             offset = trial - patches[active]
             value = tau * self.cost(trial) + 0.5 * (offset**2).sum(1)
             slope = tau * self.gradient(trial) + offset
-            better = value <= values[active] + 1e-14 * np.abs(values[active])
+            better = value <= values[active] + 50 * eps * np.abs(values[active])
             length, curvature = (move**2).sum(1), (move * (slope - slopes[active])).sum(1)
             spectral = np.divide(length, curvature, out=np.ones_like(length), where=curvature > 0)
             steps[active] = np.where(better, spectral, steps[active] / 2)
             moved = active[better]
             z[moved], values[moved], slopes[moved] = trial[better], value[better], slope[better]
         if (stuck := active[values[active] >= progress[active]]).size:
-            self._check_gradient(z[stuck])
+            self._check_gradient(z[stuck], eps)
         return z.astype(patches.dtype)
 
-    def _check_gradient(self, z: Array) -> None:
+    def _check_gradient(self, z: Array, eps: float) -> None:
         """Refuse a gradient along which the cost does not rise. At a kink, one side is enough."""
         costs, gradients = self.cost(z), self.gradient(z)
         sizes, lengths = np.linalg.norm(z, axis=1), np.linalg.norm(gradients, axis=1)
@@ -93,7 +101,7 @@ class SmoothPrior(PatchPrior):
         move = gradients * (steps / np.where(lengths > 0, lengths, 1))[:, None]
         rise = np.maximum(self.cost(z + move) - costs, costs - self.cost(z - move))
         promised = steps * lengths
-        if ((rise < 0.1 * promised) & (promised > 1e-6 * np.abs(costs))).any():
+        if ((rise < 0.1 * promised) & (promised > max(1e-6, 50 * eps) * np.abs(costs))).any():
             raise ValueError(
                 "cost does not rise along gradient, so no step descends; check the gradient's "
                 "sign and formula."

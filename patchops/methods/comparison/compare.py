@@ -17,6 +17,7 @@ from patchops.formulations.distributions import white_noise
 from patchops.methods.comparison.entries import Case, Entry, grid_entries, named_entries
 from patchops.methods.comparison.report import Comparison
 from patchops.operators.nonlinear import ForwardModel
+from solvers.foreign import as_operator, is_foreign
 from solvers.linear import Linear, with_precision
 
 # Weights are 2 to a quarter of a rung, climbed in these steps.
@@ -60,7 +61,7 @@ def compare(
         Priors by name, or functions that return one for a sigma. Each meets every formulation and
         solver, and is tuned. A weight of 1 counts each pixel once.
     formulations : sequence of {"average", "analysis", "synthesis"}
-    solvers : sequence of {"default", "ADMM", "HQS", "AcceleratedGradient"}, or dict
+    solvers : sequence of {"default", "ADMM", "HQS", "AcceleratedGradient", "ProximalMultipliers"}, or dict
         A dict holds solvers by name, or functions that return one for a sigma and the criterion's weight.
     stride : int
         The step between the patches of `priors`.
@@ -135,11 +136,8 @@ def _limits(images: list[Array], data_range: float | None) -> tuple[float, float
 
 
 def _simulated(clean: Array, operator: Any, sigma: float, axis: int | None, seed: int) -> Case:
-    A = (
-        operator(clean.shape)
-        if callable(operator) and not hasattr(operator, "matvec")
-        else operator
-    )
+    builds = callable(operator) and not hasattr(operator, "matvec") and not is_foreign(operator)
+    A = as_operator(operator(clean.shape) if builds else operator, shape=clean.shape)
     if A is None or isinstance(A, ForwardModel):
         exact = clean if A is None else np.asarray(A.forward(clean))
     elif Linear(A).operator.shape[1] != clean.size:

@@ -17,7 +17,7 @@ from patchops.formulations.synthesis import synthesis_map
 from patchops.methods.names import METHODS
 from patchops.operators.extraction import PatchExtraction
 from patchops.priors.base import PatchPrior
-from solvers import ADMM, HQS, AcceleratedGradient
+from solvers import ADMM, HQS, AcceleratedGradient, ProximalMultipliers
 
 _DENOISERS = ("denoise", *METHODS.values())
 _SOLVERS = {
@@ -25,6 +25,7 @@ _SOLVERS = {
     "ADMM": ADMM(),
     "HQS": HQS(),
     "AcceleratedGradient": AcceleratedGradient(),
+    "ProximalMultipliers": ProximalMultipliers(),
 }
 _CRITERIA: dict[str, Any] = {"analysis": analysis_map, "synthesis": synthesis_map}
 

@@ -2,14 +2,17 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from patchops._frontend import complex_parts
 from patchops._frontend.denoising import Denoising, Sigma
 from patchops._frontend.front_end import FrontEnd
 from patchops._frontend.outliers import OUTLIERS, Outliers
-from patchops._runtime.checks import Array, number, one_of
+from patchops._runtime.checks import Array, number, numeric, one_of
+from patchops._runtime.lazy import is_lazy
 from patchops.denoisers.adapters import as_denoiser
-from patchops.formulations.weight import Weight
+from patchops.formulations.weight import CURVE, Weight
 from patchops.methods.denoising.default import default_chain
 from patchops.methods.tuned import QUALITIES, Quality
 
@@ -34,8 +37,9 @@ def denoise(
     Parameters
     ----------
     image : array_like
-        Any real type. It is never changed, and never rescaled by its type. A Dask array gives a lazy
-        Dask array, computed in overlapping tiles.
+        Any type. It is never changed, and never rescaled by its type. A Dask array gives a lazy Dask
+        array, computed in overlapping tiles. The two parts of a complex image are denoised together, as
+        channels, and `sigma` is that of each. For a wrapped phase, denoise ``exp(1j * phase)``.
     sigma : float, array_like, NoiseModel or str, optional
         The standard deviation of white noise in the image's units: one number, one a channel, or a
         map. Or a model of real noise. The default is ``estimate_noise(image)``, and a name such as
@@ -80,8 +84,15 @@ def denoise(
     if number(noise_scale, "noise_scale") != 1 and not (sigma is None or isinstance(sigma, str)):
         raise ValueError("noise_scale scales an estimate of the noise; leave it out, or sigma.")
     denoiser = default_chain(quality) if prior is None else as_denoiser(prior)
+    pixels: Any = (
+        image
+        if is_lazy(image) or np.ma.isMA(image)
+        else numeric(image, "image", allow_complex=True)
+    )
+    if is_complex := pixels.dtype.kind == "c":
+        pixels, sigma = complex_parts.split(pixels, sigma, channel_axis)
     front_end = FrontEnd(
-        channel_axis,
+        -1 if is_complex else channel_axis,
         data_range,
         workers,
         progress,
@@ -89,6 +100,8 @@ def denoise(
         stays_lazy=True,
         removes_outliers=outliers == "remove",
     )
-    return front_end.run(
-        Denoising(denoiser, models=True, noise_scale=noise_scale), image, sigma, weight
+    task = Denoising(denoiser, models=True, noise_scale=noise_scale)
+    result = front_end.run(task, pixels, sigma, weight)
+    return (
+        complex_parts.joined(result, channel_axis) if is_complex and weight is not CURVE else result
     )

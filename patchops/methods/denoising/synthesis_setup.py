@@ -4,8 +4,8 @@ A low-pass image is set aside, so that patches carry only detail; the prior pena
 mean; and the prior describes the patches that synthesis finds, not those that P extracts.
 """
 
-import functools
 from collections.abc import Iterable
+from typing import Literal
 
 import numpy as np
 import scipy.ndimage
@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from patchops._frontend.denoising import Denoising, Recipe, Sigma
 from patchops._frontend.front_end import FrontEnd
 from patchops._runtime import threads
-from patchops._runtime.checks import Array, Seed, number, whole_number
+from patchops._runtime.checks import Array, Seed, number, one_of, whole_number
 from patchops.formulations.criterion import Estimate
 from patchops.formulations.synthesis import synthesis_map
 from patchops.learning.em import refit_mixture
@@ -25,7 +25,7 @@ from patchops.operators.extraction import PatchExtraction
 from patchops.priors.mixture import GaussianMixturePrior, shipped
 from solvers import ADMM
 
-_CROP = 64
+_CROP, _GRIDS = 64, 8
 
 
 def synthesis_denoise(
@@ -36,6 +36,7 @@ def synthesis_denoise(
     stride: int = 3,
     weight: float = 1.75,
     iterations: int = 24,
+    estimate: Literal["map", "mean"] = "map",
     channel_axis: int | None = None,
     data_range: float | None = None,
     workers: int | None = None,
@@ -58,6 +59,9 @@ def synthesis_denoise(
         The prior's weight, times the number of patches over a pixel.
     iterations : int
         ADMM steps. More of them raise the penalty more slowly.
+    estimate : {"map", "mean"}
+        The criterion's minimum on one grid; or an approximate posterior mean, over the mixture's
+        components and over where the patches lie. That takes eight random grids, at half the steps each.
 
     Returns
     -------
@@ -71,18 +75,19 @@ def synthesis_denoise(
     True
     """
     model = with_mean_penalty(shipped("synthesis") if prior is None else prior)
-    code = functools.partial(
-        synthesise,
-        prior=model,
-        stride=stride,
-        weight=number(weight, "weight"),
-        variances=rising_penalty(whole_number(iterations, "iterations")),
-    )
+    one_of(estimate, "estimate", ("map", "mean"))
+    weight, steps = number(weight, "weight"), whole_number(iterations, "iterations")
+    variances, grids = rising_penalty(steps), [None]
+    if estimate == "mean":
+        model, weight = model.with_options(estimate="mmse"), weight * tuned.SYNTHESIS_MEAN_WEIGHT
+        variances = rising_penalty(-(-steps // 2), tuned.SYNTHESIS_MEAN_LAST)
+        grids = list(range(_GRIDS))  # type: ignore[arg-type]
 
     def run(noisy: Array, level: float) -> Array:
         planes = to_planes(noisy)
         detail = _detail(planes, len(model.patch_shape))
-        return from_planes(planes - detail + code(detail, level).image)
+        codes = (synthesise(detail, level, model, stride, weight, variances, g) for g in grids)
+        return from_planes(planes - detail + sum(code.image for code in codes) / len(grids))
 
     recipe = Recipe(run, 6 * max(model.patch_shape), max(model.patch_shape))
     return FrontEnd(channel_axis, data_range, workers, progress).run(
@@ -155,9 +160,9 @@ def fit_synthesis_prior(
     return prior.with_options(data_range=sampler.span)
 
 
-def rising_penalty(iterations: int) -> Array:
+def rising_penalty(iterations: int, last: float = 0.03) -> Array:
     """Return each step's prox variance, in units of σ². Steps share values, and so their tables."""
-    return np.repeat(np.geomspace(1, 0.03, -(-iterations // 4)), 4)[:iterations]
+    return np.repeat(np.geomspace(1, last, -(-iterations // 4)), 4)[:iterations]
 
 
 def synthesise(
@@ -167,11 +172,12 @@ def synthesise(
     stride: int,
     weight: float,
     variances: Array,
+    jitter: int | None = None,
 ) -> Estimate:
     """Solve synthesis on the last axes of `detail`, with prox variances in units of σ²."""
     leading = (1,) * (detail.ndim - len(prior.patch_shape))
     strides = (*leading, *(stride,) * len(prior.patch_shape))
-    P = PatchExtraction(detail.shape, leading + prior.patch_shape, stride=strides)
+    P = PatchExtraction(detail.shape, leading + prior.patch_shape, stride=strides, jitter=jitter)
     weight *= np.prod(strides) / prior.patch_size
     solver = ADMM(rho=weight / (variances * sigma**2), tol=0, track_objective=False)
     return synthesis_map(detail, sigma, prior, P, weight=weight, solver=solver)

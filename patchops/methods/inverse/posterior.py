@@ -29,7 +29,7 @@ from patchops.methods.inverse.reconstruction import (
     wider_range,
 )
 from patchops.methods.inverse.restore import unit_problem
-from patchops.methods.inverse.risk import inverse_risk
+from patchops.methods.inverse.reconstruction import risk_of
 from patchops.methods.tuned import Quality
 from patchops.noise.model import NoiseModel
 from solvers import NormalEquations, SmoothFunction, Term
@@ -96,7 +96,7 @@ def sample_posterior(
             data, operator, sigma, options, shape, x0, complex_image, channel_axis, data_range
         )
         if is_sought(factor):
-            factor = least_risk(inverse_risk(problem, options)).weight
+            factor = least_risk(risk_of(problem, options)).weight
             factor *= 1 if prior is None else tuned.INVERSE_PRIOR_WEIGHT  # As restore applies it.
         images = pictures(problem, options, factor, count, seed)
         return np.stack([caller_axes(image, channel_axis).astype(dtype) for image in images])

@@ -17,6 +17,8 @@ from patchops.denoisers.rounds import GroupRounds, Round
 from patchops.denoisers.subspace import MANY_CHANNELS, SpectralSubspace
 from patchops.formulations.plug_and_play import plug_and_play
 from patchops.formulations.problem import Problem
+from patchops.formulations.risk import inverse_risk
+from patchops.formulations.weight import Risk
 from patchops.methods import tuned
 from patchops.methods.denoising.default import Trained
 from patchops.methods.inverse.options import Options
@@ -44,6 +46,11 @@ def reconstruct(problem: Problem, options: Options, weight: float) -> Array:
         u = factor * plug_and_play(wide, denoisers, math.sqrt(weight) * levels, rho, effort)
         factor = wider_range(problem, u, factor)
     return u
+
+
+def risk_of(problem: Problem, options: Options) -> Risk:
+    """Return the estimated error of `reconstruct`, as a function of the weight."""
+    return inverse_risk(problem, lambda other, weight: reconstruct(other, options, weight))
 
 
 def wider_range(problem: Problem, u: Array, assumed: float) -> float | None:

@@ -7,7 +7,13 @@ from numpy.typing import ArrayLike
 
 from patchops._runtime import threads
 from patchops._runtime.checks import Array, Shape, caller_axes, channels_last
-from patchops.formulations.arguments import image_shape, is_smooth, problem_of, without_mask
+from patchops.formulations.arguments import (
+    adapted,
+    image_shape,
+    is_smooth,
+    problem_of,
+    without_mask,
+)
 from patchops.formulations.distributions import NoiseKind
 from patchops.formulations.problem import Problem
 from patchops.formulations.scale import result_dtype
@@ -15,8 +21,7 @@ from patchops.formulations.weight import CURVE, Weight, checked_weight, is_sough
 from patchops.methods.inverse.building import prepared
 from patchops.methods.inverse.diagnosis import check_fit
 from patchops.methods.inverse.options import Options
-from patchops.methods.inverse.reconstruction import callers_picture, reconstruct
-from patchops.methods.inverse.risk import inverse_risk
+from patchops.methods.inverse.reconstruction import callers_picture, reconstruct, risk_of
 from patchops.methods.tuned import Quality
 from patchops.noise.model import Kind, NoiseModel
 from solvers import SmoothFunction
@@ -53,8 +58,9 @@ def restore(
         The measurements, real or complex, read in C order. NaN and masked ones are left out. Or
         minus the log-likelihood, as a smooth function of A x; then `sigma` is None, and A may be.
     operator : matrix, linear operator or ForwardModel
-        A: dense, sparse, PyLops or SciPy, with its adjoint. One that only nearly matches, as a CT
-        package's does, runs with a warning. A non-linear model needs `sigma` as numbers.
+        A: dense, sparse, PyLops or SciPy; a pair of functions ``(forward, adjoint)``; a SigPy ``Linop``;
+        or a deepinv physics. An adjoint that only nearly matches, as a CT package's does, runs with a
+        warning. A non-linear model needs `sigma` as numbers.
     sigma : float, array_like, NoiseModel, str or None
         The noise's standard deviation in the data's units: one number, or one a measurement. For
         complex data, that of each of its two parts. Or a model of the noise in the data. None or a kind
@@ -105,7 +111,7 @@ def restore(
             data, operator, sigma, options, shape, x0, complex_image, channel_axis, data_range
         )
         if is_sought(factor):
-            choice = least_risk(inverse_risk(problem, options))
+            choice = least_risk(risk_of(problem, options))
             if factor is CURVE:
                 return choice  # type: ignore[return-value]
             factor = choice.weight
@@ -126,6 +132,9 @@ def unit_problem(
     data_range: float | None,
 ) -> tuple[Problem, Any]:
     """Check the arguments of these names. Return the problem in unit scale, and the result's type."""
+    data, operator = adapted(
+        data, operator, np.shape(x0) if shape is None and np.ndim(x0) > 1 else shape
+    )
     smooth, sigma = is_smooth(data, operator), options.stated(sigma)
     if complex_image and np.isfinite(options.limits).any():
         raise ValueError('A complex image can have neither bounds nor noise="poisson".')

@@ -15,8 +15,7 @@ from patchops.formulations.weight import Risk
 from patchops.methods.inverse.building import estimated_noise, measured_scale, prepared
 from patchops.methods.inverse.diagnosis import check_fit
 from patchops.methods.inverse.options import Options
-from patchops.methods.inverse.reconstruction import callers_picture, reconstruct
-from patchops.methods.inverse.risk import inverse_risk
+from patchops.methods.inverse.reconstruction import callers_picture, reconstruct, risk_of
 
 
 class InverseTask(Task):
@@ -72,4 +71,4 @@ class InverseTask(Task):
 
     def risk(self, piece: Piece) -> Risk:
         """Return the risk of the piece's problem."""
-        return inverse_risk(self.problem(piece), self.options)
+        return risk_of(self.problem(piece), self.options)

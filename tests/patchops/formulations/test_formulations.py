@@ -178,7 +178,6 @@ def test_too_much_state_is_refused_with_a_remedy(solve, monkeypatch):
     [
         (IMAGE.T, po.TransformPrior((2, 2)), r"\(4, 5\), but y has shape \(5, 4\)"),
         (IMAGE, po.TransformPrior((3, 3)), "same shape"),
-        (IMAGE, pyproximal.L1(), "PerPatch"),
         (IMAGE * 1j, po.TransformPrior((2, 2)), "complex_image"),
     ],
 )

@@ -129,7 +129,9 @@ on_real_images = pytest.mark.parametrize(
 )
 
 
-@on_real_images
+@pytest.mark.parametrize(
+    "restore", sorted(set(FUNCTIONS) - {"restore", "denoise", "fast"}), indirect=True
+)
 def test_complex_images_are_refused(restore):
     with pytest.raises(TypeError, match="complex"):
         restore(1j * NOISY, 1)

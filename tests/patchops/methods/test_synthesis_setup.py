@@ -27,3 +27,9 @@ def test_fitting_for_synthesis_improves_synthesis():
 
     assert best(fitted) > best(start)
     assert best(None) > best(po.GaussianMixturePrior.natural())
+
+
+def test_the_posterior_mean_beats_the_minimum():
+    x = camera(64)
+    y = add_noise(x, 25)
+    assert gain(x, po.synthesis_denoise(y, 25), po.synthesis_denoise(y, 25, estimate="mean")) > 0.3
