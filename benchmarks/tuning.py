@@ -59,7 +59,8 @@ def searchable():
     return [
         name
         for name, value in values.items()
-        if isinstance(value[0] if isinstance(value, tuple) else value, float)
+        if not name.startswith("WARN")  # No warning changes a score.
+        and isinstance(value[0] if isinstance(value, tuple) else value, float)
     ]
 
 

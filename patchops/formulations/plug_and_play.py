@@ -14,12 +14,18 @@ from solvers import ADMM, Term
 
 
 def plug_and_play(
-    problem: Problem, denoisers: Sequence[Denoiser], sigmas: Array, rho: Array, effort: int
+    problem: Problem,
+    denoisers: Sequence[Denoiser],
+    sigmas: Array,
+    rho: Array,
+    effort: int,
+    relaxation: float,
 ) -> Array:
     """Return u after one step for each denoiser, at its noise level and its penalty parameter."""
     solver = ADMM(
         rho=rho,
         tol=0,
+        relaxation=relaxation,
         step=x_step(problem, effort),
         track_objective=False,
         progress=threads.shows_progress(),

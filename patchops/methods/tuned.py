@@ -40,11 +40,12 @@ SYNTHESIS_MEAN_WEIGHT = 0.85
 SYNTHESIS_MEAN_LAST = 0.3
 
 # Inverse problems: the prior's first and last noise levels, how much of the data's noise adds to
-# the last, and the prior's weight against the data.
+# the last, the prior's weight against the data, and ADMM's relaxation.
 INVERSE_FIRST_LEVEL = 0.2
 INVERSE_LAST_LEVEL = 0.028
 INVERSE_NOISE_SHARE = 0.4
 INVERSE_PRIOR_WEIGHT = 0.55
+INVERSE_RELAXATION = 1.12
 
 # A result whose range passes the assumed one by the factor WIDER is found again, up to WIDEST. Noise over
 # LOW_SNR of the range is smoothed before that range is measured. These were set by hand.
@@ -69,9 +70,13 @@ WARN_LEAST_JUDGED = 0.004
 WARN_NOISE = 0.05
 WARN_SWING = 1.5
 
-# These trade time for quality, so no search sets them. For each quality: steps in all, steps before
-# groups join, the patch stride, and the effort of each x-step.
-INVERSE_EFFORT = {"fast": (16, 16, 4, 4), "balanced": (32, 16, 4, 10), "best": (64, 20, 3, 16)}
+# These trade time for quality, so no search sets them. For each quality: the steps if every pixel is
+# measured and if at most half are, the share of them with groups, their stride, and each x-step's effort.
+INVERSE_EFFORT = {
+    "fast": (6, 16, 0, 4, 6),
+    "balanced": (16, 32, 0.5, 4, 10),
+    "best": (40, 64, 0.68, 3, 16),
+}
 
 # sample_posterior: the white grain that is added to the default prior's law, since the cascade takes
 # flat areas for flatter than they are. Then the steps of each prox, by quality.

@@ -35,15 +35,16 @@ def reconstruct(problem: Problem, options: Options, weight: float) -> Array:
     Blur hides the contrast of thin lines, and a prior that is scaled to what is left smooths them
     away. So a measured range that the result belies is corrected.
     """
-    steps, *_, effort = tuned.INVERSE_EFFORT[options.quality]
+    denoisers = step_denoisers(problem, options.denoiser, options.quality)
+    effort = tuned.INVERSE_EFFORT[options.quality][-1]
     factor: float | None = 1.0
     while factor:
         wide = problem if factor == 1 else problem.widened(factor)
         last = last_level(wide)
-        levels = np.geomspace(max(tuned.INVERSE_FIRST_LEVEL, 1.5 * last), last, steps)
-        denoisers = step_denoisers(problem, options.denoiser, options.quality)
+        levels = np.geomspace(max(tuned.INVERSE_FIRST_LEVEL, 1.5 * last), last, len(denoisers))
         rho = tuned.INVERSE_PRIOR_WEIGHT / levels**2
-        u = factor * plug_and_play(wide, denoisers, math.sqrt(weight) * levels, rho, effort)
+        sigmas = math.sqrt(weight) * levels
+        u = factor * plug_and_play(wide, denoisers, sigmas, rho, effort, tuned.INVERSE_RELAXATION)
         factor = wider_range(problem, u, factor)
     return u
 
@@ -69,7 +70,8 @@ def last_level(problem: Problem) -> float:
 
 def step_denoisers(problem: Problem, own: Denoiser | None, quality: str) -> list[Denoiser]:
     """Return each step's denoiser: the caller's `own`; or the cascade, which later pilots groups."""
-    (steps, groups_from, stride, _), start = tuned.INVERSE_EFFORT[quality], problem.start
+    (few, many, grouped, stride, _), start = tuned.INVERSE_EFFORT[quality], problem.start
+    steps = round(few + (many - few) * min(2 * _undetermined(problem), 1))
     if own is not None:
         has_margin = start[problem.picture].size < start.size != math.prod(own.shape or ())
         return [
@@ -81,7 +83,15 @@ def step_denoisers(problem: Problem, own: Denoiser | None, quality: str) -> list
     late = early if start.ndim == 2 else Chain([early, groups])  # Groups round a signal's steps.
     if start.shape[-1] > MANY_CHANNELS:
         early, late = map(SpectralSubspace, (early, late))
-    return [early] * groups_from + [late] * (steps - groups_from)
+    return [early if step < (1 - grouped) * steps else late for step in range(steps)]
+
+
+def _undetermined(problem: Problem) -> float:
+    """Return the share of the image that an x-step leaves to the prior, and so to further steps."""
+    data = problem.likelihood
+    if not (problem.is_linear and data.is_quadratic):  # One step does not even meet the data.
+        return 1.0
+    return max(1 - data.values.size * float(np.mean(data.known)) / problem.start.size, 0)
 
 
 class _InPicture(Denoiser):

@@ -193,8 +193,7 @@ def test_a_fitted_prior_is_scaled_to_the_sharp_range():
     clean = text(64)
     blurred = add_noise(scipy.ndimage.gaussian_filter(clean, 1.3), 2)
     told, found = (
-        po.deblur(blurred, "gaussian:1.3", 2, prior=prior, quality="fast", data_range=span)
-        for span in (255, None)
+        po.deblur(blurred, "gaussian:1.3", 2, prior=prior, data_range=span) for span in (255, None)
     )
     assert gain(clean, told, found) > -0.3
 

@@ -29,11 +29,11 @@ PINNED = {
     "glide": 28.605,
     "synthesis_denoise": 28.370,
     "deblur fast": 32.213,
-    "deblur balanced": 32.281,
+    "deblur balanced": 32.336,
     "deblur best": 32.321,
     "deblur poisson": 27.603,
     "inpaint": 32.164,
-    "upscale": 31.222,
+    "upscale": 31.276,
     "restore": 30.770,
 }
 
