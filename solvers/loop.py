@@ -217,9 +217,9 @@ def _prepare(
         start = as_vector(x0, "x0")
         if start.size != x.size:
             raise ValueError(f"x0 has {start.size} entries, but the unknown has {x.size}.")
-        x = np.zeros_like(x) + with_precision(start, x)
+        x = np.zeros_like(x) + with_precision(start.real if f.real else start, x)
     given = () if x0 is None else np.shape(x0)
-    shape = given if len(given) > 1 else tuple(getattr(f.operator, "dims", ())) or x.shape
+    shape = given if len(given) > 1 else f._unknowns_shape or x.shape
     terms = [term._for_shape(shape) for term in terms]
     for linear in (f._linear, *(term._linear for term in terms)):
         if not linear.is_identity and linear.operator.shape[1] != x.size:

@@ -39,7 +39,8 @@ class LeastSquares:
         self, data: ArrayLike, operator: Any = None, *, weight: ArrayLike = 1.0, real: bool = False
     ) -> None:
         self.data = as_vector(data, "data")
-        operator = as_operator(operator, data=as_array(data, "data"))
+        operator = as_operator(operator, data=(given := as_array(data, "data")))
+        self._unknowns_shape = given.shape if operator is None else getattr(operator, "dims", ())
         self.operator, self.real = operator, real
         self._linear = Linear(operator)
         if not self._linear.is_identity and self._linear.operator.shape[0] != self.data.size:

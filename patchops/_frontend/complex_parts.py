@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from patchops._runtime.checks import caller_axes, method_axes, spatial_ndim
+from patchops._runtime.checks import caller_axes, method_axes, one_of, spatial_ndim
 from patchops.formulations.levels import noise_map
 from patchops.noise.model import NoiseModel
 from patchops.noise.terms import depends_on_signal, for_axes
@@ -30,6 +30,8 @@ def split(image: Any, sigma: Any, channel_axis: int | None) -> tuple[Any, Any]:
                 "The noise of a complex image is even, and alike in both parts; give sigma as numbers, "
                 "or a NoiseModel with only an offset and a psd."
             )
+    elif isinstance(sigma, str):
+        one_of(sigma, "For a complex image, a named sigma", ("white", "correlated"))
     elif np.ndim(sigma):
         levels = method_axes(noise_map(sigma, image.shape, channel_axis), channel_axis)
         sigma = np.concatenate([levels, levels], -1)

@@ -1,5 +1,6 @@
 """A caller's sigma, as a number or as a map."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ def noise_map(sigma: Any, shape: tuple[int, ...], channel_axis: int | None = Non
     if np.ndim(sigma) == 0:
         return number(sigma, "sigma", allow_zero=True)
     levels = finite(sigma, "sigma").astype(np.float64)
+    if levels.shape[-len(shape) :] == shape and levels.size == math.prod(shape):
+        levels = levels.reshape(shape)  # Another framework's map may have a batch axis.
     if channel_axis is not None and levels.shape != shape:
         axis = channel_axis % len(shape)
         if levels.shape == (shape[axis],):

@@ -1,6 +1,7 @@
 """How a criterion is put to a solver: its data term, and the solver and start that were left out."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -115,6 +116,9 @@ def make_plan(
         curvature = typical_eigenvalue(lambda v: gram(f.weight, f._linear, v), start) or 1.0
     else:
         curvature = f._curvature(start) or 1.0
+    for term in penalties:  # The estimates below would make nonsense of a wrong adjoint.
+        with warnings.catch_warnings(action="ignore"):  # The solver gives any warning.
+            term._linear.check_adjoint(start)
     # At this penalty, the splitting has the curvature of the data term.
     overlap = _overlap(penalties[:1] if frame_synthesis else penalties, start)
     matched = curvature * (overlap if frame_synthesis else 1 / overlap)

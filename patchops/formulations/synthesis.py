@@ -151,8 +151,9 @@ def _solved(
         x0 = f.data
     if x0 is not None:
         least = f.data.real if isinstance(f, LeastSquares) else np.float64
+        are_patches = np.shape(x0) == getattr(P, "dimsd", None) != problem.shape
         x0 = finite(x0, "x0", allow_complex=True).astype(np.result_type(x0, least)).ravel()
-        x0 = Linear(P).forward(x0) if x0.size == Q.shape[0] else x0
+        x0 = Linear(P).forward(x0) if x0.size == Q.shape[0] and not are_patches else x0
     balanced = None
     if on_patches and isinstance(solver, ProximalMultipliers) and _ignores_means(prior, P, problem):
         balanced = BalancedSynthesis.of(P)

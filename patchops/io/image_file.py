@@ -1,6 +1,9 @@
 """The command's reading and writing, for Python."""
 
+import contextlib
 import os
+import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -47,6 +50,26 @@ class ImageFile:
     _picture: Picture = field(repr=False)
 
 
+@contextlib.contextmanager
+def _naming_arguments() -> Iterator[None]:
+    """The formats' messages name the command's flags."""
+
+    def reworded(message: object) -> str:
+        return (
+            str(message).replace("--float", "as_float=True").replace("--max-pixels", "max_pixels")
+        )
+
+    try:
+        with warnings.catch_warnings(record=True, action="always") as seen:
+            yield
+    except ValueError as error:
+        error.args = (reworded(error),)
+        raise
+    for warning in seen:
+        warnings.warn(reworded(warning.message), warning.category, stacklevel=4)
+
+
+@_naming_arguments()
 def read_image(
     path: str | os.PathLike[str], *, index: int | None = None, max_pixels: int = MAX_PIXELS
 ) -> ImageFile:
@@ -89,6 +112,7 @@ def read_image(
     return ImageFile(data, picture.axes, picture.channel_axis, spacing, picture.alpha, picture)
 
 
+@_naming_arguments()
 def write_image(
     path: str | os.PathLike[str],
     data: ArrayLike,
@@ -153,7 +177,8 @@ def _plain(values: Array, axes: str | None) -> Picture:
         raise ValueError(
             f"axes needs a different letter of TZCYXS for each of the {values.ndim} axes, not {axes!r}."
         )
-    if axes.endswith("S"):
+    if "S" in axes:
+        values, axes = np.moveaxis(values, axes.index("S"), -1), axes.replace("S", "") + "S"
         return from_samples(values, 3 if values.shape[-1] > 2 else 1, axes[:-1])
     return Picture(values, axes)
 

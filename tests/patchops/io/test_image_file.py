@@ -73,3 +73,12 @@ def test_nothing_is_lost(tmp_path):
     with pytest.raises(ValueError, match="holds 2 image"):
         po.read_image(tmp_path / "two.tif")
     assert po.read_image(tmp_path / "two.tif", index=1).data.shape == (3, 8)
+
+
+def test_colour_may_come_first_and_messages_name_arguments(tmp_path):
+    po.write_image(path := tmp_path / "a.tif", COUNTS[0], axes="SYX")
+    assert_array_equal(tifffile.imread(path), np.moveaxis(COUNTS[0], 0, -1))
+    with pytest.raises(ValueError, match="raise max_pixels"):
+        po.read_image(path, max_pixels=10)
+    with pytest.warns(UserWarning, match="pass as_float=True"):
+        po.write_image(tmp_path / "b.tif", np.full((6, 8, 3), 0.4), like=po.read_image(path))

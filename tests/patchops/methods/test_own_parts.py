@@ -193,3 +193,41 @@ def test_complex_images_keep_channels_holes_masks_and_laziness():
     assert_allclose(lazy.compute(), po.denoise(NOISY_WAVE, 0.1, quality="fast"), atol=1e-5)
     with pytest.raises(ValueError, match="noise of a complex image is even"):
         po.denoise(NOISY_WAVE, po.NoiseModel(gain=1))
+
+
+@pytest.mark.parametrize("formulation", [po.analysis_map, po.synthesis_map])
+def test_a_complex_start_leaves_a_real_image_real(formulation):
+    F = po.FourierSampling(np.random.default_rng(0).random(X.shape) < 0.6)
+    problem = F @ X, 0.1, po.TransformPrior((4, 4)), po.PatchExtraction(X.shape, 4, stride=4), F
+    zero_filled = (F.H @ problem[0]).reshape(X.shape)
+    found, expected = (formulation(*problem, x0=x0).image for x0 in (zero_filled, zero_filled.real))
+    assert_allclose(found, expected)
+
+
+def test_patches_that_do_not_overlap_are_a_warm_start():
+    problem = Y, 0.1, po.TransformPrior((4, 4)), po.PatchExtraction(X.shape, 4, stride=4), A
+    first = po.synthesis_map(*problem)
+    again = po.synthesis_map(*problem, solver=po.ADMM(max_iter=0), x0=first.patches)
+    assert_allclose(again.image, first.image, atol=1e-9)
+
+
+def test_a_pair_in_a_term_gets_images_and_a_test_of_its_adjoint():
+    def down(x):
+        return x - np.roll(x, 1, 0)
+
+    def up(g):
+        return g[:, :] - np.roll(g, -1, 0)
+
+    result = po.ADMM(tol=1e-7).solve(po.LeastSquares(Y), [po.Term(pyproximal.L1(99), (down, up))])
+    assert_allclose(result.x.reshape(Y.shape), np.broadcast_to(Y.mean(0), Y.shape), atol=1e-3)
+    with pytest.raises(ValueError, match="adjoint is wrong"):
+        po.analysis_map(Y, 1, pyproximal.L1(), (down, lambda g: -up(g)))
+
+
+def test_a_map_may_have_a_batch_axis_and_a_complex_image_no_magnitudes_noise():
+    batched = po.restore(
+        Y[None, None], PAIR, np.full((1, 1, *Y.shape), 0.01), shape=X.shape, quality="fast"
+    )
+    assert gain(X, Y, batched) > 5
+    with pytest.raises(ValueError, match="For a complex image"):
+        po.denoise(NOISY_WAVE, "rician")
