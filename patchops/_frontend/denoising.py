@@ -109,7 +109,7 @@ class Denoising(Task):
         piece = replace(piece, noise=_simplest(piece.noise, piece.pixels))
         result: Array = piece.pixels.astype(result_dtype(piece.pixels), order="C")
         limit = piece.pixels.size if self.halo is None else self._tile_pixels
-        for tile in threads.tracked(tiles(result.shape[:-1], self.halo or 0, limit), "tiles"):
+        for tile in threads.tracked(tiles(result.shape, self.halo or 0, limit), "tiles"):
             change = Removal(self._denoiser, piece[tile.outer], weight).change()
             # Adding only the change keeps the digits that float32 could not carry.
             result[tile.inner] += change[tile.kept]

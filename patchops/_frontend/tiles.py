@@ -18,11 +18,10 @@ class Tile(NamedTuple):
 
 
 def tiles(shape: tuple[int, ...], halo: int, limit: int | None = None) -> list[Tile]:
-    """Cover `shape` with equal tiles of at most `limit` pixels, each with a halo."""
+    """Cover an image with channels last by equal tiles of at most `limit` pixels, each with a halo."""
+    shape, limit = shape[:-1], limit or (TILE_PIXELS if shape[-1] == 1 else TILE_PIXELS * 2 // 5)
     counts = [1] * len(shape)
-    while math.prod(sides := [n / count for n, count in zip(shape, counts, strict=True)]) > (
-        limit or TILE_PIXELS
-    ):
+    while math.prod(sides := [n / count for n, count in zip(shape, counts, strict=True)]) > limit:
         counts[int(np.argmax(sides))] += 1
     per_axis = []
     for n, count in zip(shape, counts, strict=True):

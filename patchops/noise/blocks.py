@@ -36,7 +36,9 @@ class Blocks:
         """Sample an image with channels last; or return None, if too few blocks are whole and vary."""
         shape = pixels.shape[:-1]
         ndim = sum(n >= _LEAST_SIDE for n in shape)
-        side, most = _SIDES.get(ndim, 0), most or _MOST_BLOCKS.get(ndim, 0)
+        # Several channels are read twice, and each block shows more of their noise.
+        share = 3 if pixels.shape[-1] == 1 else 2
+        side, most = _SIDES.get(ndim, 0), most or _MOST_BLOCKS.get(ndim, 0) * share // 3
         while side >= _LEAST_SIDE:
             extent = tuple(_fitting(side, n) for n in shape)
             if math.prod(extent) < _LEAST_PIXELS:

@@ -14,6 +14,7 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_array_equal
 
 import patchops as po
+from patchops._frontend.tiles import tiles
 from patchops.cli import main
 from patchops.io import large
 from patchops.noise.model import FREQUENCIES
@@ -136,3 +137,8 @@ def test_a_tiled_tiff_is_streamed(tmp_path, monkeypatch, target):
     assert sorted(os.listdir()) == ["in.tif", target]
     restored = tifffile.imread(target) if target == "out.tif" else zarr.open_array(target)[:]
     assert gain(clean, noisy, restored) > 6
+
+
+def test_tiles_are_smaller_with_channels():
+    assert len(tiles((2000, 2400, 1), 8)) == 2
+    assert max(np.empty((2000, 2400), bool)[t.inner].size for t in tiles((2000, 2400, 3), 8)) <= 1e6
