@@ -3,6 +3,7 @@ from pathlib import Path
 import click
 
 from benchmarks import (
+    calibration,
     denoising,
     filters,
     formulations,
@@ -39,6 +40,7 @@ SECTIONS = {
         denoising.noise_level,
         solving.solvers,
         formulations.formulations,
+        formulations.at_convergence,
         own_priors.forwarding,
         own_priors.weights,
         filters.paper,
@@ -56,6 +58,7 @@ SECTIONS = {
         real_noise.instruments,
         real_data.blind,
         real_data.volumes,
+        real_data.volume_deblurring,
         real_data.tiles,
         resources.scaling,
         resources.startup,
@@ -63,8 +66,8 @@ SECTIONS = {
         resources.training,
     )
 }
-# It prints no figure of the manual, so it runs only by name.
-BY_NAME = SECTIONS | {"tuning": tuning.tuning}
+# These print no figure of the manual, so they run only by name.
+BY_NAME = SECTIONS | {"tuning": tuning.tuning, "calibration": calibration.calibration}
 
 
 @click.command()

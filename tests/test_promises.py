@@ -61,7 +61,7 @@ def test_each_public_name_has_an_example(name):
 @pytest.mark.parametrize(
     ("kind", "version"),
     [(name, 1) for name in po.__all__ if hasattr(getattr(po, name), "load")]
-    + [("PatchCascade", 2)],
+    + [("PatchCascade", 2), ("PatchCascade", 3)],
 )
 def test_a_saved_model_loads_and_acts_as_it_did(kind, version):
     prior = getattr(po, kind).load(HERE / "saved_priors" / f"{kind}-{version}.npz")

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from patchops._runtime import threads
-from patchops._runtime.checks import Array, Shape, number, per_axis, whole_number
+from patchops._runtime.checks import Array, Shape, finite, number, per_axis, whole_number
 from patchops.denoisers.adapters import as_denoiser
 from patchops.denoisers.averaging import PatchAverage
 from patchops.denoisers.base import Denoiser, DenoiserContext, run
@@ -20,6 +20,7 @@ from patchops.learning.cascade_learner import (
     CascadeLearner,
     initial_steps,
     named,
+    silent_carries,
     with_coarser_round,
 )
 from patchops.learning.conditioning import Conditioning
@@ -36,8 +37,8 @@ _DESIGN = ("extent", "channels", "scales", "n_pilots")
 _PATCH_SIDES = {1: 32, 2: 8, 3: 4}
 # The rate at which a trained model goes on, as a share of that from nothing; and on noisy targets.
 _GOING_ON, _ON_NOISE = 0.4, 0.3
-# Earlier stages are run on crops of this side, and on this many pixels for each minute of training.
-_PILOT_SIDE, _PILOT_PIXELS = 160, 700_000
+# Earlier stages are run on crops of these sides, and on this many pixels for each minute of training.
+_PILOT_SIDES, _PILOT_PIXELS = {2: 160, 3: 24}, 700_000
 # A plane of a volume or a colour image may hold none of the noise.
 _LEAST_VARIANCE = 1e-6
 
@@ -51,6 +52,9 @@ class PatchCascade(Denoiser):
         c = W [P x - its mean, P (y - x)] / σ
         g = gate(B relu(A energy(c) + a) + b)
         step = D (g · clip(c))
+
+    In a model that `fit` gives, the gate's hidden layer also adds the last round's, weighted over the
+    nearest patches.
 
     The result follows any scaling, offset or sign of the input, so it needs no range. A constant
     stays constant, and the mean is kept. A grey model meets channels as principal colours, and a
@@ -85,12 +89,13 @@ class PatchCascade(Denoiser):
         _design: Design | None = None,
         _steps: Sequence[GatedStep] = (),
         _conditionings: Sequence[Conditioning] = (),
+        _carries: Sequence[Array] = (),
     ) -> None:
         if _design is None:
             raise TypeError("Get a PatchCascade from its natural, fit or load.")
         super().__init__()
         self._design, self._steps = _design, tuple(_steps)
-        self._conditionings = tuple(_conditionings)
+        self._conditionings, self._carries = tuple(_conditionings), tuple(_carries)
         self.patch_shape, self.channels = _design.extent, _design.channels
         self.n_pilots, self.scores = _design.n_pilots, list[tuple[int, float]]()
         self.halo = 3 * _design.least_side // 2
@@ -108,6 +113,7 @@ class PatchCascade(Denoiser):
         closing: bool = False,
         signal: bool = False,
         spectrum: bool = False,
+        volume: bool = False,
     ) -> Self:
         """Return a shipped model of photographs and drawn shapes, for sigma 2 to 100 out of 255.
 
@@ -121,15 +127,21 @@ class PatchCascade(Denoiser):
             The model of 1-D signals: steps, ramps, peaks, tones and rows of photographs.
         spectrum : bool
             The model that is told the noise's spectrum, and was trained on simulated instruments.
+        volume : bool
+            The model of 3-D patches: drawn solids, tissue and specimens, and photographs that drift.
         """
-        if signal and (colour or closing or spectrum):
+        if (signal and (closing or volume)) or ((signal or volume) and (colour or spectrum)):
             raise ValueError(
-                "The model of signals has one channel, no closing rounds and no spectrum."
+                "The models of signals and of volumes have one channel and no spectrum, and that of "
+                "signals has no closing rounds."
             )
-        name = "signal" if signal else "colour" if colour else "grey"
+        name = "signal" if signal else "volume" if volume else "colour" if colour else "grey"
         shared = _shipped(name + "-closing" * closing + "-spectrum" * spectrum)
         return cls(
-            _design=shared._design, _steps=shared._steps, _conditionings=shared._conditionings
+            _design=shared._design,
+            _steps=shared._steps,
+            _conditionings=shared._conditionings,
+            _carries=shared._carries,
         )
 
     def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
@@ -156,11 +168,18 @@ class PatchCascade(Denoiser):
             padding = [(0, 0), *((0, margin) for margin in margins), (0, 0)]
             inputs = [np.pad(stack, padding, "symmetric") for stack in inputs]
         x, guides = inputs[-1], inputs[: max(design.n_pilots, 1)]
+        hidden = None
         for k, (step, scale) in enumerate(zip(steps, design.scales, strict=True)):
             small = reduced(x, scale)
             P = design.patches(k, small.shape)
             differences = [reduced(g, scale) - small for g in guides[: design.n_guides(k)]]
-            prior = GatedPrior(step, P, differences)
+            heard = (
+                None
+                if hidden is None
+                else (self._carries[k - 1], hidden, design.neighbours(k, x.shape))
+            )
+            hidden = np.empty((P.n_patches, len(step.a)), x.dtype) if self._carries[k:] else None
+            prior = GatedPrior(step, P, differences, heard, hidden)
             better = PatchAverage(prior, P).prox(small, (sigma / design.gain(k)) ** 2)
             x = better if scale == 1 else x + enlarged(better - small, scale)
         return x[tuple(map(slice, shape))]
@@ -251,7 +270,7 @@ class PatchCascade(Denoiser):
         with threads.using(workers, progress):
             examples: Examples | Pairs
             if noisy is None:
-                crop_side = _PILOT_SIDE if stages and len(design.extent) == 2 else None
+                crop_side = _PILOT_SIDES.get(len(design.extent)) if stages else None
                 options: dict[str, Any] = {
                     "noise": noise,
                     "augment": augment,
@@ -279,9 +298,17 @@ class PatchCascade(Denoiser):
                 if stages:
                     examples.add_pilots(functools.partial(_pilots, stages))
             pace = (_GOING_ON if first else 1.0) * (_ON_NOISE if noise else 1.0)
-            learner = CascadeLearner(design, weights, conditionings, examples, pace)
+            carries = silent_carries(design, weights)
+            if first and len(first._carries) == len(carries):
+                carries = list(first._carries)
+            learner = CascadeLearner(design, weights, conditionings, carries, examples, pace)
             scores = train(learner, examples.held_out, budget, int(rng.integers(2**63)))
-        model = cls(_design=design, _steps=learner.steps, _conditionings=learner.conditionings)
+        model = cls(
+            _design=design,
+            _steps=learner.steps,
+            _conditionings=learner.conditionings,
+            _carries=learner.carries,
+        )
         model.scores = scores
         return model
 
@@ -289,8 +316,12 @@ class PatchCascade(Denoiser):
         """Write the model to exactly `path`, as a versioned ``.npz`` with no pickle."""
         design = {name: getattr(self._design, name) for name in _DESIGN}
         scores = np.reshape(self.scores, (-1, 2))
-        arrays = design | named(self._steps) | named(self._conditionings) | {"scores": scores}
-        _storage.write(path, "PatchCascade", arrays, 1 + self.takes_spectrum)
+        arrays = (
+            design | named(self._steps, self._conditionings, self._carries) | {"scores": scores}
+        )
+        _storage.write(
+            path, "PatchCascade", arrays, 3 if self._carries else 1 + self.takes_spectrum
+        )
 
     @classmethod
     def load(cls, path: _storage.PathLike, *, max_bytes: int = _storage.MAX_BYTES) -> Self:
@@ -312,9 +343,18 @@ class PatchCascade(Denoiser):
             ]
             conditionings = [
                 Conditioning.checked([stored.get(f"{n}{k}") for n in Conditioning._fields], step)
-                for k, step in enumerate(steps if stored["format_version"] > 1 else ())
+                for k, step in enumerate(
+                    steps if stored["format_version"] == 2 or "U0" in stored else ()
+                )
             ]
-            model = cls(_design=design, _steps=steps, _conditionings=conditionings)
+            blanks = silent_carries(design, steps) if stored["format_version"] > 2 else []
+            found: list[Any] = [stored.get(f"M{k + 1}") for k in range(len(blanks))]
+            carries = [finite(M, "Each weight").astype(np.float32, order="C") for M in found]
+            if [M.shape for M in carries] != [M.shape for M in blanks]:
+                raise ValueError("the shapes of a round's weights do not agree.")
+            model = cls(
+                _design=design, _steps=steps, _conditionings=conditionings, _carries=carries
+            )
             model.scores = [(int(step), float(gain)) for step, gain in stored["scores"]]
         return model
 
@@ -335,6 +375,8 @@ def _starting_model(
 ) -> PatchCascade | None:
     shaped = any(option is not None for option in (patch_shape, rounds, width))
     if isinstance(start, str) and start == "natural":
+        if shape[3:] == (1,) and not (shaped or n_pilots or paired):
+            return PatchCascade.natural(volume=True)
         suits = len(shape) == 3 and shape[-1] in (1, 3) and not shaped and not n_pilots
         return PatchCascade.natural(colour=shape[-1] == 3, spectrum=paired) if suits else None
     if start is None:

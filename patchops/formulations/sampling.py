@@ -40,10 +40,14 @@ class Sampler:
     steps: int
     powers: int = 0
 
-    def draws(self, start: Array, rng: np.random.Generator, centred: bool) -> Iterator[Array]:
-        """Yield samples without end. If `centred`, they are moved so that the mode lies at `start`."""
+    def draws(self, start: Array, rng: np.random.Generator) -> tuple[Array, Iterator[Array]]:
+        """Return the mode that lies near `start`, and endless samples less that mode."""
         mode, gradient = self._mode(start)
+        return mode, self._deviations(mode, gradient, rng)
 
+    def _deviations(
+        self, mode: Array, gradient: Array, rng: np.random.Generator
+    ) -> Iterator[Array]:
         def kept_share(step_size: float, powers: int = 0) -> float:
             moved = white_noise(rng, mode)
             for _ in range(1 + powers):
@@ -68,7 +72,7 @@ class Sampler:
                     * self._prox(mode, gradient, x + step_size * white_noise(rng, x), step_size**2)
                     - x
                 )
-            yield x + (start - mode) if centred else x
+            yield x - mode
 
     def _mode(self, start: Array) -> tuple[Array, Array]:
         """Return a minimiser of f + φ, and the gradient of φ there."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,7 @@ _DECAY = 0.01
 
 
 class CascadeLearner(Learner):
-    """Trains copies of `steps`, at the share `pace` of the rate that suits a start from nothing.
+    """Trains copies of `steps` and `carries`, at the share `pace` of the rate for a new model.
 
     With `conditionings`, it trains copies of those too, and each crop must come with its spectrum.
     """
@@ -32,13 +33,15 @@ class CascadeLearner(Learner):
         design: Design,
         steps: Sequence[GatedStep],
         conditionings: Sequence[Conditioning],
+        carries: Sequence[Array],
         examples: Examples | Pairs,
         pace: float,
     ) -> None:
         self._design, self._examples, self._pace = design, examples, pace
         self.steps = [GatedStep(*map(np.copy, step.constrained(design.channels))) for step in steps]
         self.conditionings = [Conditioning(*map(np.copy, each)) for each in conditionings]
-        self.weights = named(self.steps) | named(self.conditionings)
+        self.carries = list(map(np.copy, carries))
+        self.weights = named(self.steps, self.conditionings, self.carries)
 
     def draw(self, rng: np.random.Generator, spent: float) -> Batch:
         """Return 8 crops at first, and 16 once the gradient's noise matters more than its cost."""
@@ -46,24 +49,18 @@ class CascadeLearner(Learner):
 
     def denoise(self, batch: Batch) -> tuple[Array, Callable[[Array], dict[str, Array]]]:
         """Run the rounds."""
+        design, steps = self._design, list[Any](self.steps)
         if self.conditionings:
-            return self._in_coloured_noise(batch)
-        estimates, backward = through_rounds(self._design, self.steps, batch.inputs)
-        channels = self._design.channels
-        return estimates, lambda slope: named([g.constrained(channels) for g in backward(slope)])
-
-    def _in_coloured_noise(self, batch: Batch) -> tuple[Array, Callable[[Array], dict[str, Array]]]:
-        design = self._design
-        noises = zip(
-            *(design.patch_noises(s, batch.target.dtype) for s in batch.spectra), strict=True
-        )
-        steps = list(map(ConditionedStep, self.steps, self.conditionings, noises))
-        estimates, backward = through_rounds(design, steps, batch.inputs)
+            each = (design.patch_noises(s, batch.target.dtype) for s in batch.spectra)
+            steps = list(map(ConditionedStep, steps, self.conditionings, zip(*each, strict=True)))
+        estimates, backward = through_rounds(design, steps, batch.inputs, self.carries)
 
         def gradients(slope: Array) -> dict[str, Array]:
-            in_steps, in_conditionings = zip(*backward(slope), strict=True)
-            return named([g.constrained(design.channels) for g in in_steps]) | named(
-                in_conditionings
+            in_steps, in_carries = backward(slope)
+            in_conditionings = [pair[1] for pair in in_steps] if self.conditionings else []
+            in_steps = [pair[0] for pair in in_steps] if self.conditionings else in_steps
+            return named(
+                [g.constrained(design.channels) for g in in_steps], in_conditionings, in_carries
             )
 
         return estimates, gradients
@@ -78,16 +75,29 @@ class CascadeLearner(Learner):
                 weight *= 1 - rate * _MATRIX_RATE * _DECAY
                 weight -= rate * _MATRIX_RATE * muon(memory, name, gradients[name])
             else:
-                size = _MATRIX_RATE if name[0] in "pq" else _OTHER_RATE
+                size = _MATRIX_RATE if name[0] in "pqM" else _OTHER_RATE
                 weight -= rate * size * adam(memory, name, gradients[name], step)
         for weights in self.steps:
             within = weights.constrained(self._design.channels)
             weights.W[...], weights.D[...] = within.W, within.D
 
 
-def named(steps: Sequence[GatedStep | Conditioning]) -> dict[str, Array]:
-    """Return every array of every step, by its letter and its round."""
-    return {f"{n}{k}": a for k, step in enumerate(steps) for n, a in step._asdict().items()}
+def named(
+    steps: Sequence[GatedStep],
+    conditionings: Sequence[Conditioning] = (),
+    carries: Sequence[Array] = (),
+) -> dict[str, Array]:
+    """Return every array, by its letter and its round."""
+    rounds: tuple[Any, ...] = (*enumerate(steps), *enumerate(conditionings))
+    arrays = {f"{n}{k}": a for k, weights in rounds for n, a in weights._asdict().items()}
+    return arrays | {f"M{k}": M for k, M in enumerate(carries, 1)}
+
+
+def silent_carries(design: Design, steps: Sequence[GatedStep]) -> list[Array]:
+    """Return carries that change nothing; or none, if the rounds' gates differ in width."""
+    if len({len(step.a) for step in steps}) > 1:
+        return []
+    return [np.zeros((3 ** len(design.extent), len(step.a)), np.float32) for step in steps[1:]]
 
 
 def with_coarser_round(

@@ -106,28 +106,44 @@ class ConditionedStep:
         self._steps, self._unfolds = zip(*(conditioning.fold(step, n) for n in noises), strict=True)
 
     def forward(
-        self, patches: Array, differences: list[Array], channels: int, sigma: float
+        self,
+        patches: Array,
+        differences: list[Array],
+        channels: int,
+        sigma: float,
+        carried: Array | None,
     ) -> tuple[Array, Any]:
         """Return the change to each patch, over σ."""
-        crops = zip(self._steps, *map(self._by_crop, (patches, *differences)), strict=True)
-        found = [step.forward(own, others, channels, sigma) for step, own, *others in crops]
+        crops = zip(self._steps, *map(self._by_crop, (carried, patches, *differences)), strict=True)
+        found = [
+            step.forward(own, others, channels, sigma, more) for step, more, own, *others in crops
+        ]
         return np.concatenate([change for change, _ in found]), [kept for _, kept in found]
 
-    def backward(self, kept: Any, upstream: Array) -> tuple[tuple[GatedStep, Conditioning], Any]:
-        """Return the gradient in the weights, and that in each crop's c."""
-        found = list(map(GatedStep.backward, self._steps, kept, self._by_crop(upstream)))
-        first, *others = (unfold(g) for unfold, (g, _) in zip(self._unfolds, found, strict=True))
+    def backward(
+        self, kept: Any, upstream: Array, later: Array | None
+    ) -> tuple[tuple[GatedStep, Conditioning], Any, Array]:
+        """Return the gradients in the weights, in each crop's c, and in what was carried."""
+        crops = map(GatedStep.backward, self._steps, kept, *map(self._by_crop, (upstream, later)))
+        in_steps, in_c, in_hidden = zip(*crops, strict=True)
+        first, *others = (unfold(g) for unfold, g in zip(self._unfolds, in_steps, strict=True))
         for other in others:
             for total, part in zip(itertools.chain(*first), itertools.chain(*other), strict=True):
                 total += part
-        return first, [in_c for _, in_c in found]
+        return first, in_c, np.concatenate(in_hidden)
+
+    @staticmethod
+    def hidden(kept: Any) -> Array:
+        """Return the gate's hidden units."""
+        return np.concatenate([crop.hidden for crop in kept])
 
     def in_estimate(self, in_c: Any) -> Array:
         """Return the gradient in the estimate's patches."""
         return np.concatenate(list(map(GatedStep.in_estimate, self._steps, in_c)))
 
-    def _by_crop(self, rows: Array) -> Array:
-        return rows.reshape(len(self._steps), -1, rows.shape[1])
+    def _by_crop(self, rows: Array | None) -> Any:
+        count = len(self._steps)
+        return [None] * count if rows is None else rows.reshape(count, -1, rows.shape[1])
 
 
 def _dots(a: Array, b: Array) -> Array:

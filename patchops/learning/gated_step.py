@@ -98,9 +98,14 @@ class GatedStep(NamedTuple):
         return self._replace(W=W, D=(D - D.mean(1, keepdims=True)).reshape(self.D.shape))
 
     def forward(
-        self, patches: Array, differences: list[Array], channels: int, sigma: float
+        self,
+        patches: Array,
+        differences: list[Array],
+        channels: int,
+        sigma: float,
+        carried: Array | None = None,
     ) -> tuple[Array, Activations]:
-        """Return the change to each patch, over σ."""
+        """Return the change to each patch, over σ. `carried` is added to the gate's hidden units."""
         size = patches.shape[1]
         v = np.empty((len(patches), len(self.W)), patches.dtype)
         for index, part in enumerate([patches, *differences]):
@@ -110,20 +115,35 @@ class GatedStep(NamedTuple):
         energies = np.empty_like(c)
         kernels.energies(c, energies)
         hidden = energies @ self.A
+        if carried is not None:
+            hidden += carried
         kernels.rectify(hidden, self.a)
         scores, gated = hidden @ self.B, np.empty_like(c)
         kernels.gate(scores, self.b, c, gated)
         return gated @ self.D, Activations(v, c, energies, hidden, scores, gated)
 
-    def backward(self, kept: Activations, upstream: Array) -> tuple[Self, Array]:
-        """Return the gradient in the weights, and that in c. It uses up `kept`."""
+    def backward(
+        self, kept: Activations, upstream: Array, later: Array | None = None
+    ) -> tuple[Self, Array, Array]:
+        """Return the gradients in the weights, in c and in what was carried. It uses up `kept`.
+
+        `later` is the gradient in the hidden units from the rounds that they were carried to.
+        """
         a, b, in_c = np.zeros_like(self.a), np.zeros_like(self.b), upstream @ self.D.T
         kernels.gate_back(kept.scores, self.b, kept.c, in_c, b)
         in_hidden = kept.scores @ self.B.T
+        if later is not None:
+            in_hidden += later
         kernels.rectify_back(kept.hidden, in_hidden, a)
         kernels.add_energy_slopes(kept.c, in_hidden @ self.A.T, in_c)
         W, A = kept.v.T @ in_c, kept.energies.T @ in_hidden
-        return type(self)(W, A, a, kept.hidden.T @ kept.scores, b, kept.gated.T @ upstream), in_c
+        B, D = kept.hidden.T @ kept.scores, kept.gated.T @ upstream
+        return type(self)(W, A, a, B, b, D), in_c, in_hidden
+
+    @staticmethod
+    def hidden(kept: Activations) -> Array:
+        """Return the gate's hidden units."""
+        return kept.hidden
 
     def in_estimate(self, in_c: Array) -> Array:
         """Return the gradient in the estimate's patches, which enter v once and leave each guide."""

@@ -17,7 +17,7 @@ from patchops._runtime.files import replacing
 PathLike: TypeAlias = str | os.PathLike[str]
 
 # The newest format of each kind, where that is not 1. A file takes the oldest that can hold it.
-_NEWEST = {"PatchCascade": 2}
+_NEWEST = {"PatchCascade": 3}
 MAX_BYTES = 1 << 30
 
 

@@ -84,8 +84,9 @@ class Trained(Denoiser):
                 return (context.pilots[-2] + context.pilots[-1]) / 2
             return run(PatchCascade.natural(signal=True), image, sigma, context)
         spectrum, colour = context.spectrum, image.shape[-1] == 3
+        volume = image.ndim == 4 and not (spectrum or colour)
         cascade = PatchCascade.natural(
-            colour=colour, closing=self._closing, spectrum=bool(spectrum)
+            colour=colour, closing=self._closing, spectrum=bool(spectrum), volume=volume
         )
         if not colour:
             return cascade.denoise(image, sigma, context)

@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,20 +20,23 @@ from patchops.formulations.weight import Weight, checked_weight, is_sought, leas
 from patchops.formulations.x_steps import x_step
 from patchops.methods import tuned
 from patchops.methods.inverse import diagnosis
+from patchops.methods.inverse.calibration import calibrated
 from patchops.methods.inverse.options import Options
 from patchops.methods.inverse.reconstruction import (
     callers_picture,
     last_level,
     reconstruct,
+    risk_of,
     step_denoisers,
     wider_range,
 )
 from patchops.methods.inverse.restore import unit_problem
-from patchops.methods.inverse.reconstruction import risk_of
 from patchops.methods.tuned import Quality
 from patchops.noise.model import NoiseModel
 from solvers import NormalEquations, SmoothFunction, Term
 from solvers.linear import with_precision
+
+_EFFORT = 4
 
 
 def sample_posterior(
@@ -56,6 +59,7 @@ def sample_posterior(
     data_range: float | None = None,
     workers: int | None = None,
     progress: bool = False,
+    calibrate: bool | None = None,
 ) -> Array:
     """Draw images from ``p(x | data) ∝ exp(-|A x - data|² / 2σ² - weight · φ(x))``.
 
@@ -75,6 +79,9 @@ def sample_posterior(
         As for `restore`.
     channel_axis, data_range, workers, progress
         As for `denoise`.
+    calibrate : bool, optional
+        Centre the samples on the result of `restore`, and scale their spread at each place by a model of
+        the true error. That model was fitted for the default prior, and by default only that one gets it.
 
     Returns
     -------
@@ -98,28 +105,67 @@ def sample_posterior(
         if is_sought(factor):
             factor = least_risk(risk_of(problem, options)).weight
             factor *= 1 if prior is None else tuned.INVERSE_PRIOR_WEIGHT  # As restore applies it.
-        images = pictures(problem, options, factor, count, seed)
+        images = pictures(problem, options, factor, count, seed, calibrate)
         return np.stack([caller_axes(image, channel_axis).astype(dtype) for image in images])
 
 
 def pictures(
-    problem: Problem, options: Options, weight: float, count: int, seed: Any
+    problem: Problem,
+    options: Options,
+    weight: float,
+    count: int,
+    seed: Any,
+    calibrate: bool | None = None,
 ) -> Iterator[Array]:
     """Yield samples in the caller's units, with channels last."""
-    rng = np.random.default_rng(seed)
     with threads.silent():
-        best = reconstruct(problem, options, weight)
-        diagnosis.check_fit(problem, best, "the operator", options.denoiser is not None)
-    if factor := wider_range(problem, best, 1.0):
-        problem, best = problem.widened(factor), best / factor
-
-    # The default prior's groups are too slow for the chain, which so gives only the spread about them.
-    start, centred = problem.operand(best), options.denoiser is None
-    draws = _sampler(problem, options, weight, rng).draws(start, rng, centred)
+        posterior = Posterior.of(problem, options, weight, np.random.default_rng(seed))
+    centre, deviations = posterior.mode, posterior.deviations
+    if options.denoiser is None if calibrate is None else calibrate:
+        # The default's groups are too slow for the chain, which so gives only the spread about them.
+        centre = posterior.estimate
+        deviations = calibrated(
+            centre, posterior.mode, deviations, posterior.problem.level, posterior.unseen
+        )
     for _ in threads.tracked(range(count), "samples"):
         with threads.silent():
-            u = problem.image(next(draws))
-        yield callers_picture(problem, u)
+            u = centre + next(deviations)
+        yield callers_picture(posterior.problem, u)
+
+
+class Posterior(NamedTuple):
+    """The result of `restore`, and the chain's mode and its draws less that, all with channels last.
+
+    `unseen` takes from a change of the estimate what the data would contradict.
+    """
+
+    problem: Problem
+    estimate: Array
+    mode: Array
+    deviations: Iterator[Array]
+    unseen: Callable[[Array], Array]
+
+    @classmethod
+    def of(
+        cls, problem: Problem, options: Options, weight: float, rng: np.random.Generator
+    ) -> Self:
+        """Solve, and start the chain."""
+        best = reconstruct(problem, options, weight)
+        diagnosis.check_fit(problem, best, "the operator", options.denoiser is not None)
+        if factor := wider_range(problem, best, 1.0):
+            problem, best = problem.widened(factor), best / factor
+        sampler, start = _sampler(problem, options, weight, rng), problem.operand(best)
+        mode, deviations = sampler.draws(start, rng)
+
+        def fitted(v: Array) -> Array:
+            return sampler.data_prox(v, tuned.SAMPLING_GRAIN**2, v)
+
+        origin = fitted(start)
+
+        def unseen(change: Array) -> Array:
+            return problem.image(fitted(start + problem.operand(change)) - origin)
+
+        return cls(problem, best, problem.image(mode), map(problem.image, deviations), unseen)
 
 
 def _sampler(
@@ -133,7 +179,7 @@ def _sampler(
         steps, powers = 2 * steps, 3  # No calibration makes up for an inexact chain here.
     prior = DenoisingProx(problem, itertools.repeat(denoiser), seed=rng)
     f, terms = problem.data_term(), [Term(prior)]
-    step = x_step(problem, tuned.INVERSE_EFFORT["fast"][-1])
+    step = x_step(problem, _EFFORT)
     return Sampler(
         lambda v, tau, guess: with_precision(step(NormalEquations(f, terms, 1 / tau, v), guess), v),
         lambda v, tau: prior.prox(v, weight * tau),

@@ -163,7 +163,7 @@ class Family(NamedTuple):
 
 
 FAMILIES = {
-    "clean": Family(_clean, 32, 8),
+    "clean": Family(_clean, 24, 8),
     "white": Family(_white, 17, 7),
     "faint": Family(_faint, 0, 7),
     "coloured": Family(_coloured, 20, 7),

@@ -153,3 +153,11 @@ def test_the_noise_estimator_is_trained(run):
 )
 def test_options_that_the_simulator_cannot_take(run, sources, words, message):
     assert message in run("train", "grey.png", "p.npz", *words.split()).stderr
+
+
+def test_a_cascade_learns_from_volumes_that_are_made_of_images(run):
+    np.save("a.npy", camera(64))
+    words = "train", "a.npy", "v.npz", "--model", "cascade", "--volumes", 1, "--steps", 1
+    assert "drop --sigma" in run(*words, "--sigma", 5).stderr
+    run(*words, "--rounds", 1, "--width", 8)
+    assert po.PatchCascade.load("v.npz").patch_shape == (4, 4, 4)

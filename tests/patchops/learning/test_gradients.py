@@ -3,13 +3,15 @@
 import numpy as np
 import pytest
 
+import patchops as po
 from patchops.learning import ridge
 from patchops.learning.cascade import Design, through_rounds
-from patchops.learning.cascade_learner import CascadeLearner, initial_steps
+from patchops.learning.cascade_learner import CascadeLearner, initial_steps, silent_carries
 from patchops.learning.conditioning import Conditioning
 from patchops.learning.crops import Batch
 from patchops.learning.gated_step import GatedStep
 from patchops.operators.spectrum import NoiseSpectrum
+from patchops.priors.gated import GatedPrior
 from tests.helpers import camera, normal
 
 
@@ -40,12 +42,13 @@ def test_a_cascades_gradient(design, shape):
     ]
     inputs = [3 * normal(*shape, seed=seed) for seed in range(1 + design.n_pilots)]
     upstream = normal(*shape, seed=9)
-    gradients = through_rounds(design, steps, inputs)[1](upstream)
+    carries = [0.3 * normal(*M.shape, seed=7) for M in silent_carries(design, steps)]
+    gradients, in_carries = through_rounds(design, steps, inputs, carries)[1](upstream)
 
     def loss():
-        return np.vdot(through_rounds(design, steps, inputs)[0], upstream)
+        return np.vdot(through_rounds(design, steps, inputs, carries)[0], upstream)
 
-    for step, gradient in zip(steps, gradients, strict=True):
+    for step, gradient in zip([*steps, carries], [*gradients, in_carries], strict=True):
         for array, slope in zip(step, gradient, strict=True):
             assert_is_slope(loss, array, slope, normal(*array.shape, seed=5))
 
@@ -64,8 +67,9 @@ def test_the_gradient_through_the_spectrum(design):
         Conditioning(*(0.3 * normal(*a.shape) for a in Conditioning.initial(s))) for s in steps
     ]
     steps = [GatedStep(*(a + 0.1 * normal(*a.shape) for a in step)) for step in steps]
+    carries = [0.3 * normal(*M.shape) for M in silent_carries(design, steps)]
     learner, upstream = (
-        CascadeLearner(design, steps, conditionings, None, 1),
+        CascadeLearner(design, steps, conditionings, carries, None, 1),
         normal(*shape, seed=9),
     )
     inputs = [3 * normal(*shape, seed=seed) for seed in range(1 + design.n_pilots)]
@@ -77,6 +81,32 @@ def test_the_gradient_through_the_spectrum(design):
     for name, slope in learner.denoise(batch)[1](upstream).items():
         # Along the gradient itself, which stays among the weights that keep the mean.
         assert_is_slope(loss, learner.weights[name], slope, slope / np.linalg.norm(slope))
+
+
+@pytest.mark.parametrize("k", [1, 2, 3])
+def test_a_patch_hears_from_the_nearest_of_the_last_round(k):
+    design, shape = Design((8, 4), 1, (1, 2, 1, 1)), (2, 24, 18, 1)
+
+    def centres(k):
+        scale = design.scales[k]
+        P = design.patches(k, (2, 24 // scale, 18 // scale, 1))
+        return (P.positions + np.array([0, 4, 2])) * [1000, scale, scale]
+
+    distances = np.linalg.norm(centres(k)[:, None] - centres(k - 1), axis=-1)
+    heard = np.take_along_axis(distances, design.neighbours(k, shape), 1)
+    np.testing.assert_array_equal(heard[:, 4], distances.min(1))
+    assert heard.max() < 20
+
+
+def test_a_model_runs_as_it_was_trained(monkeypatch):
+    monkeypatch.setattr(GatedPrior, "chunk_values", 256)
+    design, y = Design((4, 4), 1, (1, 2, 1)), 3 * normal(1, 20, 24, 1)
+    steps = initial_steps(design, 10, np.random.default_rng(0))
+    carries = [normal(*M.shape).astype(np.float32) for M in silent_carries(design, steps)]
+    model = po.PatchCascade(_design=design, _steps=steps, _carries=carries)
+    trained = through_rounds(design, steps, [y.astype(np.float32)], carries)[0]
+    np.testing.assert_allclose(model.prox(y[0, ..., 0], 1.0), trained[0, ..., 0], atol=1e-4)
+    assert np.abs(trained - through_rounds(design, steps, [y.astype(np.float32)])[0]).max() > 1e-2
 
 
 Y, UPSTREAM = (camera(10) / 30 + normal(10, 10))[None, ..., None], normal(1, 10, 10, 1, seed=1)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import skimage.data
 
 import patchops as po
 from tests.helpers import add_noise, camera, gain, normal, rmse
@@ -36,7 +37,7 @@ def test_a_gaussian_prior_gives_the_closed_form(kind):
 def test_the_mean_of_the_samples_denoises():
     clean = camera(40)
     noisy = add_noise(clean, 10)
-    samples = po.sample_posterior(noisy, None, 10, 19, quality="fast")
+    samples = po.sample_posterior(noisy, None, 10, 32, quality="fast")
     assert gain(clean[:16], noisy[:16], samples.mean(0)[:16]) > 2
 
 
@@ -47,7 +48,8 @@ def test_the_default_prior_covers_the_truth_and_is_least_sure_in_a_hole():
     samples = po.sample_posterior(noisy, None, 4, 19, quality="fast")
     assert 0.8 < np.mean((samples.min(0) <= clean) & (clean <= samples.max(0))) < 0.97
     assert gain(clean[:16], noisy[:16], samples.mean(0)[:16]) > 0.5
-    assert samples.std(0)[19:22, 19:22].mean() > 1.3 * samples.std(0)[:16].mean()
+    around = samples.std(0)[14:27, 14:27][~np.isnan(noisy[14:27, 14:27])]
+    assert samples.std(0)[19:22, 19:22].mean() > 1.2 * around.mean()
 
 
 def test_seeds_units_channels_and_bounds():
@@ -68,3 +70,20 @@ def test_a_patch_prior_and_a_complex_image_are_sampled():
     samples = po.sample_posterior(y, A, 0.05, 4, prior=prior, complex_image=True, quality="fast")
     assert 0.01 < samples.imag.std(0).mean() < 0.05
     assert rmse(samples.mean(0), clean) < 0.06
+
+
+def test_calibration_widens_intervals_on_erased_texture_and_narrows_them_on_sky():
+    x = np.hstack([skimage.data.grass()[:40, :40], skimage.data.camera()[10:50, 10:50]]) / 255
+    A = po.Blur(x.shape, np.ones((5, 5)) / 25, boundary="reflect")
+    y = add_noise(A @ x, 0.02)
+    plain, calibrated = (
+        po.sample_posterior(y, A, 0.02, 19, quality="fast", calibrate=flag)
+        for flag in (False, None)
+    )
+
+    def covered(samples):
+        return ((samples.min(0) <= x) & (x <= samples.max(0)))[:, :36].mean()
+
+    assert covered(plain) < 0.7 < 0.8 < covered(calibrated) < 0.97
+    assert calibrated.std(0)[:, 55:].mean() < 0.7 * plain.std(0)[:, 55:].mean()
+    assert np.std(A @ calibrated[0] - y) < 1.5 * 0.02
