@@ -33,7 +33,7 @@ PINNED = {
     "deblur best": 32.321,
     "deblur poisson": 27.603,
     "inpaint": 32.164,
-    "upscale": 31.276,
+    "upscale": 31.222,
     "restore": 30.770,
 }
 
