@@ -24,8 +24,6 @@ def as_denoiser(prior: Any) -> Denoiser:
         return PriorDenoiser(prior)
     if isinstance(prior, Denoiser):
         return prior._as_written()
-    if is_module(prior):
-        return TorchDenoiser(prior)
     if callable(getattr(prior, "prox", None)):
         if any(isinstance(part, PatchPrior | Denoiser) for part in _wrapped(prior)):
             raise TypeError(
@@ -33,6 +31,8 @@ def as_denoiser(prior: Any) -> Denoiser:
                 "are then unknown; wrap it as PerPatch(operator, patch_shape), or use w * prior."
             )
         return InCallersUnits(_FlatProx(prior), None, _declared_shape(prior))
+    if is_module(prior):
+        return TorchDenoiser(prior)
     if hasattr(prior, "prox_patches"):
         raise TypeError(f"{type(prior).__name__} must subclass PatchPrior to be used as a prior.")
     if not callable(prior) or hasattr(prior, "matvec") or not takes_image_and_sigma(prior):

@@ -129,12 +129,11 @@ def penalties_of(
     """Return the prior's term and then the others, each checked for an image of this shape."""
     if isinstance(terms, Term) or not all(isinstance(term, Term) for term in terms):
         raise TypeError("terms must be a list of Term(prior, operator, weight=...).")
-    penalties = [
-        Term(
-            on_patches(t.function, t.operator), t.operator, weight=t.weight, penalty=t.penalty
-        )._for_shape(shape)
-        for t in (Term(prior, P, weight=weight), *terms)
-    ]
+    penalties = []
+    for term in Term(prior, P, weight=weight), *terms:
+        if (function := on_patches(term.function, term.operator)) is not term.function:
+            term = Term(function, term.operator, weight=term.weight, penalty=term.penalty)
+        penalties.append(term._for_shape(shape))
     _check_penalties(penalties, shape)
     return penalties
 

@@ -160,6 +160,9 @@ def _resumed(
     except (KeyError, OSError, TypeError, ValueError, EOFError, zipfile.BadZipFile):
         raise ValueError(f"{path} exists, and is no checkpoint; choose another name.") from None
     found = {name: a.shape for name, a in stored.items() if "." not in name and a.ndim}
+    if not any(name[0] == "M" for name in found):  # Its cascade had no carries, so they are silent.
+        stored |= {name: 0 * array for name, array in weights.items() if name[0] == "M"}
+        found |= {name: array.shape for name, array in weights.items() if name[0] == "M"}
     if found != {name: array.shape for name, array in weights.items()}:
         raise ValueError(f"{path} is the checkpoint of another model; choose another name.")
     for name, array in weights.items():

@@ -55,12 +55,14 @@ INVERSE_LOW_SNR = 0.25
 
 # Highlights begin at LEVEL, where white is 0.5, and are known to the share SLACK of their excess e. With
 # them, nothing lies below the darkest value by more than RING / e⁴, plus DEEPENING times the depth of the
-# dark detail; nor, beside a peak, by more than NEAR_RING / e. These were set by hand.
+# dark detail; nor, beside a peak, by more than NEAR_RING / e. NEAR and CORE are the sides of the windows
+# that hold a peak's rings and its flux. These were set by hand.
 HIGHLIGHT_LEVEL = 1.0
 HIGHLIGHT_SLACK = 0.03
 HIGHLIGHT_RING = 0.05
 HIGHLIGHT_NEAR_RING = 0.2
 HIGHLIGHT_DEEPENING = 5.0
+HIGHLIGHT_NEAR, HIGHLIGHT_CORE = 11, 7
 
 # A result draws a warning if it misses the data by MISFIT times the noise, which is taken as no less than
 # LEAST_JUDGED since few steps do not fit noiseless data exactly; if it holds NOISE; or if it swings to

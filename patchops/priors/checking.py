@@ -80,7 +80,7 @@ def _faults(prior: PatchPrior, patches: Array, tau: float) -> Iterator[tuple[str
                 "zero",
                 "prox_patches returns NaN or infinity for a patch of zeros. Guard any division by a norm.",
             )
-    if patches.dtype != np.float64 or not getattr(prior, "_said_separable", prior.separable):
+    if patches.dtype != np.float64 or prior.separable is False:
         return
     alone = np.vstack([prior.prox_patches(row[None].copy(), tau) for row in patches])
     if not np.allclose(alone, result, rtol=0, atol=1e-5 * np.abs(patches).max()):

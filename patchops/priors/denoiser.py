@@ -39,13 +39,13 @@ class PatchDenoiserPrior(PatchPrior):
         separable: bool | None = None,
     ) -> None:
         super().__init__(patch_shape)
-        self.denoiser, self._said_separable = denoiser, separable is not False
+        self.denoiser = denoiser
         if separable is not None:
             self.separable = separable
 
     @functools.cached_property
-    def separable(self) -> bool:  # type: ignore[override]
-        """Whether `denoiser` treats each row on its own."""
+    def separable(self) -> bool | None:  # type: ignore[override]
+        """True if `denoiser` treats each row on its own; None if nobody said, and a trial doubts it."""
         rng = np.random.default_rng(0)
         patches = (
             rng.standard_normal((16, self.patch_size)) * np.geomspace(1 / 64, 256, 16)[:, None]
@@ -56,11 +56,10 @@ class PatchDenoiserPrior(PatchPrior):
                     np.asarray(self.denoiser(rows.astype(np.float32), 1.0))
                     for rows in (patches, patches[:5], patches[5:])
                 )
-                return np.allclose(
-                    whole, np.vstack(halves), 0, 1e-4 * np.abs(patches).max(1)[:, None]
-                )
+                slack = 1e-4 * np.abs(patches).max(1)[:, None]
+                return np.allclose(whole, np.vstack(halves), 0, slack) or None
         except Exception:  # It may be made for one number of rows. Any other fault shows in use.
-            return False
+            return None
 
     def prox_patches(self, patches: Array, tau: float) -> Array:
         """Denoise each row."""

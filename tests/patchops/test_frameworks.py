@@ -156,3 +156,11 @@ def test_a_linop_is_an_operator_everywhere(sigpy):
 def test_sigpy_gets_denoise_as_a_prox(sigpy):
     y = add_noise(X, 0.1) + 1j * add_noise(X.T, 0.1, seed=1)
     assert_allclose(po.for_sigpy(X.shape, 0.2)(0.25, y), po.denoise(y, 0.1, quality="fast"))
+
+
+def test_a_module_with_a_prox_runs_by_its_prox(torch):
+    class Halving(torch.nn.Module):
+        def prox(self, v, tau):
+            return v / 2
+
+    assert_allclose(po.denoise(X, 0.1, prior=Halving()), X / 2, atol=1e-6)

@@ -41,11 +41,11 @@ def with_highlights(problem: Problem, grid: SamplingGrid) -> Problem:
         darkest - tuned.HIGHLIGHT_DEEPENING * depth - tuned.HIGHLIGHT_RING / (greatest**4 + 1e-9)
     )
     # Beside a peak, what lies below the darkest value is its ring.
-    near = scipy.ndimage.maximum_filter(excess, 11, axes=space)
+    near = scipy.ndimage.maximum_filter(excess, tuned.HIGHLIGHT_NEAR, axes=space)
     floor = np.maximum(floor, darkest - tuned.HIGHLIGHT_NEAR_RING / (near + 1e-9))
     low = np.maximum(problem.limits[0], problem.scale.from_unit(floor))
     # Away from the peaks, Richardson-Lucy would only bring noise.
-    share = scipy.ndimage.maximum_filter(excess, 7, axes=space).clip(0, 1)
+    share = scipy.ndimage.maximum_filter(excess, tuned.HIGHLIGHT_CORE, axes=space).clip(0, 1)
     slack = tuned.HIGHLIGHT_SLACK * float(np.sign(grid.response))
     return replace(
         problem,

@@ -1,5 +1,6 @@
 """Samples of an inverse problem's posterior, and their spread."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -160,10 +161,10 @@ class Posterior(NamedTuple):
         def fitted(v: Array) -> Array:
             return sampler.data_prox(v, tuned.SAMPLING_GRAIN**2, v)
 
-        origin = fitted(start)
+        origin = functools.cache(lambda: fitted(start))
 
         def unseen(change: Array) -> Array:
-            return problem.image(fitted(start + problem.operand(change)) - origin)
+            return problem.image(fitted(start + problem.operand(change)) - origin())
 
         return cls(problem, best, problem.image(mode), map(problem.image, deviations), unseen)
 

@@ -140,6 +140,17 @@ def test_an_interrupted_run_resumes_to_the_same_model(tmp_path, monkeypatch):
         fit(checkpoint=tmp_path / "model.npz")
 
 
+def test_a_checkpoint_without_carries_resumes_with_silent_ones(tmp_path):
+    options = {**TINY, "rounds": 2, "checkpoint": tmp_path / "run.npz"}
+    first = po.PatchCascade.fit([WAVES], steps=3, **options)
+    with np.load(tmp_path / "run.npz") as file:
+        older = {name: a for name, a in file.items() if "M" not in name}
+    np.savez(tmp_path / "run.npz", **older)
+    resumed = po.PatchCascade.fit([WAVES], steps=6, **options)
+    assert resumed.scores[: len(first.scores)] == first.scores
+    assert resumed.scores[-1][0] == 6
+
+
 def test_a_budget_in_minutes_ends_the_run(monkeypatch):
     clock = iter(range(0, 10**6, 6))
     monkeypatch.setattr(training, "time", type("Clock", (), {"perf_counter": lambda: next(clock)}))

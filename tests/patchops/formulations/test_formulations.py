@@ -207,3 +207,14 @@ def test_synthesis_samples_have_the_covariance_q_c_qt():
     prior, line = random_mixture((2,), 1), po.PatchExtraction(40000, 2, boundary="periodic")
     x, C = po.sample_synthesis(prior, line, seed=0), prior.covariances[0]
     assert_allclose(np.cov(x, np.roll(x, 1))[0], [np.trace(C) / 4, C[0, 1] / 4], atol=0.005)
+
+
+def test_a_subclass_of_term_is_solved_as_it_is():
+    class Idle(po.Term):
+        def __call__(self, x):
+            return 1e6
+
+    y, zero = np.zeros((8, 8)), pyproximal.L1()
+    P, prior = po.PatchExtraction(y.shape, 4), po.TransformPrior((4, 4))
+    result = po.analysis_map(y, 1.0, prior, P, terms=[Idle(zero)])
+    assert result.history.objective[-1] == pytest.approx(1e6)
