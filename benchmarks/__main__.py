@@ -3,6 +3,7 @@ from pathlib import Path
 import click
 
 from benchmarks import (
+    blind_blur,
     calibration,
     denoising,
     filters,
@@ -16,6 +17,7 @@ from benchmarks import (
     real_data,
     real_noise,
     resources,
+    series,
     solving,
     stages,
     trained,
@@ -49,6 +51,9 @@ SECTIONS = {
         inverse.inverse,
         random_problems.random_problems,
         inverse.deblur_speed,
+        blind_blur.levin,
+        blind_blur.random_blurs,
+        blind_blur.kernel_speed,
         nonlinear.nonlinear,
         uncertainty.uncertainty,
         holes.holes,
@@ -59,6 +64,9 @@ SECTIONS = {
         real_data.blind,
         real_data.volumes,
         real_data.volume_deblurring,
+        series.video,
+        series.diffusion_series,
+        series.long_series,
         real_data.tiles,
         resources.scaling,
         resources.startup,

@@ -40,6 +40,7 @@ from .formulations.distributions import NoiseDistribution
 from .formulations.synthesis import sample_synthesis, synthesis_map
 from .formulations.weight import WeightChoice
 from .io.image_file import ImageFile, read_image, write_image
+from .methods.blind.estimation import estimate_kernel
 from .methods.choose_weight import choose_weight
 from .methods.comparison.compare import compare
 from .methods.comparison.report import Comparison
@@ -173,6 +174,7 @@ __all__ = [
     "default_chain",
     "denoise",
     "epll",
+    "estimate_kernel",
     "estimate_noise",
     "estimate_sigma",
     "fit_synthesis_prior",

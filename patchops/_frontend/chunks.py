@@ -8,9 +8,6 @@ import numpy as np
 from patchops._frontend.task import Task
 from patchops._runtime.checks import Array
 from patchops._runtime.lazy import sample_windows
-from patchops.denoisers.base import Denoiser
-
-_CHUNK_SIDES = {1: 1 << 20, 2: 1024, 3: 128}
 
 
 def planned(plan: Callable[[dict[str, Array]], Any], arrays: dict[str, Any]) -> Any:
@@ -37,15 +34,16 @@ def mapped(
     """Return the lazy array of ``restore(plan, chunk of each array)``."""
     import dask.array
 
-    image, reach = arrays["pixels"], task.halo or Denoiser.halo or 0
+    image = arrays["pixels"]
     linked = range(slicewise, image.ndim - 1)
     sizes = dict(enumerate(image.chunksize)) | {image.ndim - 1: -1}
-    if task.shape is None:
-        # Chunks that are small beside the halo waste work, and large ones waste memory.
-        side = max(_CHUNK_SIDES[len(linked)], 3 * reach)
-        sizes |= {axis: side for axis in linked if not 3 * reach <= sizes[axis] <= 2 * side}
-    else:
-        sizes, reach = sizes | dict.fromkeys(linked, -1), 0
+    depths = {}
+    for axis, side, reach in zip(linked, *task.cuts(len(linked)), strict=True):
+        if task.shape is not None:
+            sizes[axis] = -1
+        elif not max(3 * reach, side // 8) <= sizes[axis] <= 2 * side:
+            sizes[axis] = side
+        depths[axis] = reach * (task.shape is None)
     wide = image.dtype.itemsize > (4 if image.dtype.kind == "f" else 2)
     dtype = np.float64 if wide else np.float32
     return dask.array.map_overlap(
@@ -55,7 +53,7 @@ def mapped(
         names=tuple(arrays),
         plan=plan,
         precision=dtype,
-        depth={axis: min(reach, n) * (axis in linked) for axis, n in enumerate(image.shape)},
+        depth={axis: min(depths.get(axis, 0), n) for axis, n in enumerate(image.shape)},
         boundary="periodic" if task.periodic else "none",
         meta=np.empty((0,) * image.ndim, dtype),
     )

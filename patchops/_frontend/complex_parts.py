@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from patchops._runtime.checks import caller_axes, method_axes, one_of, spatial_ndim
+from patchops._runtime.checks import caller_axes, method_axes, one_of
 from patchops.formulations.levels import noise_map
 from patchops.noise.model import NoiseModel
 from patchops.noise.terms import depends_on_signal, for_axes
@@ -12,7 +12,6 @@ from patchops.noise.terms import depends_on_signal, for_axes
 
 def split(image: Any, sigma: Any, channel_axis: int | None) -> tuple[Any, Any]:
     """Return the real parts and then the imaginary ones on a last axis, and the noise of each."""
-    spatial_ndim(image.shape, channel_axis)
     pixels = method_axes(image, channel_axis)
     join = np.ma.concatenate if isinstance(image, np.ma.MaskedArray) else np.concatenate
     unknown = np.where(

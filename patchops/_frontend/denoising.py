@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from patchops._frontend.removal import Removal
 from patchops._frontend.task import Piece, Task
-from patchops._frontend.tiles import tiles
+from patchops._frontend.tiles import Tile, tiles
 from patchops._runtime import threads
 from patchops._runtime.checks import Array, one_of
 from patchops.denoisers.base import Denoiser, DenoiserContext
@@ -108,12 +108,18 @@ class Denoising(Task):
         """Denoise tile by tile."""
         piece = replace(piece, noise=_simplest(piece.noise, piece.pixels))
         result: Array = piece.pixels.astype(result_dtype(piece.pixels), order="C")
-        limit = piece.pixels.size if self.halo is None else self._tile_pixels
-        for tile in threads.tracked(tiles(result.shape, self.halo or 0, limit), "tiles"):
-            change = Removal(self._denoiser, piece[tile.outer], weight).change()
+        for tile in threads.tracked(self._tiles(result.shape), "tiles"):
+            change = self._change(piece[tile.outer], weight)
             # Adding only the change keeps the digits that float32 could not carry.
             result[tile.inner] += change[tile.kept]
         return result
+
+    def _tiles(self, shape: tuple[int, ...]) -> list[Tile]:
+        limit = math.prod(shape) if self.halo is None else self._tile_pixels
+        return tiles(shape, self.halo or 0, limit)
+
+    def _change(self, piece: Piece, weight: float) -> Array:
+        return Removal(self._denoiser, piece, weight).change()
 
     def risk(self, piece: Piece) -> Risk:
         """Return SURE."""

@@ -51,11 +51,15 @@ class FrontEnd:
     slicewise: bool = False
     stays_lazy: bool = False
     removes_outliers: bool = False
+    series: bool = False  # Whether the first axis is time.
 
     def run(self, task: Task, image: Any, sigma: Any, weight: Any = 1.0, mask: Any = None) -> Any:
         """Return the restored array, in the caller's units and axes; lazily if it may stay lazy."""
         weight, (image, masked) = checked_weight(weight), holes.unmasked(image, self.stays_lazy)
-        if spatial_ndim(image.shape, self.channel_axis) != 3 and self.slicewise:
+        of_frame = self.channel_axis
+        if self.series and of_frame is not None:
+            of_frame = of_frame % image.ndim - 1
+        if spatial_ndim(image.shape[self.series :], of_frame) != 3 and self.slicewise:
             raise ValueError(f"slicewise is for volumes, but the image has shape {image.shape}.")
         arrays = {"pixels": image}
         if mask is not None:
@@ -65,7 +69,7 @@ class FrontEnd:
         if isinstance(sigma, str):
             task, sigma = task.for_kind(sigma), None
         if isinstance(sigma, NoiseModel):
-            sigma = for_axes(sigma, image.ndim, self.channel_axis)
+            sigma = for_axes(sigma, image.ndim - self.series, of_frame)
         elif sigma is not None:
             sigma = noise_map(sigma, image.shape, self.channel_axis)
             if np.ndim(sigma):
@@ -136,7 +140,7 @@ class FrontEnd:
         """If outliers are to be removed, mark them, and put their neighbours' median in their place."""
         if not self.removes_outliers:
             return arrays
-        parts = arrays["pixels"] if self.slicewise else arrays["pixels"][None]
+        parts = arrays["pixels"] if self.slicewise or self.series else arrays["pixels"][None]
         wild, pixels = (
             np.stack(found) for found in zip(*map(without_outliers, parts), strict=True)
         )

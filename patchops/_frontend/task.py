@@ -7,10 +7,13 @@ from typing import Any, Self
 import numpy as np
 
 from patchops._frontend.stated_noise import check_sigma
+from patchops._frontend.tiles import Cuts
 from patchops._runtime.checks import Array
-from patchops.denoisers.base import DenoiserContext
+from patchops.denoisers.base import Denoiser, DenoiserContext
 from patchops.formulations.scale import Scale
 from patchops.formulations.weight import Risk
+
+_CHUNK_SIDES = {1: 1 << 20, 2: 1024, 3: 128}
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,11 @@ class Task(abc.ABC):
     @abc.abstractmethod
     def risk(self, piece: Piece) -> Risk:
         """Return an estimate of the error on this piece, as a function of the weight."""
+
+    def cuts(self, ndim: int) -> Cuts:
+        """Return the chunks of a lazy image. Small ones waste work on halos, and large ones memory."""
+        reach = self.halo or Denoiser.halo or 0
+        return Cuts((max(_CHUNK_SIDES[ndim], 3 * reach),) * ndim, (reach,) * ndim)
 
     def on_part(self) -> "Task":
         """Return the task for a piece that was cut out of the image."""

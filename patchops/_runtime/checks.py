@@ -123,6 +123,26 @@ def spatial_ndim(shape: tuple[int, ...], channel_axis: int | None, name: str = "
     return ndim
 
 
+def time_first(array: Any, time_axis: Any, channel_axis: int | None) -> tuple[Any, int | None]:
+    """Return a view with time as its first axis, and the place of any channels in it."""
+    ndim = np.ndim(array)
+    if (
+        not isinstance(time_axis, numbers.Integral)
+        or not -ndim <= int(time_axis) < ndim
+        or ndim < 2
+    ):
+        raise ValueError(
+            f"time_axis={time_axis!r} is no axis of a series of shape {np.shape(array)}."
+        )
+    order = sorted(range(ndim), key=lambda axis: axis != int(time_axis) % ndim)
+    channels = None if channel_axis is None else order.index(axis_index(channel_axis, ndim))
+    if channels == 0:
+        raise ValueError("time_axis and channel_axis name the same axis; each needs its own.")
+    series = array.transpose(order)
+    spatial_ndim(series.shape[1:], channels and channels - 1, "Each frame")
+    return series, channels
+
+
 def channels_last(values: ArrayLike, channel_axis: int | None, name: str = "image") -> Array:
     """Return a view of a finite, real image with its channels on a last axis, of 1 for grey."""
     array = finite(values, name)

@@ -1,45 +1,49 @@
 """What a path names, and writing it whole or not at all. The command imports this at start-up."""
 
+import ast
 import contextlib
 import json
 import os
+import re
 import secrets
 import shutil
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 # The most pixels that a file may declare, unless the caller allows more.
 MAX_PIXELS = 250_000_000
-FORMATS = {
-    ".png": "png",
-    ".tif": "tiff",
-    ".tiff": "tiff",
-    ".btf": "tiff",
-    ".jpg": "jpeg",
-    ".jpeg": "jpeg",
-    ".webp": "webp",
-    ".npy": "npy",
-    ".zarr": "zarr",
-    ".bmp": "bmp",
-    ".nii": "nifti",
-    ".nii.gz": "nifti",
-    ".fits": "fits",
-    ".fit": "fits",
-    ".fts": "fits",
-    ".fz": "fits",
-    ".fits.gz": "fits",
-    ".mrc": "mrc",
-    ".mrcs": "mrc",
-    ".map": "mrc",
-    ".rec": "mrc",
-    ".st": "mrc",
-    ".mrc.gz": "mrc",
-    ".map.gz": "mrc",
-    ".dcm": "dicom",
-    ".dicom": "dicom",
-}
-# These hold one grey or colour image, of unsigned integers.
-PICTURE_FORMATS = "png", "jpeg", "webp", "bmp"
+
+
+class Format(NamedTuple):
+    """What a module of `patchops.io` says of a format, in a literal at its top that is named FORMATS.
+
+    Each of `marks` is a place and the bytes found there. `keeps` names what its writer has a place for.
+    """
+
+    module: str
+    title: str
+    suffixes: str
+    marks: tuple[tuple[int, bytes], ...] = ()
+    keeps: str = ""
+    header: str = ""  # What only this format can hold of its own files.
+    gzip: bool = False
+    picture: bool = False  # Whether it holds just one grey or colour image, of unsigned integers.
+
+
+def _declared() -> dict[str, Format]:
+    """Read the declarations as text. Importing the modules would slow every start of the command."""
+    found = {}
+    for source in sorted((Path(__file__).parents[1] / "io").glob("*.py")):
+        if literal := re.search(r"^FORMATS = (\{\n.*?^\})", source.read_text("utf-8"), re.M | re.S):
+            for name, fields in ast.literal_eval(literal[1]).items():
+                found[name] = Format(f"patchops.io.{source.stem}", **fields)
+    return found
+
+
+DECLARED = _declared()
+FORMATS = {suffix: name for name, each in DECLARED.items() for suffix in each.suffixes.split()}
 
 
 def suffix_of(path: Path) -> str:
@@ -89,30 +93,59 @@ def is_dicom(path: Path) -> bool:
 
 
 def check_folder_of(target: Path) -> None:
-    """Refuse an output that has no folder to go in."""
+    """Refuse an output that has no folder to go in, or one that takes no new file."""
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder {target.parent} does not exist; create it first.")
+    with _blaming(target), tempfile.TemporaryDirectory(".partial", ".", target.parent) as folder:
+        Path(folder, target.name).touch()
 
 
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str], keep: bool = True) -> Iterator[Path]:
-    """Yield a temporary name beside `path`, which takes its place if the block succeeds and `keep`."""
+    """Yield a name in a hidden folder beside `path`. If all goes well and `keep`, it takes its place.
+
+    It ends as `path` does, since some formats record their file's name.
+    """
     target = Path(path)
     check_folder_of(target)
-    temporary = target.with_name(f".{secrets.token_hex(6)}.partial{suffix_of(target)}")
-    displaced = temporary.with_suffix(".old")
+    with _blaming(target):
+        folder = target.with_name(f".{secrets.token_hex(6)}.partial")
+        temporary, displaced = folder / target.name, folder / f"old-{folder.name}"
+        try:
+            folder.mkdir()
+            yield temporary
+            if keep:
+                _put_in_place(temporary, target, displaced)
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def _put_in_place(temporary: Path, target: Path, displaced: Path) -> None:
+    # A network disk, or a quota, may report a failure only now.
+    for file in filter(Path.is_file, [temporary, *temporary.rglob("*")]):
+        with file.open("r+b") as written:
+            os.fsync(written.fileno())
+    # A private file stays private. There may be none yet, or no modes on this disk.
+    with contextlib.suppress(OSError):
+        shutil.copymode(target, temporary)
+    if temporary.is_dir() and target.is_dir():  # A rename cannot replace a full folder.
+        target.rename(displaced)
     try:
-        yield temporary
-        if keep:
-            # A private file stays private. There may be none yet, or no modes on this disk.
-            with contextlib.suppress(OSError):
-                shutil.copymode(target, temporary)
-            if temporary.is_dir() and target.is_dir():  # A rename cannot replace a full folder.
-                target.rename(displaced)
-            os.replace(temporary, target)
-            shutil.rmtree(displaced, ignore_errors=True)
-    finally:
-        if temporary.is_dir():
-            shutil.rmtree(temporary, ignore_errors=True)
-        else:
-            temporary.unlink(missing_ok=True)
+        os.replace(temporary, target)
+    except BaseException:
+        if displaced.exists():
+            displaced.rename(target)
+        raise
+
+
+@contextlib.contextmanager
+def _blaming(target: Path) -> Iterator[None]:
+    """Name the output in an error of the system, unless that is about another file."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename and ".partial" not in str(error.filename):
+            raise
+        if error.errno is None:  # astropy rewords them.
+            raise OSError(f"{target}: {error}") from None
+        raise OSError(error.errno, os.strerror(error.errno), str(target)) from None

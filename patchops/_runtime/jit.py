@@ -66,6 +66,11 @@ class _Cache(caching.FunctionCache):
         with self._guard_against_spurious_io_errors():
             return self._load_overload(sig, target_context)
 
+    def save_overload(self, sig: Any, data: Any) -> None:
+        """Save compiled code if the disk lets us. It runs just as well unsaved."""
+        with contextlib.suppress(OSError):
+            super().save_overload(sig, data)
+
     def _index_key(self, *args: Any) -> tuple[Any, ...]:
         return *super()._index_key(*args), self._inputs
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from patchops._runtime.checks import spatial_axes, spatial_ndim
 
-_SIDES = {1: 1 << 16, 2: 384, 3: 64}
-_PER_AXIS = {1: 8, 2: 4, 3: 3}
+_SIDES = {1: 1 << 16, 2: 384, 3: 64, 4: 32}
+_PER_AXIS = {1: 8, 2: 4, 3: 3, 4: 2}
+_FRAME_VALUES = 1 << 21
 
 
 def is_lazy(image: Any) -> bool:
@@ -26,6 +27,14 @@ def sample_windows(shape: tuple[int, ...], axes: list[int]) -> list[tuple[slice,
         for axis, n in enumerate(shape)
     ]
     return list(itertools.product(*spans))
+
+
+def frames_end_to_end(series: Any) -> Any:
+    """Return frames from all through a series, whose first axis is time, joined along their own first."""
+    count = min(max(_FRAME_VALUES // (series.size // len(series)), 3), len(series))
+    frames = series[np.linspace(0, len(series) - 1, count).astype(int)]
+    frames = frames.compute() if is_lazy(frames) and frames.size < 4 * _FRAME_VALUES else frames
+    return frames.reshape(-1, *frames.shape[2:])
 
 
 def sampled(image: Any, channel_axis: int | None) -> Any:

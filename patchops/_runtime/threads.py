@@ -70,6 +70,12 @@ class _SerialBlas:
         if self._counts() != counts:  # This thread holds that right, or has a limit of its own.
             apply()
 
+    def hold_in_this_thread(self) -> None:
+        """For a thread of our own, since MKL's limit holds only for the thread that set it."""
+        for library in self._libraries:
+            if library.num_threads != 1:
+                library.set_num_threads(1)
+
     def _counts(self) -> list[int]:
         return [library.num_threads for library in self._libraries]
 
@@ -153,7 +159,7 @@ def ordered_map(
             yield from map(function, tracked(items, label))
         return
     # The caller works too, instead of sleeping: waking a thread can cost as much as a chunk.
-    pool = ThreadPoolExecutor(workers - 1, initializer=_settings.set, initargs=(_ALONE,))
+    pool = ThreadPoolExecutor(workers - 1, initializer=_begin_worker)
     pending: deque[tuple[Item, Future[Outcome]]] = deque()
     upcoming = iter(items)
     with _serial_blas:
@@ -166,6 +172,11 @@ def ordered_map(
                 yield pending.popleft()[1].result()
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def _begin_worker() -> None:
+    _settings.set(_ALONE)
+    _serial_blas.hold_in_this_thread()
 
 
 def _take_over(

@@ -32,7 +32,7 @@ def with_axes(picture: Picture, axes: str | None, channel_axis: int | None, path
         raise ValueError(
             f"{path} says that its axes are {picture.axes}; --axes must keep its X and Y."
         )
-    extras: dict[str, Any] = picture.extras | {"unnamed axes": False}
+    extras: dict[str, Any] = picture.extras | {"unnamed axes": False, "guessed T": False}
     if "tiff" in extras and axes != picture.axes:  # These go by the old axes.
         fields = extras["tiff"].get("description", {}).items()
         kept = {key: value for key, value in fields if key not in ("Channel", "Plane")}
@@ -72,6 +72,13 @@ def _looks_like_colour(shape: tuple[int, ...]) -> bool:
     except ValueError:
         return True
     return False
+
+
+def time_axis_of(picture: Picture) -> int | None:
+    """Return the axis of a series, if the file or ``--axes`` names one that has several frames."""
+    guessed = picture.extras.get("unnamed axes") or picture.extras.get("guessed T")
+    axis = picture.axes.rfind("T")
+    return None if guessed or axis < 0 or picture.pixels.shape[axis] < 2 else axis
 
 
 def axis_roles(picture: Picture, slicewise: bool) -> tuple[list[int], list[int], list[int]]:

@@ -20,12 +20,19 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True)
 class Work:
-    """`restore` and `spread` take an image and its file, and give the result and its uncertainty."""
+    """`restore` and `spread` take an image and its file, and give the result and its uncertainty.
+
+    With `series`, they take a `time_axis` too. They enlarge by `factor`, and fill `kernels` by file.
+    """
 
     restore: Callable[..., Any]
     spread: Callable[..., Any]
     mask: "Picture | None" = None
     lazy: bool = True
+    series: bool = False
+    factor: int = 1
+    kernels: dict[Path, list[Any]] = dataclasses.field(default_factory=dict)
+    saves_kernel: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,25 +95,31 @@ class Job:
 
     def _run_one(self, source: Path, target: Path, protected: list[Path], work: Work) -> None:
         figure, spread = target.with_name(f"{target.name}.compare.png"), beside(target, "std")
-        for output in [target] + [figure] * self.compare + [spread] * self.std:
+        table = target.with_name(f"{target.name}.kernel.txt")
+        for output in (
+            [target] + [figure] * self.compare + [spread] * self.std + [table] * work.saves_kernel
+        ):
             common.check_output(output, protected, self.force)
         from patchops.cli.restoring import restored_values
-        from patchops.io import files, large
+        from patchops.io import files, large, meaning
+        from patchops.io.picture import check_size
         from patchops.io.values import as_spread, with_values
 
         if self.scheduler and not work.lazy:
             raise ValueError("upscale and --method cannot use a cluster; leave --scheduler out.")
-        streams = is_zarr(source) or is_zarr(target) or named_format(target) == "tiff"
-        streamed = work.lazy and streams and large.is_large(source)
+        streams = is_zarr(source) or large.takes_stream(target)
+        streamed = work.lazy and streams and large.is_large(source, self.max_pixels)
         pictures = self._read(source, streamed)
         forms = [picture.as_float() if self.as_float else picture for picture in pictures]
+        if streamed and not large.takes_stream(target):
+            check_size(source, pictures[0].pixels.size, self.max_pixels)
         if not is_zarr(target):
-            files.check_writable(target, forms)
+            files.check_writable(target, forms, work.factor)
         elif len(pictures) > 1:
             raise ValueError(
                 f"Zarr cannot hold {len(pictures)} separate images; name a .tif output."
             )
-        files.warn_of_dropped_header(target, forms[0])
+        meaning.warn_of_losses(target, forms[0])
 
         def through(function: Callable[..., Any], forms: list["Picture"]) -> list["Picture"]:
             progress = common.wants_progress() and not streamed
@@ -114,18 +127,28 @@ class Job:
                 function, source=source, workers=self.workers, progress=progress
             )
             return [
-                with_values(form, restored_values(picture, run, self.slicewise, work.mask))
+                with_values(
+                    form,
+                    restored_values(
+                        picture, run, self.slicewise, work.mask, work.series, work.factor
+                    ),
+                )
                 for picture, form in zip(pictures, forms, strict=True)
             ]
 
-        results = self._write(source, target, through(work.restore, forms), streamed)
+        results = self._write(target, through(work.restore, forms), streamed)
         if self.std:
             sampling = functools.partial(work.spread, n_samples=self.samples)
-            self._write(source, spread, through(sampling, [*map(as_spread, pictures)]), streamed)
+            self._write(spread, through(sampling, [*map(as_spread, pictures)]), streamed)
+        kernel = work.kernels.get(source, [None])[0]
+        if work.saves_kernel and kernel is not None:
+            from patchops.io.kernel import write_kernel
+
+            write_kernel(table, kernel)
         if self.compare:
             from patchops.cli.comparison import draw_comparison
 
-            draw_comparison(figure, pictures[0], results[0])
+            draw_comparison(figure, pictures[0], results[0], kernel)
 
     def _read(self, source: Path, streamed: bool) -> list["Picture"]:
         from patchops.cli.axes import with_axes
@@ -139,17 +162,12 @@ class Job:
         pictures = [picture.straight() if self.as_float else picture for picture in pictures]
         return [large.as_lazy(picture) for picture in pictures] if self.scheduler else pictures
 
-    def _write(
-        self, source: Path, target: Path, results: list["Picture"], streamed: bool
-    ) -> list["Picture"]:
+    def _write(self, target: Path, results: list["Picture"], streamed: bool) -> list["Picture"]:
         from patchops.io import files, large
-        from patchops.io.picture import check_size
 
-        if is_zarr(target) or (streamed and named_format(target) == "tiff"):
+        if is_zarr(target) or (streamed and large.takes_stream(target)):
             large.write(target, results[0], common.wants_progress(), self.workers)
             return results
-        if streamed:
-            check_size(source, results[0].pixels.size, self.max_pixels)
         results = [large.loaded(result) for result in results]
         files.write(target, results)
         return results

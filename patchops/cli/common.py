@@ -14,6 +14,7 @@ from patchops._runtime.files import MAX_PIXELS, check_folder_of, is_zarr_array
 
 INPUT = click.Path(exists=True, path_type=Path)
 OUTPUT = click.Path(path_type=Path)
+_EXPECTED = ArithmeticError, ImportError, MemoryError, OSError, RuntimeError, TypeError, ValueError
 
 quality_option = click.option(
     "--quality",
@@ -48,7 +49,7 @@ axes_option = click.option(
     "--axes",
     callback=_axes,
     metavar="LETTERS",
-    help="The array's axes, such as XYZT: Z is depth, C channels, and T separate images.",
+    help="The array's axes, such as XYZT: Z is depth, C channels, and T time.",
 )
 
 
@@ -121,21 +122,15 @@ def wants_progress() -> bool:
 
 @contextlib.contextmanager
 def plain_errors(about: Path | None = None) -> Iterator[None]:
-    """Report the errors that bad input causes as one line, without a traceback."""
+    """Report any failure as one line, without a traceback."""
     try:
         yield
-    except (
-        ArithmeticError,
-        ImportError,
-        MemoryError,
-        OSError,
-        RuntimeError,
-        TypeError,
-        ValueError,
-    ) as error:
-        if isinstance(error, click.exceptions.Exit | click.Abort):
-            raise
-        message = str(error) or type(error).__name__
+    except (click.ClickException, click.exceptions.Exit, click.Abort):
+        raise
+    except Exception as error:
+        message = " ".join(str(error).split()) or type(error).__name__
+        if not isinstance(error, _EXPECTED):  # Its message may say little without its type.
+            message = f"{type(error).__name__}: {message}"
         if isinstance(error, OSError) and error.strerror:
             message = f"{error.filename or about}: {error.strerror}."
         elif about is not None and str(about) not in message:

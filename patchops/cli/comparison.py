@@ -9,8 +9,8 @@ from patchops.io.figure import draw_panels
 from patchops.io.picture import Picture
 
 
-def draw_comparison(path: Path, before: Picture, after: Picture) -> None:
-    """Draw the middle of a picture before and after, and what was removed, magnified."""
+def draw_comparison(path: Path, before: Picture, after: Picture, kernel: Any = None) -> None:
+    """Draw the middle of a picture before and after, and what was removed, and any found kernel."""
     if "Y" not in before.axes:
         raise ValueError("--compare needs an image, not a signal.")
     before, after = before.as_pages(), after.as_pages()
@@ -24,14 +24,14 @@ def draw_comparison(path: Path, before: Picture, after: Picture) -> None:
     low, high = (0, 255) if fills_8_bits else np.nanpercentile(new, (0.1, 99.9))
     residual = (old - new) / (6 * np.nanstd(old - new) or 1) + 0.5
     span = (high - low) or 1
-    draw_panels(
-        path,
-        {
-            "before": (old - low) / span,
-            "after": (new - low) / span,
-            "residual, magnified": residual,
-        },
-    )
+    panels = {
+        "before": (old - low) / span,
+        "after": (new - low) / span,
+        "residual, magnified": residual,
+    }
+    if kernel is not None:
+        panels[f"kernel, {len(kernel)} pixels wide"] = np.pad(kernel / kernel.max(), 1)
+    draw_panels(path, panels)
 
 
 def _middle(picture: Picture, side: int, factor: int) -> Any:

@@ -19,6 +19,9 @@ from patchops.methods.names import METHODS
 @click.option(
     "--same-noise", is_flag=True, help="Estimate the noise on the first image, and reuse it."
 )
+@click.option(
+    "--frames-apart", is_flag=True, help="Treat the frames of a series as separate images."
+)
 @common.outliers_option("keep")
 @common.estimate_options
 @common.prior_option
@@ -29,6 +32,7 @@ def denoise(
     sigma: float | None,
     method: str | None,
     same_noise: bool,
+    frames_apart: bool,
     outliers: Any,
     noise_kind: Any,
     noise_scale: float,
@@ -40,7 +44,9 @@ def denoise(
     """Remove noise from the images IN, and write OUT.
 
     IN is a PNG, TIFF, JPEG, WebP, BMP, .npy, Zarr, NIfTI, FITS, MRC or DICOM image, or a folder with
-    one DICOM series. With several, or another folder, OUT is a folder.
+    one DICOM series, or a video. With several, or another folder, OUT is a folder.
+
+    The frames of a series gain from each other, save under --slicewise, --method or --std.
     """
     if (
         method
@@ -71,10 +77,12 @@ def denoise(
     models: list[Any] = []
     used: dict[Path, list[Any]] = {}  # The spread of each image needs its noise again.
 
-    def noise_of(image: Any) -> Any:
+    def noise_of(image: Any, time_axis: int | None = None) -> Any:
         if sigma is None and not (same_noise and models):
             models.append(
-                po.estimate_noise(image, channel_axis=-1, kind=noise_kind, scale=noise_scale)
+                po.estimate_noise(
+                    image, channel_axis=-1, time_axis=time_axis, kind=noise_kind, scale=noise_scale
+                )
             )
         return models[-1] if sigma is None else sigma
 
@@ -85,7 +93,7 @@ def denoise(
                 image, noise_kind if sigma is None else sigma, **steer, **chosen, **options
             )
             return result if bounds is None else result.clip(*bounds)
-        known, noise = len(models), noise_of(image)
+        known, noise = len(models), noise_of(image, options.get("time_axis"))
         used.setdefault(source, []).append(noise)
         if len(models) > known:
             click.echo(f"{source}: estimated {noise}")
@@ -99,4 +107,5 @@ def denoise(
         noise = used[source].pop(0) if used.get(source) else noise_of(image)
         return standard_deviation("denoise", image, noise, **given)
 
-    job.run(batch.Work(restore, spread, lazy=method is None), also_read=[prior])
+    series = not (frames_apart or job.slicewise or method or job.std)
+    job.run(batch.Work(restore, spread, lazy=method is None, series=series), also_read=[prior])

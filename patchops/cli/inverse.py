@@ -21,7 +21,20 @@ _KERNEL_HELP = "An image or text file, or gaussian:SIGMA, disc:RADIUS or motion:
 
 
 @click.command()
-@click.option("--kernel", required=True, help=_KERNEL_HELP)
+@click.option("--kernel", help=f"{_KERNEL_HELP}  [default: found from each image]")
+@click.option(
+    "--support", type=click.IntRange(min=3), help="The most pixels that a found kernel spans."
+)
+@click.option(
+    "--save-kernel",
+    is_flag=True,
+    help="Also write the first image's found kernel, as OUT.kernel.txt.",
+)
+@click.option(
+    "--kernel-error",
+    type=click.FloatRange(min=0),
+    help="Raise it if the result rings.  [default: 0; for a found kernel 0.004]",
+)
 @click.option(
     "--boundary",
     type=click.Choice(["unknown", "periodic", "reflect"]),
@@ -36,9 +49,42 @@ _KERNEL_HELP = "An image or text file, or gaussian:SIGMA, disc:RADIUS or motion:
 @common.prior_option
 @common.weight_option
 @batch.command
-def deblur(job: batch.Job, kernel: str, **options: Any) -> None:
-    """Undo a known blur of the images IN, and write OUT."""
-    job.run(_calling("deblur", kernel=kernel, **options), also_read=[kernel, options["prior"]])
+def deblur(
+    job: batch.Job, kernel: str | None, support: int | None, save_kernel: bool, **options: Any
+) -> None:
+    """Undo the blur of the images IN, and write OUT."""
+    if kernel is not None and (support or save_kernel):
+        raise click.UsageError("--kernel leaves none to find; drop --support and --save-kernel.")
+    work = _calling("deblur", kernel=kernel, **options)
+    if kernel is None:
+        work = _blind(
+            work, support, options["sigma"], options["noise_kind"], options["kernel_error"]
+        )
+    job.run(replace(work, saves_kernel=save_kernel), also_read=[kernel, options["prior"]])
+
+
+def _blind(
+    work: batch.Work, support: int | None, sigma: float | None, kind: Any, error: float | None
+) -> batch.Work:
+    """Return the work that first finds each image's kernel. Its spread then takes the same."""
+    from patchops.methods.blind.estimation import error_of_found
+
+    found: dict[Path, list[Any]] = {}
+
+    def with_kernel(function: Any, kernel: Any, image: Any, **shared: Any) -> Any:
+        allowed = error_of_found(kernel) if error is None else error
+        return function(image, kernel=kernel, kernel_error=allowed, **shared)
+
+    def restore(image: Any, source: Path, **shared: Any) -> Any:
+        kernel = po.estimate_kernel(image, kind or sigma, support=support, **shared)
+        found.setdefault(source, []).append(kernel)
+        return with_kernel(work.restore, kernel, image, source=source, **shared)
+
+    def spread(image: Any, source: Path, **shared: Any) -> Any:
+        found[source].append(kernel := found[source].pop(0))
+        return with_kernel(work.spread, kernel, image, source=source, **shared)
+
+    return batch.Work(restore, spread, kernels=found)
 
 
 @click.command()
@@ -104,7 +150,9 @@ def inpaint(
 @batch.command
 def upscale(job: batch.Job, kernel: str | None, **options: Any) -> None:
     """Enlarge the images IN by a whole factor, and write OUT."""
-    work = replace(_calling("upscale", kernel=kernel, **options), lazy=False)
+    work = replace(
+        _calling("upscale", kernel=kernel, **options), lazy=False, factor=options["factor"]
+    )
     job.run(work, also_read=[kernel, options["prior"]])
 
 

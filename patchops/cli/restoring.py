@@ -1,20 +1,30 @@
 """Applying a restoration function to each image or volume of a picture."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from patchops.cli.axes import axis_roles
+from patchops.cli.axes import axis_roles, time_axis_of
 from patchops.cli.masks import spread_over
 from patchops.io.picture import Picture
 
 
 def restored_values(
-    picture: Picture, restore: Callable[..., Any], slicewise: bool, mask: Picture | None
+    picture: Picture,
+    restore: Callable[..., Any],
+    slicewise: bool,
+    mask: Picture | None,
+    series: bool = False,
+    factor: int = 1,
 ) -> Any:
-    """Restore each image or volume, with its channels together. What stays missing is NaN."""
+    """Restore each image, volume or `series`, with its channels together. What stays missing is NaN."""
     apart, joint, channels = axis_roles(picture, slicewise)
+    shared: dict[str, Any] = {"channel_axis": -1}
+    if series and (time := time_axis_of(picture)) is not None:
+        apart.remove(time)
+        joint, shared["time_axis"] = [time, *joint], 0
     order, pixels = apart + joint + channels, picture.pixels
     if picture.missing is not None:
         pixels = np.where(picture.missing, np.float32("nan"), pixels)
@@ -28,7 +38,11 @@ def restored_values(
     own = (...,) if channels else (..., None)
     for index in np.ndindex(pixels.shape[: len(apart)]):
         options = {} if holes is None else {"mask": holes[index][own]}
-        result = restore(pixels[index][own], channel_axis=-1, **options)
+        image = pixels[index][own]
+        if isinstance(image, np.ndarray) and image.dtype.kind == "f" and np.isnan(image).all():
+            result = _blank(image, factor)
+        else:
+            result = restore(image, **shared, **options)
         results.append(result if channels else result[..., 0])
     shape = pixels.shape[: len(apart)] + results[0].shape
     stacked = np.stack(results).reshape(shape) if apart else results[0]
@@ -42,6 +56,11 @@ def restored_values(
 
     last = values if "S" in picture.axes else values[..., None]
     return nearest_known(last, np.isnan(last)).reshape(values.shape)
+
+
+def _blank(image: Any, factor: int) -> Any:
+    warnings.warn("An image holds only the mark for no data, and stays so.", stacklevel=2)
+    return np.full((*(factor * n for n in image.shape[:-1]), image.shape[-1]), np.nan, image.dtype)
 
 
 def _hidden(picture: Picture) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 from patchops._runtime import threads
 from patchops._runtime.checks import Array
 from patchops.cli import common
+from patchops.learning.clips import moving_clips
 from patchops.learning.training import Budget
 from patchops.learning.volumes import swept
 from patchops.noise.estimator import NoiseEstimator
@@ -51,9 +52,11 @@ def pairs(
         )
 
 
-def volumes(photographs: list[Array], count: int, colour: bool, seed: int) -> list[Array]:
-    """Return volumes with channels last, in which the images move and deform."""
+def stacks(kind: str, photographs: list[Array], count: int, colour: bool, seed: int) -> list[Array]:
+    """Return "volumes" or "clips" with channels last, in which the images move and deform."""
     images = [image if colour else image[..., None] for image in photographs]
     if images[0].ndim != 3:
-        raise ValueError("--volumes makes volumes of 2-D images; leave it out for other data.")
-    return swept(images, count, np.random.default_rng(seed))
+        raise ValueError(f"--{kind} makes {kind} of 2-D images; leave it out for other data.")
+    return (swept if kind == "volumes" else moving_clips)(
+        images, count, np.random.default_rng(seed)
+    )

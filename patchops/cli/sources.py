@@ -6,8 +6,8 @@ from pathlib import Path
 import click
 
 from patchops._runtime.files import (
+    DECLARED,
     FORMATS,
-    PICTURE_FORMATS,
     is_dicom,
     is_zarr,
     named_format,
@@ -67,5 +67,6 @@ def output_name(source: Path) -> str:
 def beside(target: Path, word: str) -> Path:
     """Return the name of a float image that goes with `target`: in its format, if that holds floats."""
     suffix = suffix_of(target) if named_format(target) else ""
-    kept = ".tif" if named_format(target) in PICTURE_FORMATS else suffix
+    kind = named_format(target)
+    kept = ".tif" if kind and (DECLARED[kind].picture or kind == "video") else suffix
     return target.with_name(f"{target.name.removesuffix(suffix)}.{word}{kept}")

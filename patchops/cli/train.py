@@ -24,6 +24,7 @@ _OPTIONS = {
         "closing",
         "instruments",
         "volumes",
+        "clips",
         "without",
     ),
     "ridge": (*_TRAINED, "width", "drawn", "synthesis"),
@@ -86,6 +87,11 @@ _OPTIONS = {
     help="Cascade: learn from so many volumes that are made of the images.",
 )
 @click.option(
+    "--clips",
+    type=_COUNT,
+    help="Cascade: learn video from so many clips that are made of the images.",
+)
+@click.option(
     "--without", metavar="FAMILY", multiple=True, help="Leave out a family of instruments."
 )
 @click.option("--synthesis", is_flag=True, help="Ridge: train for the synthesis criterion.")
@@ -131,8 +137,11 @@ def train(
             "The simulator makes its own noise and scenes from clean photographs; drop "
             "--sigma, --drawn and, for the estimator, --patch-size."
         )
-    if "volumes" in given and (sigma or simulated):
-        raise click.UsageError("--volumes needs clean images; drop --sigma and --instruments.")
+    made = [name for name in ("volumes", "clips") if name in given]
+    if made and (sigma or simulated or made[1:]):
+        raise click.UsageError(
+            f"--{made[0]} needs clean images; drop --sigma and --instruments, and name one kind."
+        )
     if "without" in given and not simulated:
         raise click.UsageError("--without needs --instruments, or --model noise.")
     if named_format(target) and target.exists() and not zipfile.is_zipfile(target):
@@ -169,8 +178,8 @@ def train(
             drawn = given.pop("instruments"), given.pop("without", ()), colour, seed, workers
             images, shared["noisy"], shared["spectra"] = simulation.pairs(images, *drawn)
             shared["channel_axis"] = -1
-        if "volumes" in given:
-            images = simulation.volumes(images, given.pop("volumes"), colour, seed)
+        if made:
+            images = simulation.stacks(made[0], images, given.pop(made[0]), colour, seed)
             shared["channel_axis"], levels = -1, levels[:1]
         if sigma:  # Files of different depths: bring them all to one noise level.
             images = [x * (levels[0] / level) for x, level in zip(images, levels, strict=True)]

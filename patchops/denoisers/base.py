@@ -41,6 +41,8 @@ class DenoiserContext:
         Where the caller's array has its channels.
     spectrum : NoiseSpectrum or None
         For a denoiser that `takes_spectrum`: that of the noise over sigma, if it is not white.
+    series : bool
+        Whether the image's first axis is time.
 
     Examples
     --------
@@ -53,6 +55,7 @@ class DenoiserContext:
     units: tuple[float, float] | None = None
     channel_axis: int | None = None
     spectrum: NoiseSpectrum | None = None
+    series: bool = False
 
 
 class Denoiser(pyproximal.ProxOperator):

@@ -114,6 +114,7 @@ class PatchCascade(Denoiser):
         signal: bool = False,
         spectrum: bool = False,
         volume: bool = False,
+        video: bool = False,
     ) -> Self:
         """Return a shipped model of photographs and drawn shapes, for sigma 2 to 100 out of 255.
 
@@ -129,13 +130,18 @@ class PatchCascade(Denoiser):
             The model that is told the noise's spectrum, and was trained on simulated instruments.
         volume : bool
             The model of 3-D patches: drawn solids, tissue and specimens, and photographs that drift.
+        video : bool
+            The model of 3-D patches whose first axis is time: layers of photographs that move.
         """
         if (signal and (closing or volume)) or ((signal or volume) and (colour or spectrum)):
             raise ValueError(
                 "The models of signals and of volumes have one channel and no spectrum, and that of "
                 "signals has no closing rounds."
             )
-        name = "signal" if signal else "volume" if volume else "colour" if colour else "grey"
+        if video and (colour or closing or signal or spectrum or volume):
+            raise ValueError("The model of video goes with no other option.")
+        kinds = {"signal": signal, "volume": volume, "video": video, "colour": colour, "grey": True}
+        name = next(name for name, chosen in kinds.items() if chosen)
         shared = _shipped(name + "-closing" * closing + "-spectrum" * spectrum)
         return cls(
             _design=shared._design,

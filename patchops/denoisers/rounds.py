@@ -12,10 +12,13 @@ from patchops._runtime.checks import Array, number, whole_number
 from patchops.denoisers.averaging import PatchAverage
 from patchops.denoisers.base import Denoiser, DenoiserContext, whitened
 from patchops.operators.grouping import Grouping
+from patchops.operators.motion import estimate_motion
 from patchops.priors.base import PatchPrior
 
 # The noise that is left is measured over this many pixels.
 _WINDOW_PIXELS = 170
+# About the noise that a pilot keeps, on the coarse grids where motion is found.
+_MOTION_COST = 1e-3
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,7 @@ class GroupRounds(Denoiser):
     Its result x is the next pilot, and z moves toward x until it holds the share
     ``noise_kept · (1 - m / M)`` of the noise. A map tracks how much is left at each place.
     Coloured noise is matched and shrunk in the whitened image, where distances are Mahalanobis'.
+    In a series, patches span two frames, and the search follows the pilot's motion.
 
     Parameters
     ----------
@@ -116,13 +120,23 @@ class GroupRounds(Denoiser):
             last = replace(context, pilots=context.pilots[-1:])
             return whitened(self, image, sigma, last)
         pilot = context.pilots[-1]
+        motion = None
+        if context.series and image.ndim == 4 and len(image) > 1:
+            motion = estimate_motion(pilot.mean(-1), _MOTION_COST * sigma**2)
         total = sum(
-            self._refine(image, sigma, pilot, schedule, context.rng) for schedule in self.schedules
+            self._refine(image, sigma, pilot, schedule, context.rng, motion)
+            for schedule in self.schedules
         )
         return pilot + (1 - self.pilot_share) * (total / len(self.schedules) - pilot)
 
     def _refine(
-        self, noisy: Array, sigma: float, x: Array, schedule: Schedule, rng: np.random.Generator
+        self,
+        noisy: Array,
+        sigma: float,
+        x: Array,
+        schedule: Schedule,
+        rng: np.random.Generator,
+        motion: Array | None,
     ) -> Array:
         rounds = schedule(sigma, noisy.shape[-1]) if callable(schedule) else schedule
         if not rounds or rounds[0].patch_size is None:
@@ -131,7 +145,7 @@ class GroupRounds(Denoiser):
         for done, step in enumerate(threads.tracked(rounds, "rounds"), 1):
             if step.patch_size is not None:
                 sizes = Grouping(step.patch_size, step.group_size, step.search_radius, step.stride)
-                G = sizes.match(x + step.grain * (z - x), rng, self.locality * sigma**2)
+                G = sizes.match(x + step.grain * (z - x), rng, self.locality * sigma**2, motion)
             variances = None if share is None else share**2
             prior = step.prior(G, pilot=x)
             x = PatchAverage(prior, G, weighted=True, taper=1.0, variances=variances).prox(

@@ -14,6 +14,7 @@ _GROUPS = {
     "ImageOrientationPatient": "PlaneOrientationSequence",
     "PixelSpacing": "PixelMeasuresSequence",
     "SliceThickness": "PixelMeasuresSequence",
+    "SpacingBetweenSlices": "PixelMeasuresSequence",
     "TemporalPositionIndex": "FrameContentSequence",
     "DimensionIndexValues": "FrameContentSequence",
     "RescaleSlope": "PixelValueTransformationSequence",
@@ -45,7 +46,11 @@ def layout(path: Path, frames: list[tuple[Any, int]]) -> Layout:
     """Sort frames along their normal. Frames at one place are times."""
     first = frames[0][0]
     sides = of_frame(*frames[0], "PixelSpacing") or first.get("ImagerPixelSpacing") or ()
-    spacing = dict(zip("YX", map(float, sides), strict=False))
+    sizes = zip("YX", np.ravel(sides), strict=False)
+    spacing = {letter: float(size) for letter, size in sizes if size and float(size) > 0}
+    # Nuclear medicine signs the spacing, to tell which way its slices run.
+    depths = (of_frame(*frames[0], name) for name in ("SpacingBetweenSlices", "SliceThickness"))
+    depth = abs(float(next(filter(None, depths), 0)))
     numbers = np.array([int(header.get("InstanceNumber") or 0) for header, _ in frames])
     order = np.argsort(numbers, kind="stable")
     places = [of_frame(*frame, "ImagePositionPatient") for frame in frames]
@@ -54,6 +59,8 @@ def layout(path: Path, frames: list[tuple[Any, int]]) -> Layout:
         if np.any(np.diff(numbers[order]) > 1):
             raise LimitError(f"{path} lacks some of its instance numbers; a file is missing.")
         in_time = "FrameTime" in first or "FrameTimeVector" in first
+        if depth and not in_time and len(frames) > 1:
+            return _squeezed(order, "Z", spacing | {"Z": depth}, None)
         return _squeezed(order, "T" if in_time else "Q", spacing, None)
 
     directions = np.array(turns, float)
@@ -63,6 +70,8 @@ def layout(path: Path, frames: list[tuple[Any, int]]) -> Layout:
     normal, points = np.cross(across, down), np.array(places, float)
     if len(points) > 1 and (offsets := first.get("GridFrameOffsetVector")):
         points += np.outer(np.array(offsets[: len(points)], float) - float(offsets[0]), normal)
+    elif len(points) > 1 and depth and _are_slices(frames, points):
+        points += np.outer(depth * np.arange(len(points)), normal)
     heights = np.round((points - points[0]) @ normal, 2)
     levels, counts = np.unique(heights, return_counts=True)
     gaps = np.diff(levels)
@@ -73,12 +82,22 @@ def layout(path: Path, frames: list[tuple[Any, int]]) -> Layout:
         )
     ranked = sorted(order.tolist(), key=lambda i: (heights[i], _moment(*frames[i])))
     order = np.reshape(ranked, (len(levels), -1)).T
-    step = normal * float(of_frame(*frames[0], "SliceThickness") or 1)
+    step = normal * (depth or 1)
     if len(gaps):  # Under a tilted gantry, this is not along the normal.
         step = (points[order[0, -1]] - points[order[0, 0]]) / len(gaps)
     columns = across * spacing.get("X", 1), down * spacing.get("Y", 1), step, points[order[0, 0]]
     affine = _TO_RAS @ np.vstack([np.column_stack(columns), [0, 0, 0, 1]])
     return _squeezed(order, "TZ", spacing | {"Z": float(step @ normal)}, affine)
+
+
+def _are_slices(frames: list[tuple[Any, int]], points: Array) -> bool:
+    """Tell whether one file gives only its first slice's position, and the spacing of the rest."""
+    first = frames[0][0]
+    alone = frames[-1][0] is first and "PerFrameFunctionalGroupsSequence" not in first
+    timed = "FrameTime" in first or "FrameTimeVector" in first
+    return (
+        alone and not timed and "SpacingBetweenSlices" in first and not np.ptp(points, axis=0).any()
+    )
 
 
 def _moment(header: Any, index: int) -> list[int]:

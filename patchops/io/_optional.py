@@ -13,6 +13,7 @@ def require(name: str) -> Any:
     except ImportError:
         kind = _FORMATS.get(name.partition(".")[0])
         users, extra = (f"{kind} files", "science") if kind else ("Large images", "large")
+        users, extra = ("Videos", "video") if name == "av" else (users, extra)
         raise ImportError(
             f'{users} need {name}. In the patchops clone, run: pip install ".[{extra}]"'
         ) from None

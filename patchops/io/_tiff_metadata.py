@@ -8,8 +8,8 @@ from typing import Any
 import tifffile
 from PIL import Image, TiffImagePlugin
 
-from patchops.io import _exif, _ome
-from patchops.io._lengths import in_millimetres
+from patchops.io import _exif, _geotiff, _ome
+from patchops.io._lengths import in_millimetres, in_seconds
 from patchops.io.picture import ORIENTATION, Picture
 
 _TEXT_TAGS = (271, 272, 306, 315, 33432)  # Make, model, date, artist and copyright.
@@ -53,16 +53,24 @@ def read(file: Any, index: int, page: Any, axes: str, path: Path) -> dict[str, A
         steps = [1 / r if r else None for r in page.resolution] + [fields.get("spacing")]
         for letter, step in zip("XYZ", steps, strict=True):
             sizes[letter] = step, fields.get(f"{letter.lower()}unit", fields.get("unit"))
-    if "flavour" in stored:
-        stored["colours"] = page.colormap if _COLOUR_TABLE in page.tags else None
-    xmp = page.tags.valueof(_XMP)
+    xmp, gdal = page.tags.valueof(_XMP), page.tags.valueof(_geotiff.GDAL)
+    fields = stored.get("description", {})
+    straight = (fields.get("c1", 1), fields.get("c0", 0)) if fields.get("cf") == 0 else None
+    extras = {"tiff": stored} | ({"gdal": _geotiff.without(gdal, "STATISTICS_")} if gdal else {})
     return {
         "xmp": xmp if isinstance(xmp, bytes) else None,
         "spacing": in_millimetres(sizes),
         "icc": page.tags.valueof(34675),
         "exif": _read_exif(path, page),
         "dpi": dpi,
-        "extras": {"tiff": stored},
+        "geo": _geotiff.read(page),
+        "scale": _geotiff.scale_in(gdal or "") or straight,
+        "interval": in_seconds(
+            fields.get("TimeIncrement", fields.get("finterval")),
+            fields.get("TimeIncrementUnit", fields.get("tunit", "s")),
+        ),
+        "palette": page.colormap if "flavour" in stored and _COLOUR_TABLE in page.tags else None,
+        "extras": extras,
     }
 
 
@@ -118,6 +126,10 @@ def options(picture: Picture, axes: str, flavour: str | None) -> dict[str, Any]:
         extra.append((_XMP, "B", len(picture.xmp), picture.xmp, True))
     if picture.fill is not None:
         extra.append((_NO_DATA, "s", 0, f"{picture.fill:.17g}", True))
+    calibrated = flavour == "imagej" and "cf" in stored.get("description", {})
+    extra += _geotiff.tags(
+        picture.geo, picture.extras.get("gdal"), None if calibrated else picture.scale
+    )
     result: dict[str, Any] = {
         "iccprofile": picture.icc,
         "extratags": extra,
@@ -127,6 +139,7 @@ def options(picture: Picture, axes: str, flavour: str | None) -> dict[str, Any]:
         result["metadata"] = stored["description"] | {"axes": axes}
     elif flavour == "ome":
         result["metadata"] |= {f"PhysicalSize{a}": 1e3 * mm for a, mm in picture.spacing.items()}
+        result["metadata"] |= {"TimeIncrement": picture.interval} if picture.interval else {}
     if picture.dpi and stored.get("resolution", (0, 0, 2))[2] == 2:
         result |= {"resolution": picture.dpi, "resolutionunit": 2}
     elif "resolution" in stored:

@@ -1,5 +1,6 @@
 """DICOM, through pydicom: one file of one or more frames, or a folder that holds one series."""
 
+import io
 import math
 import zlib
 from pathlib import Path
@@ -10,9 +11,13 @@ import numpy as np
 from patchops._runtime.checks import Array
 from patchops._runtime.files import is_dicom, named_format
 from patchops.io._dicom_geometry import layout, of_frame
+from patchops.io._lengths import in_seconds
 from patchops.io._optional import require
 from patchops.io.picture import LimitError, Picture, check_size, rescaled
 
+FORMATS = {
+    "dicom": {"title": "DICOM", "suffixes": ".dcm .dicom"},
+}
 _PIXELS = "PixelData", "FloatPixelData", "DoubleFloatPixelData"
 _DEFLATED = "1.2.840.10008.1.2.1.99"
 # pydicom decodes these JPEGs only with plug-ins, and imagecodecs is at hand.
@@ -33,23 +38,25 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
     if len({(h.Rows, h.Columns, h.get("SamplesPerPixel")) for h in headers.values()}) > 1:
         raise LimitError(f"The images of {path} differ in size; name its files one by one.")
 
+    if any("MOSAIC" in (header.get("ImageType") or ()) for header in headers.values()):
+        raise LimitError(f"{path} is a Siemens mosaic of many slices; unpack it with dcm2niix.")
     place = layout(path, frames)
     decoded = [_decoded(file) for file in headers]
     values, missing = (np.concatenate(parts)[place.order] for parts in zip(*decoded, strict=True))
     first = frames[0][0]
     if missing.any():  # A range of values, or a slope for each slice, would give several.
         values[missing] = values[missing].min()
-    exact = values.dtype.kind == "u" and values.max() < 2 ** first.get("BitsStored", 64)
     inverted = first.get("PhotometricInterpretation") == "MONOCHROME1"
     return [
         Picture(
             values,
-            place.axes + "YX" + "S" * (first.get("SamplesPerPixel", 1) > 1),
+            place.axes + "YX" + "S" * (values.ndim > len(place.axes) + 2),
             missing=missing if missing.any() else None,
             fill=values[missing][0].item() if missing.any() else None,
             spacing=place.spacing,
             affine=place.affine,
-            extras={"inverted": inverted and exact},
+            interval=in_seconds(first.get("FrameTime"), "ms") if "T" in place.axes else None,
+            inverted=inverted,
         )
     ]
 
@@ -64,7 +71,7 @@ def _members(path: Path) -> list[Path]:
 
 
 def _may_be_image(header: Any) -> bool:
-    kind = header.file_meta.get("MediaStorageSOPClassUID")
+    kind = header.file_meta.get("MediaStorageSOPClassUID") or header.get("SOPClassUID")
     return "Rows" in header or not kind or "Image" in kind.name or kind.name == kind
 
 
@@ -78,12 +85,28 @@ def _header(file: Path, max_pixels: int) -> Any:
             while block := stream.read(1 << 14):
                 length += len(inflater.decompress(block))
                 check_size(file, (length - 1e6) / 4, max_pixels)
-    return pydicom.dcmread(file, stop_before_pixels=True, force=True)
+    with _Bounded(file) as stream:
+        return pydicom.dcmread(stream, stop_before_pixels=True, force=True)
+
+
+class _Bounded(io.BufferedReader):
+    """A file that allocates no more than its size, whatever length a damaged element declares."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(io.FileIO(str(path)))
+        self._size = path.stat().st_size
+
+    def read(self, size: int | None = -1) -> bytes:
+        return super().read(size and min(size, self._size))
+
+
+def _no_pixels(file: Path) -> LimitError:
+    return LimitError(f"{file} has no pixel data; it is only a header, or is damaged or cut short.")
 
 
 def _count(header: Any, path: Path, max_pixels: int) -> int:
     if not header.get("Rows") or not header.get("Columns"):
-        raise EOFError(f"{Path(header.filename).name} ends before its pixels start")
+        raise _no_pixels(Path(header.filename))
     count = int(header.get("NumberOfFrames") or 1)
     check_size(path, count * int(header.Rows) * int(header.Columns), max_pixels)
     return count
@@ -92,13 +115,17 @@ def _count(header: Any, path: Path, max_pixels: int) -> int:
 def _decoded(file: Path) -> tuple[Array, Array]:
     """Return a file's frames in rescaled units, and where they are padding."""
     pydicom = require("pydicom")
-    data = pydicom.dcmread(file, force=True)
+    with _Bounded(file) as stream:
+        data = pydicom.dcmread(stream, force=True)
     if not any(name in data for name in _PIXELS):
-        raise EOFError(f"{file.name} ends before its pixels start")
+        raise _no_pixels(file)
     data.file_meta.setdefault("TransferSyntaxUID", pydicom.uid.ImplicitVRLittleEndian)
     samples = data.get("SamplesPerPixel", 1)
     stored = _stored(file, data).reshape(-1, data.Rows, data.Columns, *[samples] * (samples > 1))
 
+    if data.get("PhotometricInterpretation") == "PALETTE COLOR":
+        colours = pydicom.pixels.apply_color_lut(stored, data)[..., :3]
+        return colours, np.zeros(colours.shape, bool)
     missing = np.zeros(stored.shape, bool)
     if (padding := data.get("PixelPaddingValue")) is not None:
         # Some scanners declare it unsigned where the pixels are signed.
@@ -142,4 +169,10 @@ def _stored(file: Path, data: Any) -> Array:
         available = False
     if not available:
         raise LimitError(f"{file} is compressed as {syntax.name}; unpack it with gdcmconv --raw.")
-    return data.pixel_array
+    try:
+        return data.pixel_array
+    except RuntimeError as error:  # Its plug-ins do not tell damage from a form that they lack.
+        raise LimitError(
+            f"{file} cannot be decoded as {syntax.name} ({str(error).splitlines()[-1].strip()}). Unless "
+            "it is damaged or cut short, gdcmconv --raw unpacks it."
+        ) from None

@@ -24,7 +24,7 @@ def draw_panels(path: Path, panels: Mapping[str, Array]) -> None:
             (index / len(panels), 0, 1 / len(panels), height / (height + _TITLE_HEIGHT))
         )
         axes.imshow(image.clip(0, 1), cmap="gray", vmin=0, vmax=1, interpolation="nearest")
-        axes.set_title(title)
+        axes.set_title(title, parse_math=False)
         axes.set_axis_off()
     with replacing(path) as temporary:
         figure.savefig(temporary, format=path.suffix[1:].lower() or "png")

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,10 +10,21 @@ from typing import Any
 
 import numpy as np
 
+from patchops.io import _wcs
 from patchops.io._optional import require
 from patchops.io.picture import LimitError, Picture, check_size, rescaled, unscaled
 from patchops.io.recognition import content_length, created, opened
 
+FORMATS = {
+    "fits": {
+        "title": "FITS",
+        "suffixes": ".fits .fit .fts .fz .fits.gz",
+        "marks": ((0, b"SIMPLE  ="),),
+        "keeps": "fill",
+        "header": "the FITS header and its WCS",
+        "gzip": True,
+    },
+}
 _SCALING = "BSCALE", "BZERO", "BLANK"
 _EXTREMES = "DATAMIN", "DATAMAX"
 
@@ -29,6 +39,10 @@ def _units(path: Path) -> Iterator[Any]:
 def read(path: Path, max_pixels: int) -> list[Picture]:
     """Read the first image, and any others of its name, in physical units."""
     with _units(path) as units:
+        if not units[0].header.get("SIMPLE", True):
+            raise LimitError(
+                f"{path} says that it is not standard FITS (SIMPLE = F); save it as such."
+            )
         images, total = [], 0.0
         for index, unit in enumerate(units):  # Each header is read only when its turn comes.
             is_image = unit.is_image and unit.shape and all(unit.shape)
@@ -63,7 +77,9 @@ def _picture(path: Path, index: int, unit: Any) -> Picture:
     # The third axis may be depth, time or wavelength, so it is a stack of no known meaning.
     axes = ("I" * 9 + "TQYX")[-stored.ndim :]
     picture = Picture(
-        rescaled(stored, slope, intercept), axes, extras={"fits": (path, index, header)}
+        rescaled(stored, slope, intercept),
+        axes,
+        extras={"fits": (path, index, header), "guessed T": True},
     )
     if "BLANK" not in header or stored.dtype.kind == "f":
         return picture
@@ -72,9 +88,11 @@ def _picture(path: Path, index: int, unit: Any) -> Picture:
     )
 
 
-def lost(picture: Picture) -> str | None:
-    """Return what the format cannot hold of a picture: nothing."""
+def lost(picture: Picture, path: Path) -> str | None:
+    """Return what the format cannot hold of a picture."""
     require("astropy.io.fits")
+    if picture.alpha is not None:
+        return "its alpha"
     return None
 
 
@@ -116,7 +134,7 @@ def _unit(picture: Picture) -> Any:
         if picture.missing is not None:  # Rounding or clipping must not turn data into a blank.
             nearest = old["BLANK"] + (1 if old["BLANK"] < np.iinfo(dtype).max else -1)
             values[(values == old["BLANK"]) & ~picture.missing] = nearest
-    unit = kind(values, _finer(old.copy(), picture), do_not_scale_image_data=True)
+    unit = kind(values, _wcs.finer(old, picture), do_not_scale_image_data=True)
     for key in _SCALING:
         unit.header.remove(key, ignore_missing=True)
     unit.header.extend(scaling.values(), strip=False)
@@ -132,23 +150,3 @@ def _unit(picture: Picture) -> Any:
     if "CHECKSUM" in old or "DATASUM" in old:
         unit.add_checksum()
     return unit
-
-
-def _finer(header: Any, picture: Picture) -> Any:
-    """Bring each WCS in line with finer pixels that cover the same sky."""
-    zooms = {str(n): picture.zoom.get(letter, 1) for n, letter in enumerate(picture.axes[::-1], 1)}
-    for key in list(header) if picture.zoom else ():
-        if found := re.fullmatch(r"CRPIX(\d)([A-Z]?)", key):
-            axis, version = found.groups()
-            header[key] = (header[key] - 0.5) * zooms.get(axis, 1) + 0.5
-            if not any(re.fullmatch(rf"(CD|PC)\d_\d{version}", other) for other in header):
-                step = f"CDELT{axis}{version}"
-                header[step] = header.get(step, 1.0) / zooms.get(axis, 1)
-            elif any(re.fullmatch(rf"PC\d_\d{version}", other) for other in header):
-                header.setdefault(f"PC{axis}_{axis}{version}", 1.0)
-    for key in list(header) if picture.zoom else ():
-        if found := re.fullmatch(r"(?:CD|PC)\d_(\d)[A-Z]?", key):
-            header[key] /= zooms.get(found[1], 1)
-        elif found := re.fullmatch(r"[AB]P?_(\d+)_(\d+)", key):  # SIP's polynomial of distortion.
-            header[key] *= float(zooms["1"]) ** (1 - int(found[1]) - int(found[2]))
-    return header

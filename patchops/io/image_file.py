@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from patchops._runtime.checks import Array, numeric, whole_number
 from patchops._runtime.files import MAX_PIXELS, is_zarr
-from patchops.io import files, large
+from patchops.io import files, large, meaning
 from patchops.io.npy import plain_axes
 from patchops.io.picture import Picture, from_samples
 from patchops.io.values import with_values
@@ -162,7 +162,7 @@ def write_image(
         raise TypeError("like must come from read_image; and it names the axes, so leave axes out.")
     else:
         picture = _restored(like._picture.as_float() if as_float else like._picture, values)
-    files.warn_of_dropped_header(target, picture)
+    meaning.warn_of_losses(target, picture)
     if is_zarr(target):
         large.write(target, picture, False, None)
     else:

@@ -1,11 +1,11 @@
-"""A blur kernel from a file."""
+"""A blur kernel in a file."""
 
 from pathlib import Path
 
 import numpy as np
 
 from patchops._runtime.checks import Array
-from patchops._runtime.files import named_format
+from patchops._runtime.files import named_format, replacing
 from patchops.io.files import read
 from patchops.io.text_kernel import read_table
 
@@ -17,3 +17,9 @@ def read_kernel(path: Path) -> Array:
     picture = read(path)
     pixels = np.asarray(picture.pixels, np.float64)
     return pixels if picture.channel_axis is None else pixels.mean(picture.channel_axis)
+
+
+def write_kernel(path: Path, kernel: Array) -> None:
+    """Write a table of numbers that `read_kernel` reads back exactly."""
+    with replacing(path) as temporary:
+        np.savetxt(temporary, kernel, "%.17g")

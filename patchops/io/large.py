@@ -1,57 +1,78 @@
 """Streaming: which files are opened as Dask arrays, and how those are computed into files."""
 
 import contextlib
+import importlib
 import math
 import warnings
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from patchops._runtime.files import is_dicom, is_zarr, replacing
+from patchops._runtime import threads
+from patchops._runtime.files import MAX_PIXELS, is_zarr, named_format, replacing
 from patchops.io import files, zarr_array
 from patchops.io._complaints import heeded
 from patchops.io._optional import require
 from patchops.io.picture import Picture, check_size
+from patchops.io.recognition import format_of
 
-# A tiled TIFF with more pixels than this is streamed.
-_STREAM_FROM = 16_000_000
+# A tiled TIFF with more pixels than the first is streamed; and a series with more than the second.
+_STREAM_FROM, _SERIES_FROM = 16_000_000, 64_000_000
 
 
-def is_large(path: Path) -> bool:
-    """Tell whether a file is one to stream."""
+def takes_stream(target: Path) -> bool:
+    """Tell whether an output can be written a part at a time."""
+    return is_zarr(target) or named_format(target) in ("tiff", "video")
+
+
+def is_large(path: Path, max_pixels: int = MAX_PIXELS) -> bool:
+    """Tell whether a file is one to stream. Without Dask and Zarr, that is only one too large to load."""
     if is_zarr(path):
         return True
-    if not path.is_file() or is_dicom(path):
-        return False
-    with path.open("rb") as start:
-        if start.read(2) not in (b"II", b"MM"):
-            return False
-    import tifffile
-
-    # The reader names any fault, and passes on what tifffile says.
-    with (
-        contextlib.suppress(Exception),
-        warnings.catch_warnings(action="ignore"),
-        heeded(),
-        tifffile.TiffFile(path) as file,
-    ):
-        return (
-            len(file.series) == 1
-            and file.pages[0].is_tiled
-            and math.prod(file.series[0].shape) > _STREAM_FROM
-        )
+    # The reader names any fault, and passes on what the format's library says.
+    with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"), heeded():
+        kind = format_of(path)
+        pixels = least = 0
+        if kind == "video":
+            pixels, least = math.prod(files.module_of(kind).declared_shape(path)), _SERIES_FROM // 4
+        elif kind == "tiff":
+            pixels, least = _tiff_size(path)
+        return pixels > (least if _can_stream() else max(least, max_pixels))
     return False
 
 
+def _tiff_size(path: Path) -> tuple[int, int]:
+    """Return the pixels of a TIFF that could be streamed, and from how many that is worth it."""
+    import tifffile
+
+    with tifffile.TiffFile(path) as file:
+        series, page = file.series[0], file.series[0].keyframe
+        if len(file.series) > 1 or not (page.is_tiled or series.axes.startswith("T")):
+            return 0, 0
+        return series.size // page.samplesperpixel, _STREAM_FROM if page.is_tiled else _SERIES_FROM
+
+
+def _can_stream() -> bool:
+    try:
+        return bool(require("dask.array") and require("zarr"))
+    except ImportError:
+        return False
+
+
 def read(path: Path) -> Picture:
-    """Open a Zarr array, or a TIFF's first series, lazily."""
+    """Open a Zarr array, a video, or a TIFF's first series, lazily."""
     if is_zarr(path):
         return zarr_array.read(path)
-    from patchops.io import tiled_tiff
-
     with files.naming_damage(path):
-        return tiled_tiff.read(path)
+        return _streaming(format_of(path)).read_lazily(path)
+
+
+def _streaming(kind: str | None) -> Any:
+    return importlib.import_module(f"patchops.io.{'tiled_tiff' if kind == 'tiff' else kind}")
 
 
 def read_whole(path: Path, max_pixels: int) -> list[Picture]:
@@ -65,22 +86,33 @@ def read_whole(path: Path, max_pixels: int) -> list[Picture]:
 
 
 def write(path: Path, picture: Picture, progress: bool, workers: int | None) -> None:
-    """Compute a picture into Zarr, or by way of a temporary Zarr array into a tiled TIFF."""
-    require("dask")
+    """Compute a picture into Zarr, or by way of a temporary Zarr array into a TIFF or a video."""
+    dask = require("dask")
     from tqdm.dask import TqdmCallback
 
-    from patchops.io import tiled_tiff
-
     bar = TqdmCallback(desc="tiles", leave=False) if progress else contextlib.nullcontext()
-    with replacing(path) as temporary, bar, require("dask").config.set(num_workers=workers):
+    with replacing(path) as temporary, bar, _pool(workers) as pool, dask.config.set(pool=pool):
         if is_zarr(path):
             zarr_array.write(temporary, picture, 2 if (path.parent / ".zgroup").is_file() else 3)
         else:
             picture = picture.as_pages()
-            with replacing(temporary.with_suffix(".zarr"), keep=False) as folder:
-                tiled_tiff.write(temporary, picture, zarr_array.write(folder, picture, 3))
+            store = zarr_array.write(temporary.with_suffix(".zarr"), picture, 3)
+            _streaming(named_format(path)).write_from(temporary, picture, store)
     if is_zarr(path):
         zarr_array.list_in_group(path)
+
+
+@contextlib.contextmanager
+def _pool(workers: int | None) -> Iterator[ThreadPoolExecutor]:
+    """Wait for the chunks under way when one fails, or they would write after the clean-up."""
+    pool, waits = ThreadPoolExecutor(workers or threads.worker_count()), True
+    try:
+        yield pool
+    except KeyboardInterrupt:  # The command then ends at once, with its threads.
+        waits = False
+        raise
+    finally:
+        pool.shutdown(waits, cancel_futures=True)
 
 
 def as_lazy(picture: Picture) -> Picture:

@@ -3,34 +3,57 @@
 import math
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from patchops.io._optional import require
 from patchops.io.picture import LimitError, Picture, check_size
-from patchops.io.recognition import content_length
+from patchops.io.recognition import content_length, opened
 
+FORMATS = {
+    "mrc": {
+        "title": "MRC",
+        "suffixes": ".mrc .mrcs .map .rec .st .mrc.gz .map.gz",
+        "marks": ((208, b"MAP "), (208, b"MAP\0")),
+        "keeps": "spacing",
+        "header": "the MRC header and its origin",
+        "gzip": True,
+    },
+}
 _ANGSTROM = 1e-7
 _TYPES = "i1", "u1", "i2", "u2", "f2", "f4"
 # These describe the data that is written, not the data that was read.
 _LAYOUT = "nx ny nz mode map machst nsymbt dmin dmax dmean rms".split()  # noqa: SIM905
 _IMOD = 1146047817
+_PACKED = 101  # The mode with two pixels in a byte.
+_COMPLEX = "complex values; transform it back to an image first"
+_REFUSED = {3: _COMPLEX, 4: _COMPLEX, 16: "IMOD's colour mode; convert it with mrc2tif"}
 
 
 def read(path: Path, max_pixels: int) -> list[Picture]:
     """Read an image, a volume, or a stack of either."""
     mrcfile = require("mrcfile")
     with mrcfile.open(path, header_only=True, permissive=True) as file:
-        header = file.header
+        header, extended = file.header, file.extended_header
         count = math.prod(int(header[name]) for name in ("nx", "ny", "nz"))
     check_size(path, count, max_pixels)
-    dtype = mrcfile.utils.data_dtype_from_header(header)
-    if dtype.kind == "c":
-        raise LimitError(f"{path} has complex values; transform it back to an image first.")
-    if content_length(path) < header.nbytes + int(header.nsymbt) + count * dtype.itemsize:
-        raise EOFError("it ends before its pixels do")
-    with mrcfile.open(path, permissive=True) as file:
-        values, extended = file.data.astype(dtype.newbyteorder("=")), file.extended_header
+    if (mode := int(header.mode)) in _REFUSED:
+        raise LimitError(f"{path} has {_REFUSED[mode]}.")
+    dtype = np.dtype("u1") if mode == _PACKED else mrcfile.utils.data_dtype_from_header(header)
+    row, start = (int(header.nx) + 1) // 2, header.nbytes + int(header.nsymbt)
+    length = row * int(header.ny) * int(header.nz) if mode == _PACKED else count * dtype.itemsize
+    if count <= 0 or content_length(path) < start + length:
+        raise EOFError("it ends before its pixels do" if count > 0 else "it declares no pixels")
+    if mode == _PACKED:
+        with opened(path) as file:
+            pairs = np.frombuffer(file.read(start + length), "u1", offset=start)
+        values = np.stack([pairs & 15, pairs >> 4], -1).astype("i1")
+        values = values.reshape(-1, header.ny, 2 * row)[..., : header.nx]
+        values = values[0] if header.nz == 1 else values
+    else:
+        with mrcfile.open(path, permissive=True) as file:
+            values, extended = file.data.astype(dtype.newbyteorder("=")), file.extended_header
     # IMOD's bytes are unsigned, unless its first flag says otherwise.
     stamp, flags = np.frombuffer(header.tobytes()[152:160], header.mode.dtype)
     if dtype == np.int8 and stamp == _IMOD and not flags & 1:
@@ -42,12 +65,18 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
     axes = "YX" if values.ndim == 2 else "TYX" if is_stack else ("T" + space)[-values.ndim :]
     cell = {a: (float(header.cella[a.lower()]), int(header[f"m{a.lower()}"])) for a in "XYZ"}
     spacing = {a: _ANGSTROM * side / n for a, (side, n) in cell.items() if side > 0 and n > 0}
-    return [Picture(values, axes, spacing=spacing, extras={"mrc": (header, extended)})]
+    return [
+        Picture(
+            values, axes, spacing=spacing, extras={"mrc": (header, extended), "guessed T": True}
+        )
+    ]
 
 
-def lost(picture: Picture) -> str | None:
+def lost(picture: Picture, path: Path) -> str | None:
     """Return what the format cannot hold of a picture."""
     require("mrcfile")
+    if picture.alpha is not None:
+        return "its alpha"
     if picture.pixels.dtype.str[1:] not in _TYPES and not picture.extras.get("float"):
         return f"{picture.pixels.dtype.name} values, unless --float rounds them to single precision"
     fits = "Y" in picture.axes and "S" not in picture.axes and picture.pixels.ndim <= 4
@@ -83,10 +112,19 @@ def write(path: Path, pictures: list[Picture]) -> None:
                 ("rms", np.std),
             ):
                 file.header[name] = statistic(values)
-        for letter, factor in picture.zoom.items():
-            axis = letter.lower()
-            file.header[f"m{axis}"] *= factor
-            file.header[f"n{'zyx'[picture.axes.index(letter) - len(picture.axes)]}start"] *= factor
-            file.header.origin[axis] -= (
-                (factor - 1) / 2 * picture.spacing.get(letter, 0) / _ANGSTROM
-            )
+        if picture.zoom:
+            _keep_in_place(file.header, picture)
+
+
+def _keep_in_place(header: Any, picture: Picture) -> None:
+    """Most programs place a map by its origin unless that is zero, and some by its start alone."""
+    axes = dict(zip(picture.axes[::-1], ("nxstart", "nystart", "nzstart"), strict=False))
+    by_origin = any(header.origin.item())
+    exact = not by_origin and all(factor % 2 for factor in picture.zoom.values())
+    for letter in set(axes) & set("XYZ"):
+        axis, factor = letter.lower(), picture.zoom.get(letter, 1)
+        step, start = picture.spacing.get(letter, 0) / _ANGSTROM, int(header[axes[letter]])
+        first = float(header.origin[axis]) if by_origin else start * factor * step
+        header[f"m{axis}"] *= factor
+        header[axes[letter]] = start * factor - (0 if by_origin else (factor - 1) // 2)
+        header.origin[axis] = 0 if exact else first - (factor - 1) / 2 * step

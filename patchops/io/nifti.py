@@ -8,11 +8,22 @@ import numpy as np
 from numpy.lib import recfunctions
 
 from patchops._runtime.checks import Array
+from patchops.io._lengths import in_seconds
 from patchops.io._optional import require
 from patchops.io.picture import LimitError, Picture, check_size, from_samples, rescaled, unscaled
 from patchops.io.recognition import content_length, created, opened
 
-# Past the third axis, all are separate volumes.
+FORMATS = {
+    "nifti": {
+        "title": "NIfTI",
+        "suffixes": ".nii .nii.gz",
+        "marks": ((344, b"n+1\0"), (4, b"n+2\0")),
+        "keeps": "spacing interval scale affine",
+        "header": "NIfTI's affine and header",
+        "gzip": True,
+    },
+}
+# Past the fourth axis, all are separate series.
 _AXES = "XYZTEHR"
 _MILLIMETRES = {"meter": 1e3, "mm": 1.0, "micron": 1e-3}
 
@@ -31,10 +42,12 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
         if content_length(path) < proxy.offset + count * proxy.dtype.itemsize:
             raise EOFError("it ends before its pixels do")
         stored = np.array(proxy.get_unscaled())
-    unit = _MILLIMETRES.get(image.header.get_xyzt_units()[0], 1.0)
+    in_space, in_time = image.header.get_xyzt_units()
+    unit = _MILLIMETRES.get(in_space, 1.0)
     sizes = zip("XYZ", image.header.get_zooms(), strict=False)
     known: dict[str, Any] = {
         "spacing": {letter: unit * float(size) for letter, size in sizes if size > 0},
+        "interval": in_seconds(image.header["pixdim"][4] * (stored.ndim > 3), in_time),
         "extras": {"nifti": (image.header, proxy.slope, proxy.inter)},
     }
     if stored.dtype.names:
@@ -43,9 +56,11 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
     return [Picture(rescaled(stored, proxy.slope, proxy.inter), _AXES[: stored.ndim], **known)]
 
 
-def lost(picture: Picture) -> str | None:
+def lost(picture: Picture, path: Path) -> str | None:
     """Return what the format cannot hold of a picture."""
     require("nibabel")
+    if picture.alpha is not None:
+        return "its alpha"
     return f"axes {picture.axes}" if _values(picture).ndim > len(_AXES) else None
 
 
@@ -80,12 +95,14 @@ def write(path: Path, pictures: list[Picture]) -> None:
         header = (nibabel.Nifti1Header if max(values.shape) < 2**15 else nibabel.Nifti2Header)()
         header.set_data_shape(values.shape)
         sizes = [picture.millimetres.get(letter, 1.0) for letter in "XYZ"]
-        affine = (
-            np.diag([*sizes, 1]) if picture.affine is None else _zoomed(picture.affine, picture)
-        )
+        affine = np.diag([*sizes, 1]) if picture.affine is None else picture.affine
         header.set_qform(affine, 0 if picture.affine is None else 1)
         header.set_sform(affine, 2 if picture.affine is None else 1)
-        header.set_xyzt_units("mm" if picture.millimetres else "unknown")
+        header.set_xyzt_units(
+            "mm" if picture.millimetres else "unknown", "sec" if picture.interval else None
+        )
+        header["pixdim"][4] = picture.interval or 1
+        slope, intercept = picture.scale or (slope, intercept)
     header.set_data_dtype(values.dtype)
     kind = nibabel.Nifti2Image if header["sizeof_hdr"] == 540 else nibabel.Nifti1Image
     image = kind(values, None, header)
@@ -94,15 +111,9 @@ def write(path: Path, pictures: list[Picture]) -> None:
         image.to_stream(file)
 
 
-def _zoomed(affine: Array, picture: Picture) -> Array:
-    """Return the affine of finer voxels that fill the same box."""
-    steps = np.array([1 / picture.zoom.get(letter, 1) for letter in "XYZ"])
-    return affine @ np.block([[np.diag(steps), (steps[:, None] - 1) / 2], [np.eye(4)[3]]])
-
-
 def _finer(header: Any, picture: Picture) -> Any:
     if picture.zoom:
-        sform = _zoomed(header.get_sform(), picture)
-        header.set_qform(_zoomed(header.get_qform(), picture), int(header["qform_code"]))
+        sform = header.get_sform() @ picture.to_coarse
+        header.set_qform(header.get_qform() @ picture.to_coarse, int(header["qform_code"]))
         header.set_sform(sform, int(header["sform_code"]))
     return header

@@ -5,6 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from patchops.io.picture import LimitError, Picture, check_size
+from patchops.io.recognition import created
+
+FORMATS = {
+    "npy": {"title": ".npy", "suffixes": ".npy", "marks": ((0, b"\x93NUMPY"),)},
+}
 
 
 def read(path: Path, max_pixels: int) -> list[Picture]:
@@ -34,5 +39,5 @@ def plain_axes(ndim: int) -> str:
 
 def write(path: Path, pictures: list[Picture]) -> None:
     """Write one array."""
-    with path.open("wb") as file:
+    with created(path) as file:
         np.save(file, pictures[0].with_alpha(), allow_pickle=False)

@@ -7,9 +7,28 @@ from typing import Any
 import numpy as np
 from PIL import BmpImagePlugin, Image, ImageCms, JpegImagePlugin, WebPImagePlugin
 
+from patchops._runtime.files import named_format
 from patchops.io import _exif
 from patchops.io.picture import LimitError, Picture, check_size, from_samples
 
+FORMATS = {
+    "jpeg": {
+        "title": "JPEG",
+        "suffixes": ".jpg .jpeg",
+        "marks": ((0, b"\xff\xd8"),),
+        "keeps": "icc exif",
+        "picture": True,
+    },
+    "webp": {
+        "title": "WebP",
+        "suffixes": ".webp",
+        "marks": ((8, b"WEBP"),),
+        "keeps": "icc exif",
+        "picture": True,
+    },
+    "bmp": {"title": "BMP", "suffixes": ".bmp", "marks": ((0, b"BM"),), "picture": True},
+}
+_LONGEST = {"jpeg": 65500, "webp": 16383}
 # The plug-ins themselves, by a file's first byte, since Image.open has a size limit of its own.
 _READERS: dict[bytes, Any] = {
     b"\xff": JpegImagePlugin.JpegImageFile,
@@ -52,6 +71,16 @@ def cmyk_as_rgb(image: Image.Image, icc: bytes | None) -> Image.Image:
     return converted
 
 
+def lost(picture: Picture, path: Path) -> str | None:
+    """Return what the format cannot hold of one image."""
+    kind = named_format(path)
+    if picture.pixels.dtype != np.uint8:
+        return f"{picture.pixels.dtype.name} values"
+    if max(picture.pixels.shape) > (longest := _LONGEST.get(kind or "", 2**31)):
+        return f"a side of over {longest} pixels"
+    return "its alpha" if picture.alpha is not None and kind != "webp" else None
+
+
 def write(path: Path, pictures: list[Picture]) -> None:
     """Write one 8-bit image: WebP and BMP without loss, and JPEG with little."""
     [picture] = pictures
@@ -66,6 +95,8 @@ def write(path: Path, pictures: list[Picture]) -> None:
     exif = exif and b"Exif\0\0" + exif.removeprefix(b"Exif\0\0")
     xmp = picture.xmp if len(picture.xmp or b"") < 65_000 else None  # One JPEG segment.
     metadata: dict[str, Any] = {"icc_profile": picture.icc, "exif": exif, "xmp": xmp, "dpi": dpi}
+    encoded = io.BytesIO()  # Given a file, Pillow would take a short write for a whole one.
     Image.fromarray(picture.with_alpha()).save(
-        path, **options, **{k: v for k, v in metadata.items() if v}
+        encoded, **options, **{k: v for k, v in metadata.items() if v}
     )
+    path.write_bytes(encoded.getbuffer())

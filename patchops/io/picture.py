@@ -17,7 +17,9 @@ class Picture:
     """Pixels as they display, or as they were measured; upright, and in the file's own units.
 
     `axes` has a letter for each axis, as in tifffile: Y, X and Z are space, S is colour, C is other
-    channels, and along any other, such as T, the images are separate. `alpha` has S of its own.
+    channels, T is time, and along any other the images are separate. `alpha` has S of its own.
+
+    Every reader fills what its file tells. `meaning` enlarges it, and reports what a writer drops.
     """
 
     pixels: Any
@@ -32,9 +34,15 @@ class Picture:
     missing: Any = None  # True where the file declares that a pixel has no data.
     fill: float | None = None  # The value that declares it.
     spacing: dict[str, float] = field(default_factory=dict)  # Millimetres, by axis.
-    affine: Array | None = (
-        None  # From the indices X, Y, Z to right, anterior, superior millimetres.
-    )
+    # From the indices X, Y, Z to right, anterior, superior millimetres.
+    affine: Array | None = None
+    geo: dict[int, Any] = field(default_factory=dict)  # The place on Earth, as GeoTIFF's tags.
+    interval: float | None = None  # Seconds from one frame to the next.
+    sound: bool = False  # Whether it came with any.
+    # The slope and the intercept that give physical values, where `pixels` are not yet those.
+    scale: tuple[float, float] | None = None
+    inverted: bool = False  # Whether the least value displays as white.
+    palette: Array | None = None  # Colours in which measurements display, of shape (3, values).
     zoom: dict[str, int] = field(
         default_factory=dict
     )  # How much finer than `extras` says, by axis.
@@ -86,6 +94,13 @@ class Picture:
         """The pixel's size by axis: as measured, or else from its dots an inch."""
         printed = zip("XY", self.dpi or (), strict=False)
         return self.spacing or {letter: 25.4 / dots for letter, dots in printed if dots}
+
+    @property
+    def to_coarse(self) -> Array:
+        """The map from the indices X, Y, Z to those before `zoom`, when the same box had fewer pixels."""
+        letters = "XY" + (self.stack_letter or "Z")
+        steps = np.array([1 / self.zoom.get(letter, 1) for letter in letters])
+        return np.block([[np.diag(steps), (steps[:, None] - 1) / 2], [np.eye(4)[3]]])
 
     def arranged(self, last: str) -> Self:
         """Return this picture with those of the axes `last` that it has at the end, in that order."""

@@ -12,6 +12,15 @@ import numpy as np
 from patchops.io import _exif
 from patchops.io.picture import LimitError, Picture, check_size, from_samples
 
+FORMATS = {
+    "png": {
+        "title": "PNG",
+        "suffixes": ".png",
+        "marks": ((0, b"\x89PNG"),),
+        "keeps": "icc exif",
+        "picture": True,
+    },
+}
 _HEADER_END = 33
 _METRE = 0.0254
 # Chunks that say how to display the pixels, or describe them, and stay true after restoration.

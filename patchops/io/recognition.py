@@ -1,25 +1,13 @@
 """Telling a file's format from its content."""
 
 import gzip
+import io
 import zlib
 from pathlib import Path
 from typing import IO, Any
 
-from patchops._runtime.files import is_dicom, named_format
+from patchops._runtime.files import DECLARED, is_dicom, named_format
 
-# Each mark is the place and the bytes that a format has there.
-_MARKS = {
-    "png": [(0, b"\x89PNG")],
-    "jpeg": [(0, b"\xff\xd8")],
-    "webp": [(8, b"WEBP")],
-    "npy": [(0, b"\x93NUMPY")],
-    "fits": [(0, b"SIMPLE  =")],
-    "nifti": [(344, b"n+1\0"), (4, b"n+2\0")],
-    "mrc": [(208, b"MAP "), (208, b"MAP\0")],
-    "tiff": [(0, b"II*\0"), (0, b"MM\0*"), (0, b"II+\0"), (0, b"MM\0+")],
-    "bmp": [(0, b"BM")],
-}
-_MAY_BE_GZIPPED = ("nifti", "fits", "mrc")
 _ARRAY, _FIJI = "and save the array with numpy.save", "export OME-TIFF from Fiji or bfconvert"
 _PICTURE, _ITK = "save it as PNG or TIFF", "convert it to NIfTI with SimpleITK or 3D Slicer"
 # Formats that we do not read: their suffixes, their first bytes, and the way in.
@@ -45,7 +33,11 @@ _OTHERS = {
     "a Photoshop": (".psd", b"8BPS", _PICTURE),
     "a Netpbm": (".pbm .pgm .ppm .pnm .pfm", None, _PICTURE),
     "a PDF": (".pdf", b"%PDF", "extract its images with pdfimages"),
-    "a video": (".avi .mp4 .mov .mkv", None, "write its frames as PNG with ffmpeg"),
+    "an MPEG or Windows Media": (
+        ".mpg .mpeg .ts .mts .wmv",
+        None,
+        "convert it to .mkv with ffmpeg",
+    ),
     "a camera raw": (".cr2 .cr3 .nef .arw .orf .raf .rw2", None, "develop it to a 16-bit TIFF"),
 }
 
@@ -57,9 +49,31 @@ def opened(path: Path) -> IO[bytes]:
     return opener(path, "rb")
 
 
+class _Unmapped(io.BufferedIOBase):
+    """A file that hides its descriptor. NumPy writes to that through C, and may miss a full disk."""
+
+    def __init__(self, path: Path) -> None:
+        self._file, self.name, self.mode = path.open("wb"), str(path), "wb"
+
+    def write(self, data: Any) -> int:
+        return self._file.write(data)
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        return self._file.seek(offset, whence)
+
+    def writable(self) -> bool:
+        return True
+
+    seekable = writable
+
+    def close(self) -> None:
+        super().close()
+        self._file.close()
+
+
 def created(path: Path) -> Any:
-    """Open a new file, through gzip if its name ends in .gz."""
-    return gzip.open(path, "wb", 1) if path.suffix.lower() == ".gz" else path.open("wb")
+    """Open a new file whose every failed write raises; through gzip if its name ends in .gz."""
+    return gzip.open(path, "wb", 1) if path.suffix.lower() == ".gz" else _Unmapped(path)
 
 
 def content_length(path: Path) -> int:
@@ -77,23 +91,35 @@ def format_of(path: Path) -> str:
             start, zipped = file.read(348), isinstance(file, gzip.GzipFile)
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise ValueError(f"{path} is damaged or cut short: {error}.") from None
-    kind = next(
-        (k for k, marks in _MARKS.items() if any(start[i:].startswith(m) for i, m in marks)), ""
-    )
-    for name, (suffixes, mark, remedy) in _OTHERS.items():
+    # The longest mark wins, since a short one may be chance in another format's header.
+    found = [
+        (len(m), k)
+        for k, each in DECLARED.items()
+        for i, m in each.marks
+        if start[i:].startswith(m)
+    ]
+    kind = max(found, default=(0, ""))[1]
+    # A name tells more than a mark: MINC, for one, is stored as netCDF or HDF5.
+    others = sorted(_OTHERS.items(), key=lambda item: path.suffix.lower() not in item[1][0].split())
+    for name, (suffixes, mark, remedy) in others:
         named = path.suffix.lower() in suffixes.split()
-        # A raw file is a TIFF whose first image is only a preview.
-        if (named and (not kind or "raw" in name)) or (
+        # A raw file is a TIFF whose first image is only a preview, and HEIF starts as a video does.
+        if (named and (not kind or "raw" in name or "HEIF" in name)) or (
             not kind and mark and start.startswith(mark)
         ):
             raise ValueError(f"{path} is {name} file, which patchops does not read; {remedy}.")
     if not kind and len(start) == 348 and named_format(path) == "mrc":
         kind = "mrc"  # Old files have no mark.
-    if zipped and kind not in _MAY_BE_GZIPPED:
+    if zipped and not (kind and DECLARED[kind].gzip):
         raise ValueError(f"{path} is compressed; unpack it with gunzip.")
-    if not kind:
+    if not kind and start and (meant := named_format(path) or "") in ("dicom", "fits"):
+        title = DECLARED[meant].title
         raise ValueError(
-            f"{path} is {'not' if start else 'empty, not'} a PNG, TIFF, JPEG, WebP, BMP, .npy, NIfTI, "
-            "FITS, MRC or DICOM file."
+            f"{path} does not start as a {title} file must; it is damaged, or lacks its header."
         )
+    if not kind:
+        usual_first = sorted(DECLARED.values(), key=lambda each: not each.picture)
+        *titles, last = (each.title for each in usual_first)
+        what = "not" if start else "empty, not"
+        raise ValueError(f"{path} is {what} a {', '.join(titles)} or {last} file.")
     return kind

@@ -1,5 +1,6 @@
 """TIFF, BigTIFF, ImageJ and OME, through tifffile."""
 
+import contextlib
 import math
 import re
 import warnings
@@ -24,7 +25,16 @@ from patchops.io.picture import (
     from_samples,
     with_fill,
 )
+from patchops.io.recognition import created
 
+FORMATS = {
+    "tiff": {
+        "title": "TIFF",
+        "suffixes": ".tif .tiff .btf",
+        "marks": ((0, b"II*\0"), (0, b"MM\0*"), (0, b"II+\0"), (0, b"MM\0+")),
+        "keeps": "spacing interval scale fill inverted palette icc exif geo",
+    },
+}
 _COLOURS = {"MINISBLACK": 1, "MINISWHITE": 1, "PALETTE": 1, "RGB": 3, "YCBCR": 3, "SEPARATED": 4}
 _CLASSIC_BYTES = 2**32 - 2**26
 _UNSPECIFIED, _ASSOCIATED, _UNASSOCIATED = range(3)  # What an extra sample is.
@@ -51,6 +61,8 @@ def check_whole(file: Any, every: list[Any]) -> None:
             ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
             if max(ends, default=0) > page.parent.filehandle.size:
                 raise EOFError("it ends before its pixels do")
+            if len(page.dataoffsets) < (count := math.prod(series.keyframe.chunked)):
+                raise EOFError(f"it has {len(page.dataoffsets)} of its {count} tiles or strips")
     if file.is_imagej and not file.is_ome:
         planes = sum(s.size // s.keyframe.size for s in file.series)
         if (
@@ -75,7 +87,7 @@ def described(path: Path, file: Any, index: int, series: Any, values: Any) -> Pi
     )
     info = metadata.read(file, index, page, series.axes, path)
     if (file.is_imagej or file.is_ome) and kind in ("PALETTE", "MINISWHITE"):
-        info["extras"]["inverted"], kind = kind == "MINISWHITE", "MINISBLACK"
+        info["inverted"], kind = kind == "MINISWHITE", "MINISBLACK"
     if kind == "PALETTE":
         colours = page.colormap.T
         colours = (
@@ -164,10 +176,12 @@ def write(
     imagej = flavour == "imagej" and ("S" not in first.axes or first.pixels.dtype == np.uint8)
     # Only a classic, untiled file is laid out as ImageJ's are; any other just keeps the description.
     plain = flavour == "imagej" and not big and tile is None
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*nonconformant BigTIFF ImageJ")
-        writer = tifffile.TiffWriter(path, bigtiff=big, imagej=imagej, ome=flavour == "ome")
-    with writer as file:
+    with contextlib.ExitStack() as stack:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*nonconformant BigTIFF ImageJ")
+            handle = stack.enter_context(created(path))
+            file = tifffile.TiffWriter(handle, bigtiff=big, imagej=imagej, ome=flavour == "ome")
+        stack.enter_context(file)
         for picture in pictures:
             samples = picture.with_alpha()
             has_samples = "S" in picture.axes or picture.alpha is not None
@@ -202,14 +216,14 @@ def _flavour(path: Path, picture: Picture) -> str | None:
         own = "ome"
     if suffix_of(path).lower().startswith(".ome"):
         return "ome"
-    measured = picture.spacing or picture.extras.get("inverted")
+    measured = picture.spacing or picture.inverted or picture.interval
     return own or ("ome" if measured and picture.pixels.dtype.char in "bBhHiIfd" else None)
 
 
 def _lookup_table(picture: Picture, flavour: str | None) -> dict[str, Any]:
     """Return the writer's arguments that say how grey values display."""
-    colours, dtype = picture.extras.get("tiff", {}).get("colours"), picture.pixels.dtype
-    options = {"photometric": "miniswhite" if picture.extras.get("inverted") else "minisblack"}
+    colours, dtype = picture.palette, picture.pixels.dtype
+    options = {"photometric": "miniswhite" if picture.inverted else "minisblack"}
     if colours is not None and dtype.kind == "u" and colours.shape[1] == 256**dtype.itemsize:
         return {"photometric": "palette", "colormap": colours}
     if colours is not None and flavour == "imagej" and dtype.char in "Hf":

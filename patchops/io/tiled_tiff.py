@@ -1,4 +1,4 @@
-"""Tiled TIFFs, read and written a part at a time."""
+"""Tiled TIFFs and long series, read and written a part at a time."""
 
 import itertools
 from collections.abc import Iterator
@@ -12,6 +12,7 @@ import tifffile
 from patchops._runtime.checks import Array
 from patchops.io import _ome, tiff
 from patchops.io._complaints import heeded
+from patchops.io._lazy import lazy_pixels
 from patchops.io._optional import require
 from patchops.io.picture import Picture
 
@@ -36,9 +37,8 @@ class _TiffWindows:
             return require("zarr").open(store, mode="r")[window]
 
 
-def read(path: Path) -> Picture:
+def read_lazily(path: Path) -> Picture:
     """Open the first series lazily."""
-    arrays = require("dask.array")
     require("zarr")
     with heeded(), _ome.open_tiff(path) as file:
         series = file.series[0]
@@ -49,15 +49,22 @@ def read(path: Path) -> Picture:
         windows = _TiffWindows(
             path.resolve(), series.shape, series.dtype, series.ndim, file.ome_metadata
         )
-        lazy = arrays.from_array(
-            windows, chunks, name=False, meta=np.empty((0,) * windows.ndim, series.dtype)
-        )
+        lazy = lazy_pixels(path, windows, chunks)
         return tiff.described(path, file, 0, series, lazy)
 
 
-def write(path: Path, picture: Picture, store: Any) -> None:
+def write_from(path: Path, picture: Picture, store: Any) -> None:
     """Write a picture whose samples are already computed, in the Zarr array `store`."""
+    *pages, height, width = store.shape[: picture.axes.index("Y") + 2]
+    if "T" in picture.axes and max(height, width) <= 2 * _CHUNK:  # ImageJ reads no tiles.
+        tiff.write(path, [picture], _frames(store, pages))
+        return
     tiff.write(path, [picture], _tiles(store, picture.axes.index("Y")), (_TILE, _TILE))
+
+
+def _frames(store: Any, pages: list[int]) -> Iterator[Array]:
+    for first in range(0, pages[0], store.chunks[0]):
+        yield from store[first : first + store.chunks[0]].reshape(-1, *store.shape[len(pages) :])
 
 
 def _tiles(store: Any, y_axis: int) -> Iterator[Array]:

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from patchops.io import _geotiff
+from patchops.io.meaning import enlarged
 from patchops.io.picture import Picture
 
 
@@ -21,13 +23,15 @@ def with_values(picture: Picture, values: Any) -> Picture:
     if picture.pixels.dtype.kind in "iu" and isinstance(values, np.ndarray):
         _warn_of_rounding(values, result.pixels)
     zoom = {a: n // picture.sizes[a] for a, n in result.sizes.items() if n > picture.sizes[a]}
-    return _enlarged(result, zoom) if zoom else result
+    return enlarged(result, zoom) if zoom else result
 
 
 def as_spread(picture: Picture) -> Picture:
     """Return the form of a picture's standard deviation, to which no offset or display range applies."""
     form = picture.as_float()
     extras, stale = dict(form.extras), {"add_offset", "valid_range", "c0", "min", "max", "Ranges"}
+    if "gdal" in extras:
+        extras["gdal"] = _geotiff.without(extras["gdal"], 'role="offset"')
     if "zarr" in extras:
         extras["zarr"] = {key: value for key, value in extras["zarr"].items() if key not in stale}
     if fields := extras.get("tiff", {}).get("description"):
@@ -35,7 +39,8 @@ def as_spread(picture: Picture) -> Picture:
         kept = {key: value for key, value in fields.items() if key not in stale | {"cf"}}
         kept |= {"cf": 0, "c0": 0} if fields.get("cf") == 0 else {}
         extras["tiff"] = extras["tiff"] | {"description": kept}
-    return replace(form, alpha=None, extras=extras)
+    scale = form.scale and (abs(form.scale[0]), 0.0)
+    return replace(form, alpha=None, scale=scale, extras=extras)
 
 
 def _off_the_fill(picture: Picture, values: Any) -> Any:
@@ -55,25 +60,3 @@ def _warn_of_rounding(values: Any, stored: Any) -> None:
         warnings.warn(
             "The result spans so few counts that rounding harms it; pass --float.", stacklevel=2
         )
-
-
-def _enlarged(picture: Picture, zoom: dict[str, int]) -> Picture:
-    """Bring alpha and the pixel size in line with enlarged pixels."""
-    import skimage.transform
-
-    from patchops.io import _exif, _tiff_metadata
-
-    alpha, factor = picture.alpha, max(zoom.values())
-    if alpha is not None:
-        shape = picture.pixels.shape[: alpha.ndim - 1] + alpha.shape[-1:]
-        smooth = skimage.transform.resize(alpha, shape, order=1, mode="edge", preserve_range=True)
-        alpha = (np.rint(smooth) if alpha.dtype.kind in "iu" else smooth).astype(alpha.dtype)
-    finer = replace(
-        picture,
-        alpha=alpha,
-        dpi=picture.dpi and (factor * picture.dpi[0], factor * picture.dpi[1]),
-        spacing={a: size / zoom.get(a, 1) for a, size in picture.spacing.items()},
-        zoom=zoom,
-        extras=_tiff_metadata.enlarged(picture, factor, bool(zoom.keys() - set("YX"))),
-    )
-    return _exif.with_true_size(finer) if finer.exif or finer.xmp else finer

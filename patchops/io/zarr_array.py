@@ -9,11 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from patchops._runtime.files import is_zarr_group
+from patchops.io._lazy import lazy_pixels
 from patchops.io._lengths import in_millimetres
 from patchops.io._optional import require
 from patchops.io.npy import plain_axes
-from patchops.io.picture import Picture, from_samples, with_fill
+from patchops.io.picture import LimitError, Picture, from_samples, with_fill
 
+FORMATS = {
+    "zarr": {"title": "Zarr", "suffixes": ".zarr", "keeps": "scale fill"},
+}
 # Zarr has no word for alpha, so this attribute says after how many samples it starts.
 _ALPHA = "patchops_alpha"
 _WORDS = {
@@ -28,7 +32,7 @@ _LETTERS = {word: letter for letter, words in _WORDS.items() for word in words.s
 
 def read(path: Path) -> Picture:
     """Open an array lazily."""
-    arrays, zarr = require("dask.array"), require("zarr")
+    zarr = require("zarr")
     try:
         store = zarr.open_array(path.resolve(), mode="r")
     except (ValueError, FileNotFoundError):
@@ -39,7 +43,7 @@ def read(path: Path) -> Picture:
     names = getattr(store.metadata, "dimension_names", None) or store.attrs.get("_ARRAY_DIMENSIONS")
     names = list(names) if len(names or ()) == store.ndim else [axis["name"] for axis in described]
     axes = _typed_letters(described) or _letters(names)
-    attributes, values = dict(store.attrs), arrays.from_zarr(store)
+    attributes, values = dict(store.attrs), _lazy(path, store)
     alpha = attributes.pop(_ALPHA, None)
     extras = {"zarr": attributes, "zarr names": names, "unnamed axes": axes is None}
     if alpha and axes and axes.endswith("S"):
@@ -49,8 +53,20 @@ def read(path: Path) -> Picture:
         )
     sizes = zip(axes or "", steps, described, strict=False)
     spacing = in_millimetres({a: (step, axis.get("unit")) for a, step, axis in sizes if a in "XYZ"})
-    picture = Picture(values, axes or plain_axes(store.ndim), spacing=spacing, extras=extras)
+    scale: Any = attributes.get("scale_factor", 1), attributes.get("add_offset", 0)
+    scale = None if scale == (1, 0) else scale
+    picture = Picture(
+        values, axes or plain_axes(store.ndim), spacing=spacing, scale=scale, extras=extras
+    )
     return with_fill(picture, _fill(store))
+
+
+def _lazy(path: Path, store: Any) -> Any:
+    if store.dtype.kind not in "biuf" or not store.size or not store.ndim:
+        raise LimitError(
+            f"{path} holds {store.dtype} values of shape {store.shape}, not a real image."
+        )
+    return lazy_pixels(path, store, store.chunks)
 
 
 def _fill(store: Any) -> Any:
@@ -139,6 +155,8 @@ def write(folder: Path, picture: Picture, version: int) -> Any:
     )
     if version == 2 and chosen:  # It has no field for them, so xarray's attribute serves.
         attributes["_ARRAY_DIMENSIONS"] = chosen
+    if picture.scale and "zarr" not in picture.extras:
+        attributes["scale_factor"], attributes["add_offset"] = map(float, picture.scale)
     if picture.fill == 0:
         attributes.setdefault("_FillValue", 0)
     store = zarr.create_array(

@@ -1,12 +1,14 @@
 """A noise model from one noisy image."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from patchops._runtime import threads
-from patchops._runtime.checks import Array, RestorationWarning, number, one_of
+from patchops._runtime.checks import Array, RestorationWarning, number, one_of, time_first
+from patchops._runtime.lazy import frames_end_to_end, is_lazy
 from patchops.denoisers.subspace import MANY_CHANNELS
 from patchops.noise.bands import band_variances
 from patchops.noise.blocks import Blocks
@@ -28,6 +30,7 @@ def estimate_noise(
     image: ArrayLike,
     *,
     channel_axis: int | None = None,
+    time_axis: int | None = None,
     kind: Kind | None = None,
     scale: float = 1.0,
     estimator: NoiseEstimator | None = None,
@@ -44,6 +47,8 @@ def estimate_noise(
         A signal, image or volume. NaN and masked entries are missing, and are not read.
     channel_axis : int, optional
         The axis of channels, if there is one.
+    time_axis : int, optional
+        The axis of a series. The model is then that of one frame, and is read from many.
     kind : {"white", "poisson", "speckle", "rician", "correlated", "curved"}, optional
         Fit this kind, whatever the image shows. The variance is constant, a line, a multiple of x²,
         that of a magnitude, any of those with a spectrum, or a parabola. Speckle, Rician and curved
@@ -71,6 +76,12 @@ def estimate_noise(
     one_of(kind, "kind", (None, *KINDS))
     if not isinstance(estimator, NoiseEstimator | None):
         raise TypeError(f"estimator must be a NoiseEstimator, not {estimator!r}; see its load.")
+    if time_axis is not None:
+        given: Any = image if is_lazy(image) else np.asanyarray(image)
+        series, channel_axis = time_first(given, time_axis, channel_axis)
+        if channel_axis is not None:
+            series, channel_axis = np.moveaxis(series, channel_axis, -1), -1
+        image = frames_end_to_end(series)
     pixels, scale = observed(image, channel_axis), number(scale, "scale", allow_zero=True)
     missing = np.isnan(pixels) if np.isnan(pixels.min()) else None
     if (padding := padding_value(pixels, missing)) is not None:

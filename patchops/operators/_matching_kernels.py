@@ -33,6 +33,7 @@ def match_blocks(
     bias: Array,
     members: Array,
     windows: Array,
+    shifts: Array,
     distances: Array,
     out: Array,
 ) -> None:
@@ -43,8 +44,8 @@ def match_blocks(
     infinity where none fits. `bias` is added to the distances, with its centre on the reference.
 
     ``members[b]`` lists (m, z, y, x) for each reference of block b, and ``windows[b]`` the first
-    (z, y, x) and the extent of the region that they search. `distances` has a row of whole
-    spans for each of them.
+    (z, y, x) and the extent of the region that they search. ``shifts[b]`` moves that region in each of
+    its slices. `distances` has a row of whole spans for each of them.
     """
     _, height, pitch = guide.shape
     _, bias_height, bias_pitch = bias.shape
@@ -67,14 +68,15 @@ def match_blocks(
 
         size = 0
         for z in range(front, front + deep):
-            for y in range(top, top + tall, BLOCK):
-                for x in range(left, left + wide, WIDTH):
+            down, right = shifts[b, z - front, 0], shifts[b, z - front, 1]
+            for y in range(top + down, top + down + tall, BLOCK):
+                for x in range(left + right, left + right + wide, WIDTH):
                     at, sums = (z * height + y) * pitch + x, zero_multiples(guide)
                     for t in range(len(taps)):
                         sums = add_multiples(
                             sums, samples, t * SCALARS, 1, guide, at + taps[t], pitch
                         )
-                    step = (z * bias_height + y) * bias_pitch + x
+                    step = (z * bias_height + y - down) * bias_pitch + x - right
                     for j in range(BLOCK):
                         norm = load_register(norms, at + j * pitch)
                         for r in range(SCALARS):

@@ -12,6 +12,7 @@ from patchops._runtime.checks import (
     Shape,
     axis_index,
     channels_last,
+    finite,
     number,
     per_axis,
     whole_number,
@@ -45,6 +46,9 @@ class GroupExtraction(PatchExtraction):
         An axis that every patch spans whole. Matching uses the mean over it.
     locality : float
         Added to the mean squared difference, in the guide's units, for each squared pixel of distance.
+    motion : array_like, shape (frames - 1, rows, columns, 2), optional
+        For a guide whose first axis is time: how many pixels down and right the scene moves from each
+        frame to the next, on a grid of any coarseness. The search window then follows it.
 
     Attributes
     ----------
@@ -72,6 +76,7 @@ class GroupExtraction(PatchExtraction):
         jitter: Seed | None = None,
         channel_axis: int | None = None,
         locality: float = 0.0,
+        motion: ArrayLike | None = None,
         dtype: DTypeLike = np.float64,
     ) -> None:
         pixels, shape = channels_last(guide, channel_axis, "guide"), np.shape(guide)
@@ -86,6 +91,14 @@ class GroupExtraction(PatchExtraction):
                 f"A corner's search window holds only {most} patches, fewer than group_size="
                 f"{group_size}; use a smaller group or a larger search_radius."
             )
+        flow = None if motion is None else finite(motion, "motion")
+        if flow is not None and (
+            (flow.ndim, len(extent)) != (4, 3) or flow.shape[::3] != (len(pixels) - 1, 2)
+        ):
+            raise ValueError(
+                f"motion must have shape (frames - 1, rows, columns, 2), for a guide of frames; not "
+                f"{flow.shape}, for {shape}."
+            )
         low, high = intensity_bounds(pixels)
         span = (high - low) or 1.0
         grey = (
@@ -96,7 +109,7 @@ class GroupExtraction(PatchExtraction):
         grey = ((grey - (low + high) / 2) / span).clip(-16, 16).astype(np.float32)
         slope = number(locality, "locality", allow_zero=True) / span**2
         grid = references.positions.reshape(*(references._grid[axis] for axis in self._axes), -1)
-        starts = match(grey, extent, grid, radii, self.group_size, slope)
+        starts = match(grey, extent, grid, radii, self.group_size, slope, flow)
         if channel_axis is not None:
             inner = math.prod(shape[axis_index(channel_axis, len(shape)) + 1 :])
             starts = (
@@ -115,6 +128,7 @@ class GroupExtraction(PatchExtraction):
             jitter=jitter,
             channel_axis=channel_axis,
             locality=locality,
+            motion=flow,
         )
 
     def rematched(self, guide: ArrayLike) -> "GroupExtraction":

@@ -10,6 +10,7 @@ from patchops._runtime.checks import Array
 from patchops._runtime.simd import aligned_empty
 from patchops._runtime.simd_blocks import BLOCK, SCALARS, WIDTH
 from patchops.operators._matching_kernels import SPAN, match_blocks
+from patchops.operators.motion import followed
 
 # Far too small to change a match, but it orders the exact ties of a flat region by nearness.
 _TIE_BREAK = 1e-12
@@ -27,11 +28,13 @@ def match(
     radii: tuple[int, ...],
     count: int,
     slope: float,
+    motion: Array | None = None,
 ) -> Array:
     """Return the flat positions of each reference's `count` nearest patches, one row a reference.
 
     `grid` holds the references' positions along its last axis, laid out as they lie in the image.
-    `slope` is added to the mean squared difference for each squared pixel of distance.
+    `slope` is added to the mean squared difference for each squared pixel of distance. In each frame,
+    the search is centred where `motion` has carried the reference.
     """
     lead = 3 - grey.ndim
     shape, extent = (1,) * lead + grey.shape, (1,) * lead + extent
@@ -44,6 +47,12 @@ def match(
     corners = members[..., 1:].transpose(1, 0, 2).copy()
     first = np.maximum(corners.min(0) - reach, 0)
     sides = np.minimum(corners.max(0) + reach, last) - first + 1
+    shifts = np.zeros((len(first), sides[:, 0].max(), 2), np.int64)
+    if motion is not None:
+        own = corners.mean(0) + np.subtract(extent, 1) / 2
+        paths = followed(motion, shape, own, corners[0, :, 0], first[:, 0], shifts.shape[1])
+        room = (last - first - sides + 1)[:, None, 1:]
+        shifts[...] = np.rint(paths).clip(-first[:, None, 1:], room)
     sides += -sides % (1, BLOCK, WIDTH)
     windows, area = np.hstack([first, sides]), int(sides.prod(1).max())
     margins = np.maximum(corners - first, first + sides - corners).max(0).max(0)
@@ -53,7 +62,9 @@ def match(
 
     def work(part: slice) -> None:
         distances = aligned_empty((SCALARS, area + -area % SPAN), np.float32)
-        match_blocks(guide, norms, taps, bias, members[part], windows[part], distances, out)
+        match_blocks(
+            guide, norms, taps, bias, members[part], windows[part], shifts[part], distances, out
+        )
 
     threads.for_each(work, threads.chunks(len(members), 1, 256), "matching")
     return out

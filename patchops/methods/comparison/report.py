@@ -102,7 +102,7 @@ class Comparison(list[dict[str, Any]]):
         rows = [row for row in self.summary() if row["sigma"] == sigma and not row["error"]]
         for index, row in enumerate(rows):
             colour, marker = f"C{index}", "osD^v"[index // 10 % 5]
-            right.semilogx(row["seconds"], row["psnr"], marker, color=colour, label=row["method"])
+            right.semilogx(row["seconds"], row["psnr"], marker, color=colour)
             if history := self.histories.get((row["method"], sigma, 0)):
                 # Residuals, since the objectives of unlike criteria cannot be compared.
                 residuals = np.maximum(history.primal_residual, history.dual_residual)
@@ -111,4 +111,8 @@ class Comparison(list[dict[str, Any]]):
         left.set_title(f"Convergence, sigma {sigma:.3g}")
         right.set(xlabel="seconds an image", ylabel="PSNR (dB)", title="Quality against time")
         if rows:
-            right.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small")
+            # Matplotlib would drop a name that starts with "_", and typeset one with "$".
+            place = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "fontsize": "small"}
+            legend = right.legend(right.lines, ["?"] * len(rows), **place)
+            for text, row in zip(legend.get_texts(), rows, strict=True):
+                text.set(text=row["method"], parse_math=False)

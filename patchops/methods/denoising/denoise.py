@@ -9,12 +9,17 @@ from patchops._frontend import complex_parts
 from patchops._frontend.denoising import Denoising, Sigma
 from patchops._frontend.front_end import FrontEnd
 from patchops._frontend.outliers import OUTLIERS, Outliers
-from patchops._runtime.checks import Array, number, numeric, one_of
+from patchops._frontend.series import SeriesDenoising
+from patchops._runtime.checks import Array, number, numeric, one_of, spatial_ndim, time_first
 from patchops._runtime.lazy import is_lazy
 from patchops.denoisers.adapters import as_denoiser
+from patchops.denoisers.local_subspace import LocalSubspace
+from patchops.formulations.levels import noise_map
 from patchops.formulations.weight import CURVE, Weight
 from patchops.methods.denoising.default import default_chain
+from patchops.methods.denoising.series import SeriesDenoiser
 from patchops.methods.tuned import QUALITIES, Quality
+from patchops.noise.model import NoiseModel
 
 
 def denoise(
@@ -27,12 +32,13 @@ def denoise(
     quality: Quality = "balanced",
     outliers: Outliers = "keep",
     slicewise: bool = False,
+    time_axis: int | None = None,
     channel_axis: int | None = None,
     data_range: float | None = None,
     workers: int | None = None,
     progress: bool = False,
 ) -> Array:
-    """Remove noise from a signal, image or volume.
+    """Remove noise from a signal, image or volume, or from a series of them.
 
     Parameters
     ----------
@@ -58,6 +64,11 @@ def denoise(
         or hot pixels. Removal takes about twice as long, and takes true glints of one pixel too.
     slicewise : bool
         Treat the slices along a volume's first axis as separate images, with one noise and scale.
+    time_axis : int, optional
+        The axis of a series: time, or any other along which frames show one scene, such as diffusion
+        directions. Each frame then gains from the others. The noise must be independent between frames,
+        and a model's `psd` is that of one. A `prior` gets images as one volume with time first; of
+        volumes, it gets the local principal components.
     channel_axis : int, optional
         The axis of channels, if there is one.
     data_range : float, optional
@@ -89,7 +100,23 @@ def denoise(
         if is_lazy(image) or np.ma.isMA(image)
         else numeric(image, "image", allow_complex=True)
     )
+    kind, series = Denoising, time_axis is not None
+    if series:
+        if slicewise:
+            raise ValueError(
+                "slicewise keeps frames apart, and time_axis joins them; pass one of them."
+            )
+        if not isinstance(sigma, NoiseModel | None) and np.ndim(sigma) > 1:
+            sigma = time_first(
+                noise_map(sigma, pixels.shape, channel_axis), time_axis, channel_axis
+            )[0]
+        kind, (pixels, channel_axis) = SeriesDenoising, time_first(pixels, time_axis, channel_axis)
+        if prior is None:
+            denoiser = SeriesDenoiser(quality)
+        elif pixels.ndim - (channel_axis is not None) == 4:
+            denoiser = LocalSubspace(denoiser)
     if is_complex := pixels.dtype.kind == "c":
+        spatial_ndim(pixels.shape[series:], channel_axis and channel_axis - series)
         pixels, sigma = complex_parts.split(pixels, sigma, channel_axis)
     front_end = FrontEnd(
         -1 if is_complex else channel_axis,
@@ -99,9 +126,11 @@ def denoise(
         slicewise,
         stays_lazy=True,
         removes_outliers=outliers == "remove",
+        series=series,
     )
-    task = Denoising(denoiser, models=True, noise_scale=noise_scale)
+    task = kind(denoiser, models=True, noise_scale=noise_scale)
     result = front_end.run(task, pixels, sigma, weight)
-    return (
-        complex_parts.joined(result, channel_axis) if is_complex and weight is not CURVE else result
-    )
+    if weight is CURVE:
+        return result
+    result = complex_parts.joined(result, channel_axis) if is_complex else result
+    return result if time_axis is None else np.moveaxis(result, 0, time_axis)

@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 from patchops._frontend.denoising import Sigma
 from patchops._frontend.front_end import FrontEnd
 from patchops._frontend.outliers import OUTLIERS, Outliers
-from patchops._runtime.checks import Array, one_of, spatial_ndim, whole_number
+from patchops._runtime.checks import Array, number, one_of, spatial_ndim, whole_number
 from patchops.formulations.distributions import NoiseKind
 from patchops.formulations.weight import Weight
+from patchops.methods.blind.estimation import error_of_found, estimate_kernel
 from patchops.methods.inverse.deconvolution import Deconvolution
 from patchops.methods.inverse.kernels import KernelLike, as_kernel, check_kernel
 from patchops.methods.inverse.options import Options
@@ -21,9 +22,10 @@ from patchops.operators.blur_kernels import bicubic_kernel, is_named
 
 def deblur(
     image: ArrayLike,
-    kernel: KernelLike,
+    kernel: KernelLike | None,
     sigma: Sigma = None,
     *,
+    kernel_error: float | None = None,
     boundary: Literal["unknown", "periodic", "reflect"] = "unknown",
     prior: Any = None,
     weight: Weight = 1.0,
@@ -44,11 +46,14 @@ def deblur(
     ----------
     image : array_like
         A blurred signal, image or volume. A Dask array gives a lazy Dask array.
-    kernel : array_like, str or path
+    kernel : array_like, str, path or None
         An array; an image or text file; or "gaussian:SIGMA", "disc:RADIUS" or
-        "motion:LENGTH,DEGREES". It is scaled to sum to 1.
+        "motion:LENGTH,DEGREES". It is scaled to sum to 1. With None, `estimate_kernel` finds it.
     sigma : float, array_like, NoiseModel or str, optional
         As for `denoise`. By default a model is estimated.
+    kernel_error : float, optional
+        How far an inexact kernel moves the blurred image, as a share of its range. That adds to the
+        noise, and so holds ringing down. The default is 0 for a stated kernel, and 0.004 for a found one.
     boundary : {"unknown", "periodic", "reflect"}
         What lay outside the frame. "unknown", as in a real photograph, estimates those pixels too.
     prior, weight, quality, noise, bounds
@@ -73,7 +78,12 @@ def deblur(
     """
     options = Options.of(prior, quality, noise, bounds, sigma, noise_scale)
     ndim = max(spatial_ndim(np.shape(image), channel_axis) - slicewise, 1)
-    task = deblurring(options, kernel, boundary, ndim, channel_axis, outliers)
+    if kernel is None:
+        kernel = estimate_kernel(
+            image, sigma, channel_axis=channel_axis, workers=workers, progress=progress
+        )
+        kernel_error = error_of_found(kernel) if kernel_error is None else kernel_error
+    task = deblurring(options, kernel, boundary, ndim, channel_axis, outliers, kernel_error or 0.0)
     front_end = FrontEnd(channel_axis, data_range, workers, progress, slicewise, stays_lazy=True)
     return front_end.run(task, image, options.stated(sigma), weight)
 
@@ -137,13 +147,16 @@ def deblurring(
     ndim: int,
     channel_axis: int | None,
     outliers: Outliers = "remove",
+    kernel_error: float = 0.0,
 ) -> Deconvolution:
     """Return the task of `deblur`."""
     one_of(boundary, "boundary", ("unknown", "periodic", "reflect"))
     one_of(outliers, "outliers", OUTLIERS)
     taps = as_kernel(kernel, ndim, channel_axis)
-    check_kernel(taps)
     task = Deconvolution(options, taps, 1, boundary)
+    task.kernel_error = number(kernel_error, "kernel_error", allow_zero=True)
+    if not kernel_error:
+        check_kernel(taps)
     task.keeps_outliers = outliers == "keep"
     return task
 

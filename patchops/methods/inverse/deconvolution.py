@@ -14,6 +14,7 @@ from patchops.formulations.likelihood import Likelihood
 from patchops.formulations.problem import BRIGHTEST, LEAST_NOISE
 from patchops.methods.inverse.options import Options
 from patchops.methods.inverse.task import InverseTask
+from patchops.noise.model import NoiseModel
 from patchops.operators.blur import Blur
 
 
@@ -21,6 +22,7 @@ class Deconvolution(InverseTask):
     """Undoing a blur, and keeping only every `factor`-th pixel of it."""
 
     suspects = "the kernel"
+    kernel_error = 0.0
 
     def __init__(self, options: Options, kernel: Array, factor: int, boundary: Any) -> None:
         super().__init__(options, max(kernel.shape))
@@ -52,6 +54,8 @@ class Deconvolution(InverseTask):
     def likelihood(self, piece: Piece) -> Likelihood:
         """Leave out the pixels that are sharper than the kernel allows."""
         data = super().likelihood(piece)
+        if self.kernel_error:
+            data = replace(data, noise=_with_more(data.noise, self.kernel_error * piece.scale.span))
         if self._factor > 1 or self.options.robust:
             return data
         pixels = piece.scale.without_outliers(piece.pixels, BRIGHTEST)
@@ -61,3 +65,9 @@ class Deconvolution(InverseTask):
         )
         outliers = too_sharp(pixels, self._kernel, np.sqrt(variances))
         return replace(data, known=data.known & ~outliers) if outliers.any() else data
+
+
+def _with_more(noise: Any, deviation: float) -> Any:
+    if isinstance(noise, NoiseModel):
+        return replace(noise, offset=noise.offset + deviation**2)
+    return (noise**2 + deviation**2) ** 0.5

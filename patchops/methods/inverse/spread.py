@@ -28,7 +28,8 @@ def standard_deviation(name: str, image: Any, sigma: Any, n_samples: int, **give
     )
     task: InverseTask = Filling(options, "prior")
     if name == "deblur":
-        task = deblurring(options, given["kernel"], given["boundary"], image.ndim - 1, -1)
+        kernel, error = given["kernel"], given.get("kernel_error") or 0.0
+        task = deblurring(options, kernel, given["boundary"], image.ndim - 1, -1, "remove", error)
     elif name == "upscale":
         task = upscaling(options, given["kernel"], given["factor"], image.ndim - 1, -1)
     elif name == "denoise":

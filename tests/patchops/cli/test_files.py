@@ -126,7 +126,9 @@ def test_three_slices_are_a_volume_and_keep_their_pixel_size(run, flavour):
             if flavour == "imagej"
             else 'PhysicalSizeZ="0.5"' in file.ome_metadata
         )
-        assert_array_equal(file.asarray()[1], po.denoise(stack[1], 9))
+        assert_array_equal(
+            file.asarray(), po.denoise(stack[..., None], 9, time_axis=0, channel_axis=-1)[..., 0]
+        )
     assert_array_equal(tifffile.imread("c.tif")[1, 2], po.denoise(stack[1, 2], 9))
 
 
@@ -177,7 +179,7 @@ def npy(array):
     [
         (huge_png, "--max-pixels"),
         (cut_tiff, "cut short"),
-        (lambda: Path("bad").write_text("hello"), "not a PNG"),
+        (lambda: Path("bad").write_text("hello"), "not a JPEG, WebP, BMP, PNG"),
         (lambda: None, "No such file"),
         (lambda: npy(np.array([print])), "never unpickled"),
         (lambda: npy(RGB), "--channel-axis"),

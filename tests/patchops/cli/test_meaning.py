@@ -194,7 +194,7 @@ def test_sigterm_leaves_no_partial_output(run):
     zarr.create_array("a.zarr", shape=(8000, 8000), chunks=(1000, 1000), dtype="u1")
     words = "-m", "patchops", "denoise", "a.zarr", "b.zarr", "--sigma", "5"
     with subprocess.Popen([sys.executable, *words]) as process:
-        while process.poll() is None and not list(Path().glob(".*partial*/zarr.json")):
+        while process.poll() is None and not list(Path().glob(".*partial/*/zarr.json")):
             time.sleep(0.05)
         process.send_signal(signal.SIGTERM)
     assert (process.returncode, [path.name for path in Path().iterdir()]) == (143, ["a.zarr"])

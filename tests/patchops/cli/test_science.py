@@ -80,7 +80,7 @@ def test_nifti_keeps_its_scale_type_and_extensions(copy, kind, order):
         assert 'PhysicalSizeZ="3000.0"' in file.ome_metadata
 
 
-def test_niftis_fourth_axis_is_separate_volumes_as_with_axes(run):
+def test_niftis_fourth_axis_is_a_series_as_with_axes(run):
     values = normal(12, 12, 8, 2).astype("f4")
     nibabel.save(nibabel.Nifti1Image(values, AFFINE), "a.nii")
     np.save("a.npy", values)
@@ -88,7 +88,11 @@ def test_niftis_fourth_axis_is_separate_volumes_as_with_axes(run):
     for words in ("a.nii", "b.nii"), ("a.npy", "b.npy", "--axes", "xyzt"), ("last.npy", "c.npy"):
         assert run("denoise", *words, "--sigma", 1, *FAST).exit_code == 0
     assert np.array_equal(nibabel.load("b.nii").dataobj, np.load("b.npy"))
-    assert np.array_equal(np.load("b.npy")[..., 1], np.load("c.npy"))
+    assert not np.array_equal(np.load("b.npy")[..., 1], np.load("c.npy"))
+    assert (
+        run("denoise", "a.nii", "apart.nii", "--sigma", 1, "--frames-apart", *FAST).exit_code == 0
+    )
+    assert np.array_equal(nibabel.load("apart.nii").dataobj[..., 1], np.load("c.npy"))
     assert "pass --axes" in run("denoise", "a.npy", "d.npy", "--sigma", 0).stderr
 
 
@@ -106,10 +110,8 @@ def test_upscaling_keeps_each_corner_where_it_was(run):
     finer = nibabel.load("2a.nii").affine
     np.testing.assert_allclose(finer @ [15.5, -0.5, 15.5, 1], AFFINE @ [7.5, -0.5, 7.5, 1])
     with mrcfile.open("2a.mrc") as file:
-        assert (file.voxel_size.x, file.header.origin.x + (file.nstart.x - 0.5) * 1.5) == (
-            1.5,
-            1.5 * 3,
-        )
+        # By the origin, which most programs read first; and as nearly as it can be, by the start.
+        assert (file.voxel_size.x, file.header.origin.x - 0.5 * 1.5, file.nstart.x) == (1.5, 4.5, 4)
     for name in "a.fits", "turned.fits":
         old, new = (WCS(fits.getheader(n)).pixel_to_world_values for n in (name, f"2{name}"))
         np.testing.assert_allclose(new(23.5, -0.5), old(11.5, -0.5))

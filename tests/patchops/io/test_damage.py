@@ -87,7 +87,7 @@ def test_each_reader_obeys_the_limit_before_it_decodes(tmp_path):
         ("a.mat", b"MATLAB 5.0", "scipy.io"),
         ("data", b"\x89HDF\r\n", "h5py"),
         ("a.czi", b"ZISRAWFILE", "Fiji"),
-        ("a.avi", b"RIFF0000AVI ", "ffmpeg"),
+        ("a.mpg", b"\0\0\1\xba", "ffmpeg"),
         ("a.NEF", b"MM\0*", "camera raw"),
         ("a.npy.gz", gzip.compress(b"\x93NUMPY", mtime=0), "gunzip"),
     ],

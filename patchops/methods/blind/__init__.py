@@ -1,0 +1,1 @@
+"""Finding a blur kernel from the blurred image alone."""

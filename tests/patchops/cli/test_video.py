@@ -1,0 +1,130 @@
+from fractions import Fraction
+from pathlib import Path
+
+import av
+import numpy as np
+import pytest
+import tifffile
+from numpy.testing import assert_allclose, assert_array_equal
+
+import patchops as po
+from patchops.io import large
+from tests.helpers import add_noise, astronaut, gain, rmse
+
+FRAMES = np.stack([astronaut(96)[:32, t % 40 :][:, :48] for t in range(90)]).astype("u1")
+RATE = Fraction(30000, 1001)
+
+
+def film(name, frames=FRAMES[:12], codec="libx264", sound=None, stamps=None, **options):
+    with av.open(name, "w", options=options) as file:
+        stream = file.add_stream(codec, RATE, options={"g": "25"})
+        stream.height, stream.width = frames.shape[1:3]
+        stream.pix_fmt = "bgr0" if codec == "ffv1" else "yuv420p"
+        voice = sound and file.add_stream(sound, 48_000, layout="mono")
+        for stamp, pixels in zip(stamps or range(len(frames)), frames, strict=True):
+            frame = av.VideoFrame.from_ndarray(pixels, "rgb24")
+            frame.pts = stamp
+            file.mux(stream.encode(frame))
+        file.mux(stream.encode())
+        if voice:
+            tone = np.sin(np.arange(19_200, dtype="f4") / 9)[None] / 2
+            frame = av.AudioFrame.from_ndarray(tone, "fltp", "mono")
+            frame.sample_rate, frame.pts = 48_000, 0
+            file.mux(voice.encode(frame) + voice.encode())
+    return name
+
+
+def played(name):
+    with av.open(name) as file:
+        frames = list(file.decode(video=0))
+        rate = file.streams.video[0].guessed_rate
+    return np.stack([f.to_ndarray(format="rgb24") for f in frames]), [f.time for f in frames], rate
+
+
+def heard(name):
+    with av.open(name) as file:
+        samples = np.hstack([frame.to_ndarray()[0] for frame in file.decode(audio=0)])
+    return samples / 2**15 if samples.dtype.kind == "i" else samples
+
+
+@pytest.mark.parametrize("suffix", [".mp4", ".mov", ".mkv", ".webm", ".avi"])
+def test_frames_rate_and_sound_are_kept(copy, suffix):
+    before, times, _ = played(film("a.mp4", sound="aac"))
+    after, new_times, rate = played(copy("a.mp4", "b" + suffix))
+    assert rmse(before, after) < 4
+    assert_allclose(np.diff(new_times), np.diff(times), atol=2e-3)
+    assert float(rate) == pytest.approx(float(RATE), rel=1e-3)
+    assert heard("b" + suffix).std() == pytest.approx(heard("a.mp4").std(), rel=0.05)
+
+
+def test_uneven_frame_times_are_kept(copy):
+    times = played(film("a.mp4", FRAMES[:5], stamps=[0, 1, 2, 7, 9]))[1]
+    assert_allclose(played(copy("a.mp4", "b.mp4"))[1], times, atol=1e-3)
+
+
+def test_colours_do_not_drift(copy):
+    po.write_image("a.mp4", FRAMES[:6, :31], axes="TYXS")
+    assert (
+        np.abs(np.mean(po.read_image("a.mp4").data - 1.0 * FRAMES[:6, :31], (0, 1, 2))).max() < 0.6
+    )
+
+
+def test_a_series_passes_through_matroska_without_loss(copy):
+    stack = (257 * FRAMES[:5, ..., 0].astype("u2")) | 1
+    tifffile.imwrite("a.tif", stack, imagej=True, metadata={"axes": "TYX", "finterval": 0.1})
+    assert played(copy("a.tif", "b.mkv"))[2] == 10
+    with tifffile.TiffFile(copy("b.mkv", "c.tif")) as file:
+        assert_array_equal(file.asarray(), stack)
+        assert 'TimeIncrement="0.1"' in file.ome_metadata
+
+
+def test_a_video_gains_from_its_other_frames(run):
+    clean = FRAMES[:8]
+    film("a.mkv", add_noise(clean, 20).clip(0, 255).round().astype("u1"), "ffv1")
+    for name, *words in ["b.mkv"], ["c.mkv", "--frames-apart"]:
+        assert run("denoise", "a.mkv", name, "--quality", "fast", *words).exit_code == 0
+    assert gain(clean, played("c.mkv")[0], played("b.mkv")[0]) > 1.5
+
+
+@pytest.mark.parametrize(
+    ("name", "codec"), [("a.mp4", "libx264"), ("a.mkv", "libx264"), ("a.avi", "mpeg4")]
+)
+def test_a_streamed_video_equals_a_loaded_one(copy, monkeypatch, name, codec):
+    whole = po.read_image(film(name, FRAMES, codec)).data
+    monkeypatch.setattr(large, "_SERIES_FROM", 100)
+    assert large.is_large(Path(name))
+    assert_array_equal(played(copy(name, "b.mkv"))[0], whole)
+    assert_array_equal(tifffile.imread(copy(name, "b.tif")), whole)
+
+
+def test_a_long_imagej_series_streams_into_one_that_imagej_reads(copy, monkeypatch):
+    tifffile.imwrite("a.tif", FRAMES[..., 0], imagej=True, metadata={"axes": "TYX"})
+    monkeypatch.setattr(large, "_SERIES_FROM", 100)
+    assert large.is_large(Path("a.tif"))
+    with tifffile.TiffFile(copy("a.tif", "b.tif")) as file:
+        assert (file.is_imagej, file.pages[0].is_tiled, file.series[0].axes) == (True, False, "TYX")
+        assert_array_equal(file.asarray(), FRAMES[..., 0])
+
+
+@pytest.mark.parametrize("share", [0.05, 0.5, 0.8])
+@pytest.mark.parametrize(
+    ("name", "codec", "options"),
+    [
+        ("a.mp4", "libx264", {}),
+        ("a.mp4", "libx264", {"movflags": "faststart"}),
+        ("a.mkv", "ffv1", {}),
+        ("a.avi", "ffv1", {}),
+    ],
+)
+def test_a_cut_video_is_refused(run, name, codec, options, share):
+    data = Path(film(name, FRAMES[:30], codec, **options)).read_bytes()
+    Path(name).write_bytes(data[: int(share * len(data))])
+    result = run("denoise", name, "b.mp4", "--sigma", 0)
+    assert (result.exit_code, [path.name for path in Path().iterdir()]) == (1, [name])
+    assert f"{name} is damaged or cut short" in result.stderr
+
+
+def test_what_a_video_cannot_hold_is_refused_and_lost_sound_is_named(run, noisy):
+    assert "only TYX" in run("denoise", "in.png", "b.mp4", "--sigma", 0).stderr
+    assert "sound" in run("denoise", film("a.mp4", sound="aac"), "b.tif", "--sigma", 0).stderr
+    assert "sound" not in run("denoise", film("mute.mp4"), "c.tif", "--sigma", 0).stderr
