@@ -28,9 +28,11 @@ from patchops.priors.local_gaussian import LocalGaussianPrior as Gaussian
 _ROUNDS = {
     "fast": [Round(Combination, 7, 32, 16, 7)],
     "balanced": [
-        Round(Combination, 9, 48, 25, 6),
-        Round(Combination, 7, 48, 25, 5),
-        Round(Gaussian, 5, 48),
+        Round(Combination, 9, 56, 25, 6),
+        Round(Combination),
+        Round(Combination, 7, 56, 25, 6),
+        Round(Combination),
+        Round(Gaussian, 6, 48, 25, 5),
     ],
     "best": [
         Round(Combination, 9, 64, 36, 4),

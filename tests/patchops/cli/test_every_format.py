@@ -41,7 +41,7 @@ def test_meaning_survives_in_every_format_or_its_loss_is_named(run, source, fact
             with warnings.catch_warnings(record=True, action="always") as caught:
                 po.write_image(target, repeated, like=image)
         except ValueError as error:
-            assert "cannot hold" in str(error)
+            assert "cannot hold" in str(error)  # noqa: PT017
             assert image.data.dtype == np.uint16 or "S" in image.axes
             continue
         if "S" in image.axes:  # WebP has no grey.
@@ -170,7 +170,7 @@ def test_a_cut_file_is_refused_unless_all_its_pixels_are_there(run, name):
                 with warnings.catch_warnings(action="ignore"):
                     found = read()
             except ValueError as error:
-                assert name in str(error)
+                assert name in str(error)  # noqa: PT017
             else:
                 np.testing.assert_array_equal(found, whole, f"cut at {length} of {len(data)}")
 
@@ -192,7 +192,7 @@ def test_a_garbled_header_is_read_or_refused_at_little_cost(run, name):
                 with warnings.catch_warnings(action="ignore"):
                     po.read_image(name, max_pixels=100_000, index=0)
             except ValueError as error:
-                assert name in str(error)
+                assert name in str(error)  # noqa: PT017
         assert tracemalloc.get_traced_memory()[1] < 2e8
     finally:
         tracemalloc.stop()
