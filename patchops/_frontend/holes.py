@@ -65,3 +65,19 @@ def nearest_known(pixels: Array, missing: Array) -> Array:
                 nearest = tuple(found)
             filled[..., c] = pixels[..., c][nearest]
     return filled
+
+
+def solid_bars(pixels: Array) -> Array:
+    """Mark constant bars at the edges of an image with channels last, which end more sharply than blur.
+
+    They were added afterwards, as a letterbox is.
+    """
+    bars = np.zeros(pixels.shape, bool)
+    for axis in range(2) if pixels.ndim == 3 else ():
+        for step in 1, -1:
+            lines, marks = (np.moveaxis(a, axis, 0)[::step] for a in (pixels, bars))
+            count = next((k for k, line in enumerate(lines) if (line != lines[0, 0]).any()), 0)
+            if 0 < count < len(lines) - 1:
+                jumps = np.abs(np.diff(lines[count - 1 : count + 2].astype(float), axis=0))
+                marks[:count] |= np.median(jumps[0]) > 4 * np.median(jumps[1])
+    return bars

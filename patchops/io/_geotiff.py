@@ -19,11 +19,12 @@ def read(page: Any) -> dict[int, Any]:
     return {code: v if isinstance(v, str | bytes) else np.ravel(v) for code, v in found.items()}
 
 
-def tags(geo: dict[int, Any], gdal: str | None, scale: tuple[float, float] | None) -> list[Any]:
+def tags(geo: dict[int, Any], gdal: str | None, scale: Any, bands: int) -> list[Any]:
     """Return tifffile's `extratags`. A `scale` is stated for every band, unless `gdal` states its own."""
     if scale and not gdal:
         items = "".join(
-            f'<Item name="{role.upper()}" sample="0" role="{role}">{float(value)!r}</Item>'
+            f'<Item name="{role.upper()}" sample="{band}" role="{role}">{float(value)!r}</Item>'
+            for band in range(bands)
             for role, value in zip(("scale", "offset"), scale, strict=True)
         )
         gdal = f"<GDALMetadata>{items}</GDALMetadata>"
@@ -43,14 +44,17 @@ def without(gdal: str, word: str) -> str:
     return re.sub(rf"\s*<Item [^>]*{word}[^>]*>[^<]*</Item>", "", gdal)
 
 
-def scale_in(gdal: str) -> tuple[float, float] | None:
-    """Return the slope and the intercept, if they are stated and all bands share them."""
-    slopes, intercepts = (
-        set(map(float, re.findall(rf'role="{role}"[^>]*>([^<]+)<', gdal))) or {usual}
-        for role, usual in (("scale", 1.0), ("offset", 0.0))
-    )
-    scale = min(slopes), min(intercepts)
-    return scale if len(slopes) == len(intercepts) == 1 and scale != (1, 0) else None
+def scales_in(gdal: str, bands: int) -> set[tuple[float, float]]:
+    """Return each slope and intercept that some band has."""
+    scales = np.tile([1.0, 0.0], (bands, 1))
+    for attributes, value in re.findall(r"<Item ([^>]*)>([^<]+)<", gdal):
+        role, band = (
+            re.search('role="(scale|offset)"', attributes),
+            re.search(r'sample="(\d+)"', attributes),
+        )
+        if role and band and int(band[1]) < bands:
+            scales[int(band[1]), int(role[1] == "offset")] = float(value)
+    return {(slope, intercept) for slope, intercept in scales.tolist()}
 
 
 def finer(geo: dict[int, Any], to_coarse: Array) -> dict[int, Any]:

@@ -10,8 +10,14 @@ _SPELLINGS = {
     1e-7: "å \\u00c5 angstrom",
     1e-9: "pm picometer",
 }
-_SECONDS = {"s": 1, "sec": 1, "seconds": 1, "ms": 1e-3, "msec": 1e-3, "µs": 1e-6, "usec": 1e-6}
-_SECONDS |= {"min": 60, "h": 3600, "hr": 3600, "hour": 3600}
+_TIMES = {
+    3600: "h hr hour hours",
+    60: "min minute minutes",
+    1: "s sec second seconds",
+    1e-3: "ms msec millisecond",
+    1e-6: "µs us usec microsecond",
+}
+_SECONDS = {name: seconds for seconds, names in _TIMES.items() for name in names.split()}
 
 
 def in_millimetres(sizes: dict[str, tuple[float | str | None, str | None]]) -> dict[str, float]:

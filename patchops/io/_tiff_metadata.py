@@ -55,6 +55,7 @@ def read(file: Any, index: int, page: Any, axes: str, path: Path) -> dict[str, A
             sizes[letter] = step, fields.get(f"{letter.lower()}unit", fields.get("unit"))
     xmp, gdal = page.tags.valueof(_XMP), page.tags.valueof(_geotiff.GDAL)
     fields = stored.get("description", {})
+    scales = _geotiff.scales_in(gdal or "", page.samplesperpixel)
     straight = (fields.get("c1", 1), fields.get("c0", 0)) if fields.get("cf") == 0 else None
     extras = {"tiff": stored} | ({"gdal": _geotiff.without(gdal, "STATISTICS_")} if gdal else {})
     return {
@@ -64,7 +65,8 @@ def read(file: Any, index: int, page: Any, axes: str, path: Path) -> dict[str, A
         "exif": _read_exif(path, page),
         "dpi": dpi,
         "geo": _geotiff.read(page),
-        "scale": _geotiff.scale_in(gdal or "") or straight,
+        "scale": next(iter(scales - {(1, 0)}), straight) if len(scales) == 1 else None,
+        "unkept": {"the scale of each band": "tiff"} if len(scales) > 1 else {},
         "interval": in_seconds(
             fields.get("TimeIncrement", fields.get("finterval")),
             fields.get("TimeIncrementUnit", fields.get("tunit", "s")),
@@ -128,7 +130,10 @@ def options(picture: Picture, axes: str, flavour: str | None) -> dict[str, Any]:
         extra.append((_NO_DATA, "s", 0, f"{picture.fill:.17g}", True))
     calibrated = flavour == "imagej" and "cf" in stored.get("description", {})
     extra += _geotiff.tags(
-        picture.geo, picture.extras.get("gdal"), None if calibrated else picture.scale
+        picture.geo,
+        picture.extras.get("gdal"),
+        None if calibrated else picture.scale,
+        picture.sizes.get("S", 1),
     )
     result: dict[str, Any] = {
         "iccprofile": picture.icc,

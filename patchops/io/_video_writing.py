@@ -66,7 +66,7 @@ def _video_stream(file: Any, path: Path, picture: Picture) -> Any:
     rate = (
         source.rate
         if source
-        else Fraction(1 / (picture.interval or 0.04)).limit_denominator(10_000)
+        else 1 / Fraction(picture.interval or 1 / 25).limit_denominator(60_000)
     )
     if suffix in LOSSLESS:
         stream = file.add_stream("ffv1", rate)

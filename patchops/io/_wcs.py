@@ -1,5 +1,6 @@
 """A FITS header's coordinates, for finer pixels that cover the same sky."""
 
+import copy
 import itertools
 import re
 import warnings
@@ -21,6 +22,10 @@ def finer(old: Any, picture: Picture) -> Any:
     header = old.copy()
     if not picture.zoom:
         return header
+    if header.get("INHERIT"):  # The primary's WCS is then this image's too.
+        cards = picture.extras["primary"].cards
+        header.extend([c for c in cards if _OF_WCS.fullmatch(c.keyword)], unique=True)
+        old, header = header, copy.deepcopy(header)
     zooms = {str(n): picture.zoom.get(letter, 1) for n, letter in enumerate(picture.axes[::-1], 1)}
     _rescale(header, zooms)
     if not _same_sky(old, header, np.array(list(zooms.values()))):

@@ -55,10 +55,20 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
             fill=values[missing][0].item() if missing.any() else None,
             spacing=place.spacing,
             affine=place.affine,
-            interval=in_seconds(first.get("FrameTime"), "ms") if "T" in place.axes else None,
+            interval=_interval(first) if "T" in place.axes else None,
+            unkept={"the calibration of its ultrasound regions": ""}
+            if "SequenceOfUltrasoundRegions" in first
+            else {},
             inverted=inverted,
         )
     ]
+
+
+def _interval(header: Any) -> float | None:
+    steps = np.ravel(header.get("FrameTimeVector") or ()).astype(float)[1:]
+    listed = steps.mean() if steps.size else None
+    names = "FrameTime", "TemporalResolution", "ActualFrameDuration", "RepetitionTime"
+    return in_seconds(next(filter(None, [listed, *map(header.get, names)]), None), "ms")
 
 
 def _members(path: Path) -> list[Path]:
@@ -129,7 +139,8 @@ def _decoded(file: Path) -> tuple[Array, Array]:
     missing = np.zeros(stored.shape, bool)
     if (padding := data.get("PixelPaddingValue")) is not None:
         # Some scanners declare it unsigned where the pixels are signed.
-        ends = np.array([padding, data.get("PixelPaddingRangeLimit", padding)]).astype(stored.dtype)
+        limit = data.get("PixelPaddingRangeLimit")
+        ends = np.array([padding, padding if limit is None else limit]).astype(stored.dtype)
         missing = (ends.min() <= stored) & (stored <= ends.max())
     if data.get("ModalityLUTSequence"):
         return pydicom.pixels.apply_modality_lut(stored, data), missing

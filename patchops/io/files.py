@@ -57,6 +57,12 @@ def read_all(path: Path, max_pixels: int = MAX_PIXELS) -> list[Picture]:
         pictures = reader.read(path, max_pixels)
     if not pictures:
         raise ValueError(f"{path} is damaged or cut short: it holds no image.")
+    ending = path.suffix[1:]
+    for beside in (
+        path.with_suffix(f".{end}") for end in ("wld", f"{ending}w", f"{ending[:1]}{ending[-1:]}w")
+    ):
+        if ending and beside.is_file():
+            pictures[0].unkept[f"the position in {beside.name}"] = ""
     return pictures
 
 

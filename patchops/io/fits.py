@@ -64,14 +64,14 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
             warnings.warn(
                 f"These extensions are not restored: {', '.join(sorted(others))}.", stacklevel=2
             )
-        return [_picture(path, index, units[index]) for index in chosen]
+        return [_picture(path, index, units[index], units[0].header) for index in chosen]
 
 
 def _is_plain(unit: Any) -> bool:
     return not isinstance(unit, require("astropy.io.fits").CompImageHDU)
 
 
-def _picture(path: Path, index: int, unit: Any) -> Picture:
+def _picture(path: Path, index: int, unit: Any, primary: Any) -> Picture:
     header, stored = unit.header.copy(), unit.data
     slope, intercept = header.get("BSCALE", 1), header.get("BZERO", 0)
     # The third axis may be depth, time or wavelength, so it is a stack of no known meaning.
@@ -79,7 +79,7 @@ def _picture(path: Path, index: int, unit: Any) -> Picture:
     picture = Picture(
         rescaled(stored, slope, intercept),
         axes,
-        extras={"fits": (path, index, header), "guessed T": True},
+        extras={"fits": (path, index, header), "guessed T": True, "primary": primary},
     )
     if "BLANK" not in header or stored.dtype.kind == "f":
         return picture

@@ -16,7 +16,6 @@ _FIELDS = {
     "geo": "the position on Earth, which .tif keeps",
     "spacing": "the pixel size",
     "interval": "the time between frames",
-    "sound": "the sound",
     "scale": "the scale and offset of the values, so it holds the stored ones",
     "fill": "the mark that {0.fill:g} means no data; --float writes NaN there",
     "inverted": "the display of low values as white",
@@ -34,6 +33,7 @@ def warn_of_losses(path: Path, picture: Picture) -> None:
     if kind is None:
         return
     dropped = [f.header for name, f in DECLARED.items() if name != kind and name in picture.extras]
+    dropped += [text for text, keeper in picture.unkept.items() if keeper != kind]
     for name, text in _FIELDS.items():
         value = getattr(picture, name)
         stated = value is not None and (
@@ -41,8 +41,6 @@ def warn_of_losses(path: Path, picture: Picture) -> None:
         )
         if stated and name not in DECLARED[kind].keeps.split():
             dropped.append(text.format(picture))
-    if kind != "tiff" and not picture.scale and 'role="scale"' in picture.extras.get("gdal", ""):
-        dropped.append("the scale of each band, so it holds the stored values")
     if any(dropped):
         warnings.warn(
             f"{path} has no place for {'; nor for '.join(filter(None, dropped))}.", stacklevel=2

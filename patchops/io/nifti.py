@@ -42,7 +42,8 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
         if content_length(path) < proxy.offset + count * proxy.dtype.itemsize:
             raise EOFError("it ends before its pixels do")
         stored = np.array(proxy.get_unscaled())
-    in_space, in_time = image.header.get_xyzt_units()
+    codes, names = int(image.header["xyzt_units"]), nibabel.nifti1.unit_codes.label
+    in_space, in_time = names.get(codes & 7, ""), names.get(codes & 56, "")
     unit = _MILLIMETRES.get(in_space, 1.0)
     sizes = zip("XYZ", image.header.get_zooms(), strict=False)
     known: dict[str, Any] = {
@@ -113,6 +114,8 @@ def write(path: Path, pictures: list[Picture]) -> None:
 
 def _finer(header: Any, picture: Picture) -> Any:
     if picture.zoom:
+        for name in "slice_start", "slice_end", "slice_code", "slice_duration":
+            header[name] *= "Z" not in picture.zoom  # The new slices were never acquired.
         sform = header.get_sform() @ picture.to_coarse
         header.set_qform(header.get_qform() @ picture.to_coarse, int(header["qform_code"]))
         header.set_sform(sform, int(header["sform_code"]))

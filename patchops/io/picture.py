@@ -38,7 +38,6 @@ class Picture:
     affine: Array | None = None
     geo: dict[int, Any] = field(default_factory=dict)  # The place on Earth, as GeoTIFF's tags.
     interval: float | None = None  # Seconds from one frame to the next.
-    sound: bool = False  # Whether it came with any.
     # The slope and the intercept that give physical values, where `pixels` are not yet those.
     scale: tuple[float, float] | None = None
     inverted: bool = False  # Whether the least value displays as white.
@@ -46,6 +45,8 @@ class Picture:
     zoom: dict[str, int] = field(
         default_factory=dict
     )  # How much finer than `extras` says, by axis.
+    # What the file also says, each with the one format that can keep it, or "".
+    unkept: dict[str, str] = field(default_factory=dict)
     # What only the same format can carry, by that format's name.
     extras: dict[str, Any] = field(default_factory=dict)
 
@@ -213,6 +214,9 @@ def upright(picture: Picture, orientation: Any) -> Picture:
         alpha=turned(picture.alpha),
         missing=turned(picture.missing),
         dpi=dpi,
+        geo={},
+        unkept=picture.unkept
+        | ({"the position on Earth of a turned image": ""} if picture.geo else {}),
         spacing={swap.get(letter, letter): size for letter, size in picture.spacing.items()},
     )
 

@@ -43,15 +43,24 @@ _UNSPECIFIED, _ASSOCIATED, _UNASSOCIATED = range(3)  # What an extra sample is.
 def read(path: Path, max_pixels: int) -> list[Picture]:
     """Read every series of a TIFF, at its full resolution."""
     with _ome.open_tiff(path) as file:
-        every = [s for s in file.series if not s.keyframe.is_reduced] or file.series[:1]
+        full = [s for s in file.series if not s.keyframe.is_reduced]
+        every = [s for s in full if not s.keyframe.is_mask] or file.series[:1]
         check_size(
             path, sum(math.prod(s.shape) / s.keyframe.samplesperpixel for s in every), max_pixels
         )
         check_whole(file, every)
-        return [
+        first, *others = (
             described(path, file, index, series, series.asarray())
             for index, series in enumerate(every)
-        ]
+        )
+        for mask in (s for s in full if s.keyframe.is_mask and first.alpha is None):
+            if mask.shape == first.pixels.shape[:2] and first.axes in (
+                "YX",
+                "YXS",
+            ):  # As GDAL's is.
+                opacity = first.white * (mask.asarray()[..., None] > 0)
+                first = replace(first, alpha=opacity.astype(first.pixels.dtype))
+        return [first, *others]
 
 
 def check_whole(file: Any, every: list[Any]) -> None:

@@ -21,7 +21,7 @@ FORMATS = {
         "title": "video",
         "suffixes": ".mp4 .m4v .mov .mkv .webm .avi",
         "marks": ((4, b"ftyp"), (4, b"moov"), (4, b"wide"), (0, b"\x1aE\xdf\xa3"), (8, b"AVI ")),
-        "keeps": "interval sound",
+        "keeps": "interval",
     },
 }
 _CHUNK = 40
@@ -46,28 +46,50 @@ class _Frames:
     path: Path
     stamps: tuple[int, ...]
     layout: str
-    turns: int
+    turn: tuple[bool, bool, bool]
     shape: tuple[int, ...]
     dtype: np.dtype
     seeks: bool
 
+    def _from(self, first: int, file: Any, stream: Any) -> Iterator[Any]:
+        """Yield the frames from this one on. A seek may land late, and is then tried from earlier."""
+        back = 0
+        while self.seeks and first > back:
+            file.seek(self.stamps[first - back], stream=stream)
+            frames = (frame for frame in file.decode(stream) if frame.pts >= self.stamps[first])
+            if (frame := next(frames, None)) is not None and frame.pts == self.stamps[first]:
+                yield frame
+                yield from frames
+                return
+            back = 2 * back + 8
+        with _opened(self.path) as (file, stream):
+            yield from itertools.islice(file.decode(stream), first, None)
+
     def __getitem__(self, window: tuple[slice, ...]) -> Array:
         first, last, _ = window[0].indices(len(self.stamps))
         with _opened(self.path) as (file, stream):
-            frames = file.decode(stream)
-            if first and self.seeks:
-                file.seek(self.stamps[first], stream=stream)
-                frames = (frame for frame in frames if frame.pts >= self.stamps[first])
-            else:
-                frames = itertools.islice(frames, first, None)
+            frames = self._from(first, file, stream)
             found = np.empty((last - first, *self.shape[1:]), self.dtype)
             for index in range(len(found)):
                 if (frame := next(frames, None)) is None or frame.is_corrupt:
                     raise EOFError(
                         f"frame {first + index + 1} of {len(self.stamps)} cannot be decoded"
                     )
-                found[index] = np.rot90(_video_writing.as_array(frame, self.layout), self.turns)
+                found[index] = _upright(frame, self.layout, self.turn)
         return found[:, *window[1:]]
+
+
+def _turn_of(frame: Any) -> tuple[bool, bool, bool]:
+    """Return whether the display matrix transposes, and then flips the rows and the columns."""
+    if (matrix := frame.side_data.get("DISPLAYMATRIX")) is None:
+        return False, False, False
+    a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].tolist()
+    return (True, b < 0, c < 0) if abs(b) > abs(a) else (False, d < 0, a < 0)
+
+
+def _upright(frame: Any, layout: str, turn: tuple[bool, bool, bool]) -> Array:
+    pixels = _video_writing.as_array(frame, layout)
+    return np.flip(pixels.swapaxes(0, 1) if turn[0] else pixels, tuple(np.flatnonzero(turn[1:])))
 
 
 def declared_shape(path: Path) -> tuple[int, int, int]:
@@ -94,25 +116,33 @@ def _picture(path: Path, load: Any) -> Picture:
         first = next(file.decode(stream))
         grey, deep = first.format.name.startswith("gray"), first.format.components[0].bits > 8
         layout = [["rgb24", "rgb48le"], ["gray", "gray16le"]][grey][deep]
-        turns, rate = round(first.rotation / 90) % 4, stream.guessed_rate or Fraction(25)
-        like = np.rot90(_video_writing.as_array(first, layout), turns)
-        sound, aspect = bool(file.streams.audio), stream.sample_aspect_ratio
+        turn, rate = _turn_of(first), stream.guessed_rate or Fraction(25)
+        like = _upright(first, layout, turn)
+        aspect, steps = stream.sample_aspect_ratio, np.diff(stamps)
+        even = not steps.size or np.ptp(steps) <= max(1, steps.min() / 20)
+        found = {
+            ("the sound", "video"): file.streams.audio,
+            ("the uneven times of its frames", "video"): not even,
+            ("a video's alpha", ""): any(part.is_alpha for part in first.format.components),
+            ("further video streams, or subtitles", ""): file.streams.video[1:]
+            or file.streams.subtitles,
+        }
         source = _video_writing.Source(
             path.resolve(),
             stamps,
             stream.time_base,
             rate,
-            1 / aspect if aspect and turns % 2 else aspect,
+            1 / aspect if aspect and turn[0] else aspect,
             stream.codec_context.color_primaries,
             stream.codec_context.color_trc,
         )
     shape = len(stamps), *like.shape
-    pixels = load(_Frames(source.path, stamps, layout, turns, shape, like.dtype, seeks))
+    pixels = load(_Frames(source.path, stamps, layout, turn, shape, like.dtype, seeks))
     return Picture(
         pixels,
         "TYXS"[: len(shape)],
-        interval=float(1 / rate),
-        sound=sound,
+        interval=float(1 / rate) if even else None,
+        unkept=dict(key for key, present in found.items() if present),
         extras={"video": source},
     )
 
@@ -143,9 +173,11 @@ def lost(picture: Picture, path: Path) -> str | None:
     """Return what the format cannot hold of a picture."""
     require("av")
     if sorted(picture.axes.replace("S", "")) != ["T", "X", "Y"] or picture.sizes.get("S", 3) != 3:
-        return f"axes {picture.axes}, but only TYX, in grey or colour"
+        return f"axes {picture.axes}, but only TYX, in grey or colour (see --axes)"
     if picture.pixels.dtype.kind != "u" or picture.pixels.dtype.itemsize > 2:
         return f"{picture.pixels.dtype.name} values"
+    if path.suffix.lower() in (".mkv", ".webm") and (picture.interval or 1) < 1e-3:
+        return "over 1,000 frames a second"
     lossy = path.suffix.lower() not in _video_writing.LOSSLESS
     if lossy and picture.pixels.dtype.itemsize == 2 and "video" not in picture.extras:
         return "16 bits, as .mkv does"

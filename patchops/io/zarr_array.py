@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import json
 import math
 import struct
 import warnings
@@ -10,7 +11,7 @@ from typing import Any
 
 from patchops._runtime.files import is_zarr_group
 from patchops.io._lazy import lazy_pixels
-from patchops.io._lengths import in_millimetres
+from patchops.io._lengths import in_millimetres, in_seconds
 from patchops.io._optional import require
 from patchops.io.npy import plain_axes
 from patchops.io.picture import LimitError, Picture, from_samples, with_fill
@@ -35,11 +36,15 @@ def read(path: Path) -> Picture:
     zarr = require("zarr")
     try:
         store = zarr.open_array(path.resolve(), mode="r")
-    except (ValueError, FileNotFoundError):
+    except (KeyError, TypeError, ValueError, FileNotFoundError) as error:
+        if isinstance(error, json.JSONDecodeError | KeyError | TypeError):
+            raise ValueError(
+                f"{path} is damaged or cut short: its metadata cannot be read."
+            ) from None
         raise ValueError(
             f"{path} is no Zarr array; for a group, name one of its arrays, such as {path / '0'}."
         ) from None
-    described, steps = _in_groups(path.resolve(), store.ndim)
+    described, steps, moved = _in_groups(path.resolve(), store.ndim)
     names = getattr(store.metadata, "dimension_names", None) or store.attrs.get("_ARRAY_DIMENSIONS")
     names = list(names) if len(names or ()) == store.ndim else [axis["name"] for axis in described]
     axes = _typed_letters(described) or _letters(names)
@@ -55,8 +60,19 @@ def read(path: Path) -> Picture:
     spacing = in_millimetres({a: (step, axis.get("unit")) for a, step, axis in sizes if a in "XYZ"})
     scale: Any = attributes.get("scale_factor", 1), attributes.get("add_offset", 0)
     scale = None if scale == (1, 0) else scale
+    times = zip(axes or "", steps, described, strict=False)
+    interval = next(
+        (in_seconds(step, axis.get("unit", "")) for a, step, axis in times if a == "T"), None
+    )
+    unkept = {"the translation that its group states": ""} if moved else {}
     picture = Picture(
-        values, axes or plain_axes(store.ndim), spacing=spacing, scale=scale, extras=extras
+        values,
+        axes or plain_axes(store.ndim),
+        spacing=spacing,
+        scale=scale,
+        interval=interval,
+        unkept=unkept,
+        extras=extras,
     )
     return with_fill(picture, _fill(store))
 
@@ -80,8 +96,8 @@ def _fill(store: Any) -> Any:
     return store.fill_value.item() if store.fill_value and store.dtype.kind in "iuf" else None
 
 
-def _in_groups(path: Path, ndim: int) -> tuple[list[dict[str, Any]], list[float]]:
-    """Return the axes and their steps, from the nearest OME-Zarr group that lists this array."""
+def _in_groups(path: Path, ndim: int) -> tuple[list[dict[str, Any]], list[float], bool]:
+    """Return the axes, their steps, and if it is moved, from the nearest OME-Zarr group that lists it."""
     for group in filter(is_zarr_group, path.parents):
         with contextlib.suppress(
             KeyError, OSError, TypeError, ValueError
@@ -100,8 +116,9 @@ def _in_groups(path: Path, ndim: int) -> tuple[list[dict[str, Any]], list[float]
                             for m in e.get("coordinateTransformations", [])
                         ]
                         scales = [move["scale"] for move in moves if "scale" in move]
-                        return axes, [math.prod(factors) for factors in zip(*scales, strict=True)]
-    return [], []
+                        steps = [math.prod(factors) for factors in zip(*scales, strict=True)]
+                        return axes, steps, any(any(m.get("translation", ())) for m in moves)
+    return [], [], False
 
 
 def _typed_letters(described: list[dict[str, Any]]) -> str | None:

@@ -106,7 +106,7 @@ def estimate_kernel(
     if ndim != 2 or min(shape) < _LEAST_SIDE:
         raise ValueError(
             f"A kernel can be found only in a 2-D image of {_LEAST_SIDE} pixels a side or more, not in "
-            f"shape {shape}. State the kernel; for a stack, find it in one slice."
+            f"shape {shape}. State the kernel; for a stack, pass slicewise (--slicewise in the command)."
         )
     starts = _starts(support, min(shape))
     if prior is not None and not (isinstance(prior, PatchPrior) and len(prior.patch_shape) == 2):

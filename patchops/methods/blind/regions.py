@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import scipy.ndimage
 
-from patchops._frontend.holes import nearest_known
+from patchops._frontend.holes import nearest_known, solid_bars
 from patchops._runtime.checks import Array
 
 _PER_AXIS = 5
@@ -36,6 +36,7 @@ class Regions(NamedTuple):
         if missing.all():
             raise ValueError("The mask and any NaN values leave nothing known.")
         pixels = np.where(missing, pixels[~missing].mean(), pixels)
+        missing |= np.stack(list(map(solid_bars, pixels)))
         return cls(np.stack(list(map(nearest_known, pixels, missing))), ~missing)
 
 

@@ -57,6 +57,10 @@ class SeriesDenoiser(Denoiser):
 
     def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
         """Blend the estimates of images. Other frames have only their low rank."""
+        # A change of frame rate repeats frames, with their noise.
+        new = np.append(True, np.any(image[1:] != image[:-1], tuple(range(1, image.ndim))))
+        if not new.all():
+            return self.denoise(image[new], sigma, context)[np.cumsum(new) - 1]
         spectrum = context.spectrum
         if spectrum is not None and spectrum.ndim == image.ndim - 1:
             spectrum = spectrum.sliced(0)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from patchops._frontend.denoising import Sigma
 from patchops._frontend.front_end import FrontEnd
 from patchops._frontend.outliers import OUTLIERS, Outliers
-from patchops._runtime.checks import Array, number, one_of, spatial_ndim, whole_number
+from patchops._runtime.checks import Array, method_axes, number, one_of, spatial_ndim, whole_number
 from patchops.formulations.distributions import NoiseKind
 from patchops.formulations.weight import Weight
 from patchops.methods.blind.estimation import error_of_found, estimate_kernel
@@ -48,7 +48,8 @@ def deblur(
         A blurred signal, image or volume. A Dask array gives a lazy Dask array.
     kernel : array_like, str, path or None
         An array; an image or text file; or "gaussian:SIGMA", "disc:RADIUS" or
-        "motion:LENGTH,DEGREES". It is scaled to sum to 1. With None, `estimate_kernel` finds it.
+        "motion:LENGTH,DEGREES". It is scaled to sum to 1. With None, `estimate_kernel` finds it; under
+        `slicewise`, in the middle slice.
     sigma : float, array_like, NoiseModel or str, optional
         As for `denoise`. By default a model is estimated.
     kernel_error : float, optional
@@ -79,13 +80,22 @@ def deblur(
     options = Options.of(prior, quality, noise, bounds, sigma, noise_scale)
     ndim = max(spatial_ndim(np.shape(image), channel_axis) - slicewise, 1)
     if kernel is None:
+        plane, level, axis = (
+            _middle_slice(image, sigma, channel_axis) if slicewise else (image, sigma, channel_axis)
+        )
         kernel = estimate_kernel(
-            image, sigma, channel_axis=channel_axis, workers=workers, progress=progress
+            plane, level, channel_axis=axis, workers=workers, progress=progress
         )
         kernel_error = error_of_found(kernel) if kernel_error is None else kernel_error
     task = deblurring(options, kernel, boundary, ndim, channel_axis, outliers, kernel_error or 0.0)
     front_end = FrontEnd(channel_axis, data_range, workers, progress, slicewise, stays_lazy=True)
     return front_end.run(task, image, options.stated(sigma), weight)
+
+
+def _middle_slice(image: Any, sigma: Any, channel_axis: int | None) -> tuple[Any, Any, int]:
+    """Return a volume's middle slice with channels last, its sigma unless that is a map, and -1."""
+    slices = method_axes(image if hasattr(image, "shape") else np.asarray(image), channel_axis)
+    return slices[len(slices) // 2], None if np.ndim(sigma) else sigma, -1
 
 
 def upscale(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 
+from patchops._frontend.holes import solid_bars
 from patchops._frontend.outliers import too_sharp
 from patchops._frontend.task import Piece
 from patchops._runtime.checks import Array
@@ -51,6 +52,13 @@ class Deconvolution(InverseTask):
         dims = (*(sides + margins.sum(1)), shape[-1])
         return Blur(dims, kernel, boundary="valid", factor=factor, channel_axis=-1), picture
 
+    def restore(self, piece: Piece, weight: float) -> Array:
+        """Solve, and put back any bars around the picture."""
+        image = super().restore(piece, weight)
+        if self._factor == 1:
+            np.copyto(image, piece.pixels, "unsafe", solid_bars(piece.pixels))
+        return image
+
     def likelihood(self, piece: Piece) -> Likelihood:
         """Leave out the pixels that are sharper than the kernel allows."""
         data = super().likelihood(piece)
@@ -63,7 +71,7 @@ class Deconvolution(InverseTask):
         variances = (
             replace(data, values=pixels).variance(smooth) + (LEAST_NOISE * piece.scale.spans) ** 2
         )
-        outliers = too_sharp(pixels, self._kernel, np.sqrt(variances))
+        outliers = too_sharp(pixels, self._kernel, np.sqrt(variances)) | solid_bars(pixels)
         return replace(data, known=data.known & ~outliers) if outliers.any() else data
 
 

@@ -57,9 +57,36 @@ def test_frames_rate_and_sound_are_kept(copy, suffix):
     assert heard("b" + suffix).std() == pytest.approx(heard("a.mp4").std(), rel=0.05)
 
 
+def test_a_seek_that_lands_late_still_gives_the_right_frames(run):
+    with av.open("a.mp4", "w") as file:
+        stream = file.add_stream("mpeg4", 25, options={"g": "21", "bf": "2"})
+        stream.height, stream.width = FRAMES.shape[1:3]
+        for pixels in FRAMES:
+            file.mux(stream.encode(av.VideoFrame.from_ndarray(pixels, "rgb24")))
+        file.mux(stream.encode())
+    assert_array_equal(large.read(Path("a.mp4")).pixels, po.read_image("a.mp4").data)
+
+
+@pytest.mark.parametrize(
+    ("degrees", "mirrored"), [(90, False), (0, True), (180, False), (270, True)]
+)
+def test_frames_are_read_as_they_display(run, degrees, mirrored):
+    with av.open("a.mov", "w") as file:
+        stream = file.add_stream("png", 25)
+        stream.height, stream.width, stream.pix_fmt = *FRAMES.shape[1:3], "rgb24"
+        if not hasattr(stream, "set_display_rotation"):
+            pytest.skip("this PyAV cannot write a display matrix")
+        stream.set_display_rotation(degrees, hflip=mirrored)
+        file.mux(stream.encode(av.VideoFrame.from_ndarray(FRAMES[0], "rgb24")) + stream.encode())
+    turned = np.rot90(FRAMES[0], degrees // 90)
+    assert_array_equal(po.read_image("a.mov").data[0], turned[:, ::-1] if mirrored else turned)
+
+
 def test_uneven_frame_times_are_kept(copy):
     times = played(film("a.mp4", FRAMES[:5], stamps=[0, 1, 2, 7, 9]))[1]
     assert_allclose(played(copy("a.mp4", "b.mp4"))[1], times, atol=1e-3)
+    with pytest.warns(UserWarning, match="uneven times"):
+        po.write_image("b.tif", (image := po.read_image("a.mp4")).data, like=image)
 
 
 def test_colours_do_not_drift(copy):

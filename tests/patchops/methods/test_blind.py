@@ -168,3 +168,19 @@ def test_allowing_for_the_kernels_error_holds_ringing_down():
     plain = po.deblur(image, "disc:3.3", 0.3, quality="fast")
     allowed = po.deblur(image, "disc:3.3", 0.3, kernel_error=0.02, quality="fast")
     assert gain(sharp, plain, allowed) > 1
+
+
+@pytest.mark.parametrize("kernel", [None, np.eye(7)])
+def test_a_letterbox_stays_and_does_no_harm(kernel):
+    sharp = camera(96)
+    image = blurred(sharp, np.eye(7) / 7, 1)
+    image[:, :20] = 0
+    result = po.deblur(image, kernel, quality="fast")
+    assert not result[:, :20].any()
+    shifted = [np.roll(result, (i, j), (0, 1)) for i in (-1, 0, 1) for j in (-1, 0, 1)]
+    assert max(gain(*(a[8:-8, 24:-8] for a in (sharp, image, x))) for x in shifted) > 3
+
+
+def test_slices_share_the_kernel_of_the_middle_one():
+    stack = np.stack([blurred(TILES, named_kernel("disc:2", 2), 0.005)] * 2)
+    assert gain(TILES, stack, po.deblur(stack, None, slicewise=True, quality="fast")) > 3

@@ -78,3 +78,10 @@ def test_a_grey_prior_meets_colour_images():
 def test_misuse_is_named(images, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         po.compare(images, None, 0.1, **options)
+
+
+def test_a_methods_name_is_drawn_as_text(tmp_path):
+    names = ["_plain", "$a^$"]
+    comparison = po.compare([np.eye(16)], None, 0.1, dict.fromkeys(names, lambda y, A, sigma: y))
+    legend = comparison.plot(tmp_path / "figure.png").axes[1].get_legend()
+    assert sorted(text.get_text() for text in legend.get_texts()) == sorted(names)

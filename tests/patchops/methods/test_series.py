@@ -213,3 +213,10 @@ def test_training_clips_move_but_resemble_their_last_frame():
     ]
     steps = [rmse(clip[1], clip[2]) / clip.std() for clip in clips]
     assert 0 < min(steps) < np.median(steps) < 0.5
+
+
+def test_a_repeated_frame_counts_once():
+    noisy = add_noise(panning(2, 4, 32), 10)
+    once = po.denoise(noisy, 10, time_axis=0, data_range=255, **FAST)
+    twice = po.denoise(noisy.repeat(2, 0), 10, time_axis=0, data_range=255, **FAST)
+    assert rmse(twice, once.repeat(2, 0)) < 0.1

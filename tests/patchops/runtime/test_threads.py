@@ -1,5 +1,8 @@
 import subprocess
 import sys
+import threading
+
+from patchops._runtime import threads
 
 _OVERLAPPING_USERS = """
 import threading, threadpoolctl, scipy.linalg
@@ -24,3 +27,17 @@ with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
 
 def test_blas_gets_its_threads_back_whichever_user_leaves_last():
     assert subprocess.run([sys.executable, "-c", _OVERLAPPING_USERS]).returncode == 0
+
+
+def test_a_limit_that_holds_for_one_thread_is_set_in_each_worker(monkeypatch):
+    class Library(threading.local):
+        num_threads = 4
+
+        def set_num_threads(self, count):
+            self.num_threads = count
+
+    library, both = Library(), threading.Barrier(2, timeout=20)
+    monkeypatch.setitem(vars(threads._serial_blas), "_libraries", [library])
+    with threads.using(2):
+        counts = list(threads.ordered_map(lambda _: (both.wait(), library.num_threads)[1], [0, 1]))
+    assert counts == [1, 1]
