@@ -80,13 +80,13 @@ import dask.array, numpy as np, patchops as po, time
 scene = np.kron(np.random.default_rng(0).random((16, 16), "f4"), np.ones(({side} // 16,) * 2, "f4"))
 rng = dask.array.random.default_rng(0)
 noise = rng.standard_normal(({frames}, {side}, {side}), dtype="f4", chunks=(40, 256, 256))
-began = time.perf_counter()
+began = time.process_time()
 po.denoise(scene + 0.1 * noise, 0.1, time_axis=0, quality="fast").mean().compute()
-print(time.perf_counter() - began)"""
+print(time.process_time() - began)"""
         words, _, peak = in_new_process(code)
         return frames, float(words[0]) / frames, round(peak)
 
-    header = ["frames", "seconds a frame", "peak MB"]
+    header = ["frames", "CPU seconds a frame", "peak MB"]
     table(
         f"A lazy series of {side}², at fast",
         header,

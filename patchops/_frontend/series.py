@@ -39,7 +39,8 @@ class SeriesDenoising(Denoising):
 
     def _tiles(self, shape: tuple[int, ...]) -> Any:
         sides, halos = self.cuts(len(shape) - 1)
-        counts = [math.ceil(n / side) for n, side in zip(shape, sides, strict=False)]
+        sizes = zip(shape, sides, halos, strict=False)  # A lazy chunk comes with its halos.
+        counts = [max(math.ceil((n - 2 * halo) / side), 1) for n, side, halo in sizes]
         return tiles_of(shape[:-1], [1] * len(sides) if self.halo is None else counts, halos)
 
     def _change(self, piece: Piece, weight: float) -> Array:

@@ -32,9 +32,9 @@ def disc_kernel(cost: Cost, support: int) -> Candidate:
 
 
 def line_kernel(cost: Cost, near: Array) -> Candidate:
-    """Return the best segment along the main axis of another kernel."""
+    """Return the best segment along the main axis of another kernel, whose faint taps hardly count."""
     places = np.indices(near.shape).reshape(2, -1)
-    variances, axes = np.linalg.eigh(np.cov(places, aweights=near.ravel(), ddof=0))
+    variances, axes = np.linalg.eigh(np.cov(places, aweights=near.ravel() ** 2, ddof=0))
     length = max(math.sqrt(12 * max(variances[1] - variances[0], 0)), 2)
     degrees = math.degrees(math.atan2(-axes[0, 1], axes[1, 1])) % 180
     forms = (f"motion:{{:.3g}},{degrees + turn:.0f}" for turn in (-3, 0, 3))
