@@ -10,6 +10,17 @@ from patchops.methods import tuned
 
 # A constant is moved by these factors for as long as that gains the second number, in decibels.
 _FACTORS, _WORTHWHILE = (1.4, 1.15), 0.003
+# By the start of a constant's name, the method that it serves. INVERSE has its own problems.
+_METHODS = {
+    "EPLL": po.epll,
+    "ROUNDS": po.denoise,
+    "NL_BAYES": po.nl_bayes,
+    "BM3D": po.bm3d,
+    "TWO_STEP": po.bm3d,
+    "NLM": po.nlm,
+    "BILATERAL": po.bilateral,
+    "SYNTHESIS": po.synthesis_denoise,
+}
 
 
 def _denoising(method, images):
@@ -38,19 +49,9 @@ def _inverse(images):
 
 def _cases(name, images):
     """Return the (truth, call) pairs that score a constant, by the start of its name."""
-    methods = {
-        "EPLL": po.epll,
-        "ROUNDS": po.denoise,
-        "NL_BAYES": po.nl_bayes,
-        "BM3D": po.bm3d,
-        "TWO_STEP": po.bm3d,
-        "NLM": po.nlm,
-        "BILATERAL": po.bilateral,
-        "SYNTHESIS": po.synthesis_denoise,
-    }
     if name.startswith("INVERSE"):
         return _inverse(images)
-    return _denoising(next(f for key, f in methods.items() if name.startswith(key)), images)
+    return _denoising(next(f for key, f in _METHODS.items() if name.startswith(key)), images)
 
 
 def searchable():
@@ -59,7 +60,7 @@ def searchable():
     return [
         name
         for name, value in values.items()
-        if not name.startswith("WARN")  # No warning changes a score.
+        if name.startswith((*_METHODS, "INVERSE"))
         and isinstance(value[0] if isinstance(value, tuple) else value, float)
     ]
 

@@ -1,7 +1,8 @@
 """Every constant that was chosen by its score on the tuning photographs.
 
-``python -m benchmarks --data DIR tuning`` searches them again. Recipes read them as ``tuned.NAME``
-at each call, so that the search can vary them. Noise levels are shares of the image's range.
+``python -m benchmarks --data DIR tuning`` searches those of the denoisers and of INVERSE again. The
+others were set by hand, since no PSNR on those photographs judges them. Recipes read them as
+``tuned.NAME`` at each call, so that a search can vary them. Noise levels are shares of the range.
 """
 
 from typing import Literal, TypeAlias

@@ -80,7 +80,7 @@ class _Level:
 
     def image_step(self, kernel: Array, weight: float) -> Array:
         """Return the salient gradients of x, and predict from x the data that is not known."""
-        transfer = self._spectrum(_at_origin(kernel, self._grid)[..., None].astype(np.float32))
+        transfer = self._transfer(kernel)
         power, differences = np.abs(transfer) ** 2, self._size - self._means
         share = 4 / self._size  # So that weights mean the same for any patch as for 2x2.
         rho = share * 4 * weight * tuned.BLIND_GROWTH ** np.arange(20.0)
@@ -109,7 +109,7 @@ class _Level:
     ) -> Array:
         """Return k. The Hessian is the autocorrelation of the known gradients, so steps are small FFTs."""
         side, spectra = len(kernel), self._spectrum(edges)
-        transfer = self._spectrum(_at_origin(kernel, self._grid)[..., None].astype(np.float32))
+        transfer = self._transfer(kernel)
         misfit = self._pairs * (self._image(transfer * spectra) - _gradients(self._data))
         energies, products = (
             np.abs(self._spectrum(self._pairs * edges)) ** 2,
@@ -138,6 +138,9 @@ class _Level:
         solver = AcceleratedGradient(tol=0, max_iter=_KERNEL_STEPS, track_objective=False)
         found = solver.solve(f, [Term(_NonNegative(prior, side))], x0=kernel.ravel()).x
         return found.reshape(kernel.shape) if found.any() else kernel
+
+    def _transfer(self, kernel: Array) -> Array:
+        return self._spectrum(_at_origin(kernel, self._grid)[..., None].astype(np.float32))
 
     def _spectrum(self, images: Array) -> Array:
         return scipy.fft.rfftn(images, self._grid, (-3, -2))

@@ -248,7 +248,6 @@ def _unless_it_varies(choice: Candidate, views: list[_View], window: int) -> Arr
             cost = Evidence(*part, window).cost
             own, rival = cost(choice.kernel), gaussian_kernel(cost, _USUAL_SUPPORT).cost
             harm, regret = max(harm, own - cost(_NO_BLUR)), max(regret, own - rival)
-    logging.getLogger("patchops").debug("%s harm %.3f regret %.3f", choice.name, harm, regret)
     if harm > tuned.BLIND_HARM:
         return _given_up("The blur differs across the frame, so no one kernel suits it")
     if regret > tuned.BLIND_REGRET:

@@ -12,7 +12,7 @@ from patchops._frontend.outliers import too_sharp
 from patchops._frontend.task import Piece
 from patchops._runtime.checks import Array
 from patchops.formulations.likelihood import Likelihood
-from patchops.formulations.problem import BRIGHTEST, LEAST_NOISE
+from patchops.formulations.problem import BRIGHTEST, LEAST_NOISE, Problem
 from patchops.methods.inverse.options import Options
 from patchops.methods.inverse.task import InverseTask
 from patchops.noise.model import NoiseModel
@@ -23,7 +23,7 @@ class Deconvolution(InverseTask):
     """Undoing a blur, and keeping only every `factor`-th pixel of it."""
 
     suspects = "the kernel"
-    kernel_error = 0.0
+    kernel_error, keeps_outliers = 0.0, False
 
     def __init__(self, options: Options, kernel: Array, factor: int, boundary: Any) -> None:
         super().__init__(options, max(kernel.shape))
@@ -52,12 +52,11 @@ class Deconvolution(InverseTask):
         dims = (*(sides + margins.sum(1)), shape[-1])
         return Blur(dims, kernel, boundary="valid", factor=factor, channel_axis=-1), picture
 
-    def restore(self, piece: Piece, weight: float) -> Array:
-        """Solve, and put back any bars around the picture."""
-        image = super().restore(piece, weight)
-        if self._factor == 1:
-            np.copyto(image, piece.pixels, "unsafe", solid_bars(piece.pixels))
-        return image
+    def kept(self, piece: Piece, problem: Problem) -> Any:
+        """Return any bars around the picture, and the outliers if they are to stay."""
+        if self.keeps_outliers:
+            return np.logical_not(problem.likelihood.known)
+        return self._factor == 1 and solid_bars(piece.pixels)
 
     def likelihood(self, piece: Piece) -> Likelihood:
         """Leave out the pixels that are sharper than the kernel allows."""

@@ -25,7 +25,7 @@ class InverseTask(Task):
     """
 
     knows_holes = True
-    is_blurred = keeps_outliers = False
+    is_blurred = False
     suspects = "the mask"
 
     def __init__(self, options: Options, reach: int = 0) -> None:
@@ -40,6 +40,10 @@ class InverseTask(Task):
         """Return that of the piece's known pixels."""
         known = True if piece.missing is None else ~piece.missing
         return Likelihood(piece.pixels, piece.noise, known, self.options.noise)
+
+    def kept(self, piece: Piece, problem: Problem) -> Any:
+        """Return which pixels of the result keep the data's values."""
+        return False
 
     def problem(self, piece: Piece) -> Problem:
         """Return the piece's problem in unit scale."""
@@ -65,8 +69,8 @@ class InverseTask(Task):
         u = reconstruct(problem, self.options, weight)
         check_fit(problem, u, self.suspects, self.options.denoiser is not None or weight != 1)
         image: Array = callers_picture(problem, u).astype(result_dtype(piece.pixels))
-        if self.keeps_outliers:
-            np.copyto(image, piece.pixels, "unsafe", np.logical_not(problem.likelihood.known))
+        if np.any(kept := self.kept(piece, problem)):
+            np.copyto(image, piece.pixels, "unsafe", kept)
         return image
 
     def risk(self, piece: Piece) -> Risk:

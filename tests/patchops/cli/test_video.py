@@ -74,8 +74,6 @@ def test_frames_are_read_as_they_display(run, degrees, mirrored):
     with av.open("a.mov", "w") as file:
         stream = file.add_stream("png", 25)
         stream.height, stream.width, stream.pix_fmt = *FRAMES.shape[1:3], "rgb24"
-        if not hasattr(stream, "set_display_rotation"):
-            pytest.skip("this PyAV cannot write a display matrix")
         stream.set_display_rotation(degrees, hflip=mirrored)
         file.mux(stream.encode(av.VideoFrame.from_ndarray(FRAMES[0], "rgb24")) + stream.encode())
     turned = np.rot90(FRAMES[0], degrees // 90)
