@@ -118,9 +118,12 @@ BLIND_GROWTH, BLIND_LAST_RHO = 3, 3
 BLIND_RIDGE, BLIND_ISLAND = 0.1, 0.04
 BLIND_STARTS = ((1, 0.06, 0.035), (1, 0.25, 0.07), (0.62, 0.2, 0.035), (0.42, 0.1, 0.035))
 # The evidence: a sharp picture's USUAL slope and softness, with their PRECISIONS, and the complexity
-# PENALTY of a kernel. A part of the frame may lose HARM to no blur, and REGRET to a kernel of its own.
+# PENALTY of a blur and of a FREE form.
+# A part of the frame may lose HARM to no blur, and REGRET to a kernel of its own.
 BLIND_USUAL, BLIND_PRECISIONS = (-0.4, 0.3), (0.02, 0.15)
-BLIND_NAMED_PENALTY, BLIND_FREE_PENALTY = 0.015, 0.02
+BLIND_PENALTY, BLIND_FREE_PENALTY = 0.008, 0.004
+# Against no blur, a cost is multiplied by DISPERSION, and grows if its result swings past SWING.
+BLIND_DISPERSION, BLIND_SWING = 1.13, 0.25
 BLIND_HARM, BLIND_REGRET, BLIND_LEAST_KURTOSIS = 0.009, 0.03, 3.4
 # deblur adds this share of the range to the noise, for the error of a kernel that it found.
 BLIND_KERNEL_ERROR = 0.004

@@ -132,10 +132,10 @@ def estimate_kernel(
         level = float(np.sqrt(np.mean(chosen.noise**2)))
         alternation = Alternation(chosen.grey, chosen.known, level, prior or FewEdges(), on_kernel)
         window = max(_WINDOW_SIDE, 2 * widest)
-        candidates = _candidates(alternation, Evidence(*chosen, window), starts)
-        if not any(_has_edges(view, best(candidates).kernel, level) for view in views):
+        choice = _winner(alternation, Evidence(*chosen, window), starts, views[0])
+        if not any(_has_edges(view, choice.kernel, level) for view in views):
             return _given_up(_FEW_EDGES)
-        return _unless_it_varies(best(candidates), views, window)
+        return _unless_it_varies(choice, views, window)
 
 
 def error_of_found(kernel: Array) -> float:
@@ -194,10 +194,10 @@ def _views(regions: Regions, sigma: Any) -> list[_View]:
     return views
 
 
-def _candidates(
-    alternation: Alternation, evidence: Evidence, starts: list[Start]
-) -> list[Candidate]:
-    """Return every kernel that competes, with its complexity penalty added."""
+def _winner(
+    alternation: Alternation, evidence: Evidence, starts: list[Start], view: _View
+) -> Candidate:
+    """Return the best of all the kernels; or no blur, unless that kernel is clearly better."""
     free = []
     for kernel in threads.ordered_map(alternation.kernel, starts, "starts"):
         smoother = scipy.ndimage.gaussian_filter(kernel, 1 / 2, radius=1)
@@ -210,15 +210,17 @@ def _candidates(
             disc_kernel(evidence.cost, widest),
             line_kernel(evidence.cost, best(free).kernel),
         ]
-    return [
-        Candidate(evidence.cost(_NO_BLUR), "no blur", _NO_BLUR),
-        *(c._replace(cost=c.cost + tuned.BLIND_NAMED_PENALTY) for c in named),
-        *(c._replace(cost=c.cost + tuned.BLIND_FREE_PENALTY) for c in free),
-    ]
+    form = best(free)
+    blur = best([*named, form._replace(cost=form.cost + tuned.BLIND_FREE_PENALTY)])
+    # Where the model fits the spectrum poorly, a gain means less.
+    cost = tuned.BLIND_DISPERSION * blur.cost + tuned.BLIND_PENALTY
+    swing = _swing(view, blur.kernel, alternation.level)
+    cost += max(swing - tuned.BLIND_SWING, 0) ** 2
+    return best([Candidate(evidence.cost(_NO_BLUR), "no blur", _NO_BLUR), blur._replace(cost=cost)])
 
 
-def _has_edges(view: _View, kernel: Array, level: float) -> bool:
-    """Tell whether a region shows edges, as it is or after a linear deconvolution, as dense print does."""
+def _sharpened(view: _View, kernel: Array, level: float) -> tuple[Array, Array]:
+    """Return a region after a linear deconvolution, and where its rim does not spoil that."""
     grey, known = view.grey[..., 0], view.known[..., 0]
     A = Blur(grey.shape, kernel, boundary="reflect")
     shift = (level / tuned.BLIND_CONTRAST) ** 2 + tuned.BLIND_LAST_WEIGHT
@@ -229,10 +231,30 @@ def _has_edges(view: _View, kernel: Array, level: float) -> bool:
         grey.ravel(),
         0,
         10,
-    ).reshape(grey.shape)
-    inner = scipy.ndimage.binary_erosion(known, iterations=min(len(kernel), len(known) // 8))
-    kurtosis = max(edge_measures(grey, known)[1], edge_measures(sharper, inner, 1)[1])
+    )
+    inner = scipy.ndimage.binary_erosion(known, iterations=min(len(kernel), len(known) // 12))
+    return sharper.reshape(grey.shape), inner
+
+
+def _has_edges(view: _View, kernel: Array, level: float) -> bool:
+    """Tell whether a region shows edges, as it is or once it is sharpened, as dense print does."""
+    as_it_is = edge_measures(view.grey[..., 0], view.known[..., 0])[1]
+    kurtosis = max(as_it_is, edge_measures(*_sharpened(view, kernel, level), 1)[1])
     return kurtosis > tuned.BLIND_LEAST_KURTOSIS
+
+
+def _swing(view: _View, kernel: Array, level: float) -> float:
+    """Return how far a sharpened region passes its own range on both sides, as a share of it.
+
+    A kernel can mimic the spectrum of a pattern, such as striped cloth. Undoing it then amplifies that.
+    """
+    sharper, inner = _sharpened(view, kernel, level)
+    if not inner.any():
+        return 0.0
+    (low, high), (lower, higher) = (
+        np.percentile(image[inner], [1 / 2, 100 - 1 / 2]) for image in (view.grey[..., 0], sharper)
+    )
+    return float(min(low - lower, higher - high) / (high - low + level or 1))
 
 
 def _unless_it_varies(choice: Candidate, views: list[_View], window: int) -> Array:

@@ -16,7 +16,8 @@ import scipy.signal
 from patchops._runtime.checks import Array
 from patchops.methods import tuned
 
-_HARMONICS, _SCORING_STEPS, _WINDOWS = 3, 7, 5
+# A long straight edge is a narrow ray in the spectrum. With few harmonics, a kernel would mimic it.
+_HARMONICS, _SCORING_STEPS, _WINDOWS = 16, 7, 5
 # Frequencies in cycles a pixel. Below the first none counts; above the second, weights fall as 1 / f.
 _LOWEST, _KNEE = 0.02, 0.05
 
@@ -46,6 +47,7 @@ class Evidence:
         # c is scaled to be the variance of a Gaussian blur: the softness of a sharp picture.
         waves = [f(2 * k * angles) for k in range(1, _HARMONICS + 1) for f in (np.cos, np.sin)]
         self._basis = np.stack([radii**0, np.log(10 * radii), -((2 * np.pi * radii) ** 2), *waves])
+        self._basis = self._basis.astype(np.float32)
         self._usual, self._precisions = np.zeros((2, len(self._basis) + 1))
         self._usual[1:3], self._precisions[1:3] = tuned.BLIND_USUAL, tuned.BLIND_PRECISIONS
         self._first = self._usual.copy()
@@ -54,16 +56,16 @@ class Evidence:
     def cost(self, kernel: Array) -> float:
         """Return the deviance of the best fit, for each frequency; less is better."""
         response, theta = self._response(kernel), self._first.copy()
-        slopes = np.empty((len(theta), len(response)))
+        slopes = np.empty((len(theta), len(response)), np.float32)
         for _ in range(_SCORING_STEPS):
             signal, noise = self._parts(response, theta)
             total = signal + noise
-            np.multiply(self._basis, signal / total, out=slopes[:-1])
+            np.multiply(self._basis, (signal / total).astype(np.float32), out=slopes[:-1])
             slopes[-1] = noise / total
-            weighted = slopes * self._weights
+            weighted = slopes * self._weights.astype(np.float32)
             fisher = weighted @ slopes.T + np.diag(self._precisions + 1e-4)
-            score = weighted @ np.minimum(self._power / total - 1, 10)
-            score -= self._precisions * (theta - self._usual)
+            score = weighted @ np.minimum(self._power / total - 1, 10).astype(np.float32)
+            score = score - self._precisions * (theta - self._usual)
             step = np.linalg.solve(fisher, score)
             theta += step / max(np.abs(step).max(), 1)
         ratios = self._power / sum(self._parts(response, theta))
@@ -71,7 +73,9 @@ class Evidence:
         return float(self._weights @ (ratios - np.log(ratios) - 1) + unusual)
 
     def _parts(self, response: Array, theta: Array) -> tuple[Array, Array]:
-        return response * np.exp(theta[:-1] @ self._basis), self._noise * np.exp(theta[-1])
+        return response * np.exp(theta[:-1].astype(np.float32) @ self._basis), self._noise * np.exp(
+            theta[-1]
+        )
 
     def _response(self, kernel: Array) -> Array:
         """Return |K|² as the taper smears it."""
@@ -88,7 +92,10 @@ class Evidence:
 
 
 def _periodogram(stacks: Array, taper: Array) -> Array:
-    """Return Welch's estimate, summed over the first axis."""
+    """Return Welch's estimate, summed over the first axis.
+
+    Windows are averaged as cube roots, so that the spectral peak of one patterned part counts little.
+    """
     side, window = len(taper), np.outer(taper, taper)[..., None]
     rows, columns = (
         np.unique(np.linspace(0, n - side, min(_WINDOWS, 3 * n // side - 1)).astype(int))
@@ -96,4 +103,4 @@ def _periodogram(stacks: Array, taper: Array) -> Array:
     )
     parts = [window * stacks[:, i : i + side, j : j + side] for i in rows for j in columns]
     powers = np.abs(scipy.fft.rfftn(np.array(parts), axes=(2, 3))) ** 2
-    return powers.sum(1).mean((0, -1), float) / np.sum(window**2)
+    return np.cbrt(powers.sum(1)).mean((0, -1), float) ** 3 / np.sum(window**2)

@@ -1,3 +1,5 @@
+import warnings
+
 import dask.array
 import numpy as np
 import pytest
@@ -184,3 +186,15 @@ def test_a_letterbox_stays_and_does_no_harm(kernel):
 def test_slices_share_the_kernel_of_the_middle_one():
     stack = np.stack([blurred(TILES, named_kernel("disc:2", 2), 0.005)] * 2)
     assert gain(TILES, stack, po.deblur(stack, None, slicewise=True, quality="fast")) > 3
+
+
+def test_long_straight_edges_are_no_blur():
+    with warnings.catch_warnings(action="ignore"):
+        assert po.estimate_kernel(add_noise(skimage.data.brick()[:160, :160], 1)).size == 1
+
+
+def test_a_striped_patch_is_no_blur():
+    rows, columns = np.indices((128, 128))
+    cloth = 128 + 50 * np.sin(1.3 * columns + 0.4 * rows + 0.004 * rows**2)
+    image = np.where(np.hypot(rows - 70, columns - 50) < 45, cloth, camera(128))
+    assert po.estimate_kernel(add_noise(image, 1), support=13).size == 1
