@@ -31,7 +31,10 @@ def video(run):
 
     def row(sigma, colour):
         cells = []
-        for options in methods.values():
+        for name, options in methods.items():
+            if (sigma, colour) != cases[0] and name in ("as a volume", "`time_axis`, fast"):
+                cells.append("")
+                continue
             call = functools.partial(
                 po.denoise, sigma=sigma / 255, channel_axis=-1 if colour else None, **options
             )

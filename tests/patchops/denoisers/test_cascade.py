@@ -41,7 +41,10 @@ def test_a_round_matches_a_plain_twin():
 
 def test_the_streamed_rounds_are_those_that_were_trained():
     stack = NOISY[None, ..., None] / 20
-    trained = 20 * through_rounds(NATURAL._design, NATURAL._steps, [stack])[0][0, ..., 0]
+    trained = (
+        20
+        * through_rounds(NATURAL._design, NATURAL._steps, [stack], NATURAL._carries)[0][0, ..., 0]
+    )
     assert_allclose(NATURAL.prox(NOISY, 400), trained, atol=1e-6)
 
 

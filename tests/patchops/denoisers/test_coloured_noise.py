@@ -237,7 +237,8 @@ def test_the_folded_rounds_are_those_that_were_trained():
     )
     noises = ([noise] for noise in model._design.patch_noises(spectrum, float))
     steps = list(map(ConditionedStep, model._steps, model._conditionings, noises))
-    trained = 15 * through_rounds(model._design, steps, [NOISY[None, ..., None] / 15])[0][0]
+    stack = NOISY[None, ..., None] / 15
+    trained = 15 * through_rounds(model._design, steps, [stack], model._carries)[0][0]
     assert_allclose(
         model.denoise(NOISY[..., None], 15, po.DenoiserContext(spectrum=spectrum)),
         trained,
