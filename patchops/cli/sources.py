@@ -21,7 +21,10 @@ def is_folder(path: Path) -> bool:
 
 
 def image_files(sources: Iterable[Path]) -> list[Path]:
-    """Replace each folder by its images, sorted by name; but a folder of DICOM files is one image."""
+    """Replace each folder by its images, sorted by name; but a folder of DICOM files is one image.
+
+    Videos beside photographs are left out: they take far longer, and need an extra.
+    """
     files = []
     for source in sources:
         if not is_folder(source):
@@ -29,7 +32,7 @@ def image_files(sources: Iterable[Path]) -> list[Path]:
             continue
         entries = [path for path in sorted(source.iterdir()) if path.name[0] != "."]
         slices = {p for p in entries if named_format(p) == "dicom" or _is_unnamed_dicom(p)}
-        found = slices | {path for path in entries if named_format(path)}
+        found = slices | {path for path in entries if named_format(path) not in (None, "video")}
         if not found:
             raise FileNotFoundError(f"{source} holds no file that ends in {', '.join(FORMATS)}.")
         if skipped := [path.name + "/" * path.is_dir() for path in entries if path not in found]:

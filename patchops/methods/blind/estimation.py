@@ -37,7 +37,7 @@ from patchops.methods.blind.regions import Regions, edge_measures
 from patchops.noise.drawing import draw_noise
 from patchops.noise.estimation import noise_model
 from patchops.noise.model import KINDS, NoiseModel
-from patchops.noise.terms import for_axes
+from patchops.noise.terms import check_channels, for_axes
 from patchops.operators.blur import Blur
 from patchops.priors.base import PatchPrior
 from solvers.conjugate_gradients import conjugate_gradients
@@ -83,7 +83,7 @@ def estimate_kernel(
         φ, on grey patches less their means, of an image whose deviation is 0.2. It should favour sharp
         edges. The default counts the 2x2 patches that are not flat.
     kernel_prior : PatchPrior, Denoiser, proximal operator or callable, optional
-        ψ, beside a mild smoothness. It gets kernels of many sizes. With it, no other family competes.
+        ψ, beside a mild smoothness. It gets kernels of many sizes. With it, no named shape competes.
     channel_axis, workers, progress
         As for `denoise`.
 
@@ -120,6 +120,7 @@ def estimate_kernel(
         )
         if isinstance(sigma, NoiseModel):
             sigma = for_axes(sigma, pixels.ndim, channel_axis)
+            check_channels(sigma, regions.pixels.shape[-1])
         elif isinstance(sigma, str):
             one_of(sigma, "A named sigma", KINDS)
         elif sigma is not None:

@@ -155,9 +155,10 @@ def test_options_that_the_simulator_cannot_take(run, sources, words, message):
     assert message in run("train", "grey.png", "p.npz", *words.split()).stderr
 
 
-def test_a_cascade_learns_from_volumes_that_are_made_of_images(run):
+@pytest.mark.parametrize("kind", ["--volumes", "--clips"])
+def test_a_cascade_learns_from_stacks_that_are_made_of_images(run, kind):
     np.save("a.npy", camera(64))
-    words = "train", "a.npy", "v.npz", "--model", "cascade", "--volumes", 1, "--steps", 1
+    words = "train", "a.npy", "v.npz", "--model", "cascade", kind, 1, "--steps", 1
     assert "drop --sigma" in run(*words, "--sigma", 5).stderr
     run(*words, "--rounds", 1, "--width", 8)
     assert po.PatchCascade.load("v.npz").patch_shape == (4, 4, 4)

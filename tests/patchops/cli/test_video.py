@@ -153,3 +153,9 @@ def test_what_a_video_cannot_hold_is_refused_and_lost_sound_is_named(run, noisy)
     assert "only TYX" in run("denoise", "in.png", "b.mp4", "--sigma", 0).stderr
     assert "sound" in run("denoise", film("a.mp4", sound="aac"), "b.tif", "--sigma", 0).stderr
     assert "sound" not in run("denoise", film("mute.mp4"), "c.tif", "--sigma", 0).stderr
+
+
+def test_a_folder_of_photographs_leaves_its_videos_alone(run, noisy):
+    film("a.mp4")
+    assert "a.mp4" in run("denoise", ".", "out/", "--sigma", 0).stderr
+    assert [path.name for path in Path("out").iterdir()] == ["in.png"]

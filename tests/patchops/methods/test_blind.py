@@ -8,6 +8,7 @@ import scipy.optimize
 import scipy.signal
 import skimage.data
 from numpy.testing import assert_allclose
+from PIL import Image
 
 import patchops as po
 from patchops.methods import tuned
@@ -15,7 +16,7 @@ from patchops.methods.blind import alternation
 from patchops.methods.blind.evidence import Evidence
 from patchops.methods.blind.regions import Regions
 from patchops.operators.blur_kernels import named_kernel
-from tests.helpers import add_noise, camera, gain, normal
+from tests.helpers import add_noise, astronaut, camera, gain, normal
 
 HOOK = np.zeros((7, 7))
 HOOK[1, 1:6] = HOOK[1:6, 5] = 1 / 9
@@ -68,6 +69,13 @@ def test_saturated_lamps_and_a_tone_curve_leave_the_kernel_recognisable():
     scene[30:32, 40:42] = scene[90:92, 100:102] = 30
     image = add_noise(255 * scipy.ndimage.convolve(scene, HOOK) ** (1 / 2.2), 1.5).clip(0, 255)
     assert likeness(po.estimate_kernel(image.round().astype("u1"), support=13), HOOK) > 0.85
+
+
+def test_a_colour_jpeg_shows_its_kernel(tmp_path):
+    image = blurred(astronaut(128), HOOK, 2).clip(0, 255).round().astype("u1")
+    Image.fromarray(image).save(tmp_path / "a.jpg", quality=85)
+    kernel = po.estimate_kernel(Image.open(tmp_path / "a.jpg"), support=13, channel_axis=-1)
+    assert likeness(kernel, HOOK) > 0.85
 
 
 def test_a_sharp_image_has_no_blur():
@@ -157,6 +165,7 @@ def test_a_large_image_is_read_only_in_part():
         (np.full((64, 64), np.inf), {}, "infinite"),
         (np.full((64, 64), np.nan), {}, "nothing known"),
         (normal(64, 64), {"sigma": -1}, "sigma"),
+        (normal(64, 64), {"sigma": po.NoiseModel(offset=[1, 2])}, "number of channels"),
     ],
 )
 def test_bad_input_is_refused(image, options, message):
