@@ -37,7 +37,8 @@ def _exactly() -> Any:
 
 def as_array(frame: Any, layout: str) -> Array:
     """Return a frame's pixels."""
-    return frame.to_ndarray(format=layout, interpolation=_exactly())
+    # PyAV keeps a converter for each thread. If that had threads, a forked child would wait for them.
+    return frame.to_ndarray(format=layout, interpolation=_exactly(), threads=1)
 
 
 def write(path: Path, picture: Picture, frames: Iterator[Array]) -> None:
@@ -94,6 +95,7 @@ def _encoded(stream: Any, frames: Iterator[Array], source: Source | None) -> Ite
         frame = av.VideoFrame.from_ndarray(native, layout).reformat(
             format=stream.pix_fmt,
             interpolation=_exactly(),
+            threads=1,
             **(colours if stream.pix_fmt.startswith("yuv") else {}),
         )
         stamp = round(source.stamps[index] * source.time_base / time_base) if source else index

@@ -1,3 +1,6 @@
+import gc
+import multiprocessing
+import sys
 from fractions import Fraction
 from pathlib import Path
 
@@ -159,3 +162,15 @@ def test_a_folder_of_photographs_leaves_its_videos_alone(run, noisy):
     film("a.mp4")
     assert "a.mp4" in run("denoise", ".", "out/", "--sigma", 0).stderr
     assert [path.name for path in Path("out").iterdir()] == ["in.png"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it forks")
+def test_a_child_that_is_forked_after_a_video_can_collect_its_garbage(copy):
+    gc.disable()
+    try:
+        copy(film("a.mp4"), "b.mp4")
+        large.read(Path("a.mp4")).pixels.compute(scheduler="threads")
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            assert pool.apply_async(gc.collect).get(20) >= 0
+    finally:
+        gc.enable()
