@@ -29,6 +29,7 @@ class Format(NamedTuple):
     keeps: str = ""
     header: str = ""  # What only this format can hold of its own files.
     gzip: bool = False
+    streams: str = ""  # The module with `stream_size`, `read_lazily` and `write_from`, if any.
     picture: bool = False  # Whether it holds just one grey or colour image, of unsigned integers.
 
 
@@ -101,8 +102,8 @@ def check_folder_of(target: Path) -> None:
 
 
 @contextlib.contextmanager
-def replacing(path: str | os.PathLike[str], keep: bool = True) -> Iterator[Path]:
-    """Yield a name in a hidden folder beside `path`. If all goes well and `keep`, it takes its place.
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a name in a hidden folder beside `path`. If all goes well, it takes its place.
 
     It ends as `path` does, since some formats record their file's name.
     """
@@ -114,8 +115,7 @@ def replacing(path: str | os.PathLike[str], keep: bool = True) -> Iterator[Path]
         try:
             folder.mkdir()
             yield temporary
-            if keep:
-                _put_in_place(temporary, target, displaced)
+            _put_in_place(temporary, target, displaced)
         finally:
             shutil.rmtree(folder, ignore_errors=True)
 

@@ -39,9 +39,7 @@ def of_frame(header: Any, index: int, name: str) -> Any:
     for groups in [*each[index : index + 1], *(header.get("SharedFunctionalGroupsSequence") or [])]:
         if (items := groups.get(_GROUPS[name])) and name in items[0]:
             return items[0].get(name)
-    detectors = header.get("DetectorInformationSequence") or [
-        {}
-    ]  # Nuclear medicine's place for it.
+    detectors = header.get("DetectorInformationSequence") or [{}]  # As in nuclear medicine.
     return header.get(name, detectors[0].get(name) if len(detectors) == 1 else None)
 
 
@@ -56,12 +54,12 @@ def layout(path: Path, frames: list[tuple[Any, int]]) -> Layout:
     depth = abs(signed := float(next(filter(None, depths), 0)))
     numbers = np.array([int(header.get("InstanceNumber") or 0) for header, _ in frames])
     order = np.argsort(numbers, kind="stable")
+    in_time = "FrameTime" in first or "FrameTimeVector" in first
     places = [of_frame(*frame, "ImagePositionPatient") for frame in frames]
     turns = [of_frame(*frame, "ImageOrientationPatient") for frame in frames]
     if not all(places) or not all(turn and any(map(float, turn)) for turn in turns):
         if np.any(np.diff(numbers[order]) > 1):
             raise LimitError(f"{path} lacks some of its instance numbers; a file is missing.")
-        in_time = "FrameTime" in first or "FrameTimeVector" in first
         if depth and not in_time and len(frames) > 1:
             return _squeezed(order, "Z", spacing | {"Z": depth}, None)
         return _squeezed(order, "T" if in_time else "Q", spacing, None)
@@ -73,7 +71,7 @@ def layout(path: Path, frames: list[tuple[Any, int]]) -> Layout:
     normal, points = np.cross(across, down), np.array(places, float)
     if len(points) > 1 and (offsets := first.get("GridFrameOffsetVector")):
         points += np.outer(np.array(offsets[: len(points)], float) - float(offsets[0]), normal)
-    elif len(points) > 1 and depth and _are_slices(frames, points):
+    elif len(points) > 1 and depth and not in_time and _are_slices(frames, points):
         points += np.outer(signed * np.arange(len(points)), normal)
     heights = np.round((points - points[0]) @ normal, 2)
     levels, counts = np.unique(heights, return_counts=True)
@@ -97,8 +95,7 @@ def _are_slices(frames: list[tuple[Any, int]], points: Array) -> bool:
     """Tell whether one file gives only its first slice's position, and the spacing of the rest."""
     first = frames[0][0]
     alone = frames[-1][0] is first and "PerFrameFunctionalGroupsSequence" not in first
-    timed = "FrameTime" in first or "FrameTimeVector" in first
-    return alone and not timed and not np.ptp(points, axis=0).any()
+    return alone and not np.ptp(points, axis=0).any()
 
 
 def _moment(header: Any, index: int) -> list[int]:

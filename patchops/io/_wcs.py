@@ -26,20 +26,25 @@ def finer(old: Any, picture: Picture) -> Any:
         cards = picture.extras["primary"].cards
         header.extend([c for c in cards if _OF_WCS.fullmatch(c.keyword)], unique=True)
         old, header = header, copy.deepcopy(header)
-    zooms = {str(n): picture.zoom.get(letter, 1) for n, letter in enumerate(picture.axes[::-1], 1)}
-    _rescale(header, zooms)
-    if not _same_sky(old, header, np.array(list(zooms.values()))):
+    _rescale(header, picture)
+    if not _same_sky(old, header, picture):
         for key in set(filter(_OF_WCS.fullmatch, header)):
             header.remove(key, remove_all=True)
         warnings.warn("The WCS cannot follow the finer pixels, so it is dropped.", stacklevel=2)
     return header
 
 
-def _rescale(header: Any, zooms: dict[str, int]) -> None:
+def _rescale(header: Any, picture: Picture) -> None:
+    letters = {str(n): letter for n, letter in enumerate(picture.axes[::-1], 1)}
+    zooms = {axis: picture.zoom.get(letter, 1) for axis, letter in letters.items()}
+
+    def moved(axis: str, place: float) -> float:  # FITS counts from 1.
+        return picture.to_fine(letters.get(axis, ""), place - 1) + 1
+
     described = (re.fullmatch(r"C(?:RPIX|RVAL|DELT|TYPE)(\d)([A-Z]?)", key) for key in header)
     for axis, version in sorted({found.groups() for found in described if found}):
         zoom, centre = zooms.get(axis, 1), f"CRPIX{axis}{version}"
-        header[centre] = (header.get(centre, 0.0) - 0.5) * zoom + 0.5
+        header[centre] = moved(axis, header.get(centre, 0.0))
         if not any(re.fullmatch(rf"(CD|PC)\d_\d{version}", other) for other in header):
             step = f"CDELT{axis}{version}"
             header[step] = header.get(step, 1.0) / zoom
@@ -50,17 +55,15 @@ def _rescale(header: Any, zooms: dict[str, int]) -> None:
             header[key] /= zooms.get(found[1], 1)
         elif found := re.fullmatch(r"[AB]P?_(\d+)_(\d+)", key):  # SIP's polynomial of distortion.
             header[key] *= float(zooms["1"]) ** (1 - int(found[1]) - int(found[2]))
-        elif found := re.fullmatch(
-            r"CNPIX(\d)|LTM(\d)_\d", key
-        ):  # A scanned plate; IRAF's section.
+        elif found := re.fullmatch(r"CNPIX(\d)|LTM(\d)_\d", key):  # A plate; IRAF's section.
             header[key] *= zooms.get(found[1] or found[2], 1)
         elif found := re.fullmatch(r"LTV(\d)", key):
-            header[key] = (header[key] - 0.5) * zooms.get(found[1], 1) + 0.5
+            header[key] = moved(found[1], header[key])
         elif key in ("XPIXELSZ", "YPIXELSZ"):
             header[key] /= zooms.get("1" if key[0] == "X" else "2", 1)
 
 
-def _same_sky(old: Any, new: Any, zooms: Any) -> bool:
+def _same_sky(old: Any, new: Any, picture: Picture) -> bool:
     """Compare each corner of the old pixels, to a hundredth of one."""
     if not any(map(_OF_WCS.fullmatch, old)):
         return True
@@ -69,11 +72,12 @@ def _same_sky(old: Any, new: Any, zooms: Any) -> bool:
         with warnings.catch_warnings(action="ignore"):
             before, after = WCS(old), WCS(new)
             count = before.naxis
-            zooms = np.pad(zooms, (0, count), constant_values=1)[:count]
+            letters = picture.axes[::-1].ljust(count)[:count]
             ends = [(0, old.get(f"NAXIS{n + 1}", 1) - 1) for n in range(count)]
             corners = np.array(list(itertools.product(*ends)), float)
             there, beside = (before.all_pix2world(corners + shift, 0) for shift in (0, 0.01))
-            found = after.all_pix2world((corners + 0.5) * zooms - 0.5, 0)
+            moved = np.column_stack(list(map(picture.to_fine, letters, corners.T)))
+            found = after.all_pix2world(moved, 0)
     except Exception:  # It needs tables in other extensions, or wcslib does not know its kind.
         return False
     errors, allowed = (np.linalg.norm(np.nan_to_num(x - there), axis=1) for x in (found, beside))

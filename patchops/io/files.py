@@ -27,7 +27,7 @@ _UNSUPPORTED = re.compile(r"not supported|[Uu]nsupported|not implemented|require
 
 
 def module_of(kind: str) -> Any:
-    """Return the module that has a format's `read`, and any `write`, `lost` and `stream`."""
+    """Return the module that has a format's `read`, and any `write` and `lost`."""
     return importlib.import_module(DECLARED[kind].module)
 
 

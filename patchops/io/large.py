@@ -13,20 +13,18 @@ from typing import Any
 import numpy as np
 
 from patchops._runtime import threads
-from patchops._runtime.files import MAX_PIXELS, is_zarr, named_format, replacing
+from patchops._runtime.files import DECLARED, MAX_PIXELS, is_zarr, named_format, replacing
 from patchops.io import files, zarr_array
 from patchops.io._complaints import heeded
 from patchops.io._optional import require
 from patchops.io.picture import Picture, check_size
 from patchops.io.recognition import format_of
 
-# A tiled TIFF with more pixels than the first is streamed; and a series with more than the second.
-_STREAM_FROM, _SERIES_FROM = 16_000_000, 64_000_000
-
 
 def takes_stream(target: Path) -> bool:
     """Tell whether an output can be written a part at a time."""
-    return is_zarr(target) or named_format(target) in ("tiff", "video")
+    kind = named_format(target)
+    return is_zarr(target) or bool(kind and DECLARED[kind].streams)
 
 
 def is_large(path: Path, max_pixels: int = MAX_PIXELS) -> bool:
@@ -35,25 +33,10 @@ def is_large(path: Path, max_pixels: int = MAX_PIXELS) -> bool:
         return True
     # The reader names any fault, and passes on what the format's library says.
     with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"), heeded():
-        kind = format_of(path)
-        pixels = least = 0
-        if kind == "video":
-            pixels, least = math.prod(files.module_of(kind).declared_shape(path)), _SERIES_FROM // 4
-        elif kind == "tiff":
-            pixels, least = _tiff_size(path)
-        return pixels > (least if _can_stream() else max(least, max_pixels))
+        if DECLARED[kind := format_of(path)].streams:
+            pixels, least = _streaming(kind).stream_size(path)
+            return pixels > (least if _can_stream() else max(least, max_pixels))
     return False
-
-
-def _tiff_size(path: Path) -> tuple[int, int]:
-    """Return the pixels of a TIFF that could be streamed, and from how many that is worth it."""
-    import tifffile
-
-    with tifffile.TiffFile(path) as file:
-        series, page = file.series[0], file.series[0].keyframe
-        if len(file.series) > 1 or not (page.is_tiled or series.axes.startswith("T")):
-            return 0, 0
-        return series.size // page.samplesperpixel, _STREAM_FROM if page.is_tiled else _SERIES_FROM
 
 
 def _can_stream() -> bool:
@@ -64,7 +47,7 @@ def _can_stream() -> bool:
 
 
 def read(path: Path) -> Picture:
-    """Open a Zarr array, a video, or a TIFF's first series, lazily."""
+    """Open a Zarr array, or the first image of a format that streams, lazily."""
     if is_zarr(path):
         return zarr_array.read(path)
     with files.naming_damage(path):
@@ -72,7 +55,7 @@ def read(path: Path) -> Picture:
 
 
 def _streaming(kind: str | None) -> Any:
-    return importlib.import_module(f"patchops.io.{'tiled_tiff' if kind == 'tiff' else kind}")
+    return importlib.import_module(DECLARED[kind or ""].streams)
 
 
 def read_whole(path: Path, max_pixels: int) -> list[Picture]:
@@ -86,7 +69,7 @@ def read_whole(path: Path, max_pixels: int) -> list[Picture]:
 
 
 def write(path: Path, picture: Picture, progress: bool, workers: int | None) -> None:
-    """Compute a picture into Zarr, or by way of a temporary Zarr array into a TIFF or a video."""
+    """Compute a picture into Zarr, or by way of a temporary Zarr array into another format."""
     dask = require("dask")
     from tqdm.dask import TqdmCallback
 

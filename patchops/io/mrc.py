@@ -125,6 +125,7 @@ def _keep_in_place(header: Any, picture: Picture) -> None:
         axis, factor = letter.lower(), picture.zoom.get(letter, 1)
         step, start = picture.spacing.get(letter, 0) / _ANGSTROM, int(header[axes[letter]])
         first = float(header.origin[axis]) if by_origin else start * factor * step
+        shift = picture.to_fine(letter, 0)
         header[f"m{axis}"] *= factor
-        header[axes[letter]] = start * factor - (0 if by_origin else (factor - 1) // 2)
-        header.origin[axis] = 0 if exact else first - (factor - 1) / 2 * step
+        header[axes[letter]] = start * factor - (0 if by_origin else int(shift))
+        header.origin[axis] = 0 if exact else first - shift * step

@@ -96,12 +96,16 @@ class Picture:
         printed = zip("XY", self.dpi or (), strict=False)
         return self.spacing or {letter: 25.4 / dots for letter, dots in printed if dots}
 
+    def to_fine(self, letter: str, index: Any) -> Any:
+        """Return where an index from before `zoom` lies now. The pixels fill the same box."""
+        return (index + 0.5) * self.zoom.get(letter, 1) - 0.5
+
     @property
     def to_coarse(self) -> Array:
-        """The map from the indices X, Y, Z to those before `zoom`, when the same box had fewer pixels."""
+        """The inverse of `to_fine`, as an affine map of the indices X, Y, Z."""
         letters = "XY" + (self.stack_letter or "Z")
-        steps = np.array([1 / self.zoom.get(letter, 1) for letter in letters])
-        return np.block([[np.diag(steps), (steps[:, None] - 1) / 2], [np.eye(4)[3]]])
+        first, second = (np.array([[self.to_fine(a, i)] for a in letters]) for i in (0, 1))
+        return np.linalg.inv(np.block([[np.eye(3) * (second - first), first], [np.eye(4)[3]]]))
 
     def arranged(self, last: str) -> Self:
         """Return this picture with those of the axes `last` that it has at the end, in that order."""

@@ -33,6 +33,7 @@ FORMATS = {
         "suffixes": ".tif .tiff .btf",
         "marks": ((0, b"II*\0"), (0, b"MM\0*"), (0, b"II+\0"), (0, b"MM\0+")),
         "keeps": "spacing interval scale fill inverted palette icc exif geo",
+        "streams": "patchops.io.tiled_tiff",
     },
 }
 _COLOURS = {"MINISBLACK": 1, "MINISWHITE": 1, "PALETTE": 1, "RGB": 3, "YCBCR": 3, "SEPARATED": 4}

@@ -17,6 +17,8 @@ from patchops.io._optional import require
 from patchops.io.picture import Picture
 
 _CHUNK, _TILE = 1024, 512
+# A tiled TIFF with more pixels than the first is streamed; and a series with more than the second.
+_STREAM_FROM, _SERIES_FROM = 16_000_000, 64_000_000
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,15 @@ class _TiffWindows:
             file.series[0].aszarr(level=0) as store,
         ):
             return require("zarr").open(store, mode="r")[window]
+
+
+def stream_size(path: Path) -> tuple[int, int]:
+    """Return the pixels that could be streamed, and from how many that is worth it."""
+    with tifffile.TiffFile(path) as file:
+        series, page = file.series[0], file.series[0].keyframe
+        if len(file.series) > 1 or not (page.is_tiled or series.axes.startswith("T")):
+            return 0, 0
+        return series.size // page.samplesperpixel, _STREAM_FROM if page.is_tiled else _SERIES_FROM
 
 
 def read_lazily(path: Path) -> Picture:

@@ -22,9 +22,10 @@ FORMATS = {
         "suffixes": ".mp4 .m4v .mov .mkv .webm .avi",
         "marks": ((4, b"ftyp"), (4, b"moov"), (4, b"wide"), (0, b"\x1aE\xdf\xa3"), (8, b"AVI ")),
         "keeps": "interval",
+        "streams": "patchops.io.video",
     },
 }
-_CHUNK = 40
+_CHUNK, _STREAM_FROM = 40, 16_000_000
 # FFmpeg would else follow a playlist that is named like a video to other files, or to the network.
 _CONTAINERS = {"format_whitelist": "mov,matroska,avi", "protocol_whitelist": "file"}
 
@@ -92,15 +93,16 @@ def _upright(frame: Any, layout: str, turn: tuple[bool, bool, bool]) -> Array:
     return np.flip(pixels.swapaxes(0, 1) if turn[0] else pixels, tuple(np.flatnonzero(turn[1:])))
 
 
-def declared_shape(path: Path) -> tuple[int, int, int]:
-    """Return the frames, rows and columns, without decoding any."""
+def stream_size(path: Path) -> tuple[int, int]:
+    """Return the pixels of all frames, without decoding any, and from how many to stream."""
     with _opened(path) as (file, stream):
-        return sum(packet.size > 0 for packet in file.demux(stream)), stream.height, stream.width
+        frames = sum(packet.size > 0 for packet in file.demux(stream))
+        return frames * stream.height * stream.width, _STREAM_FROM
 
 
 def read(path: Path, max_pixels: int) -> list[Picture]:
     """Read all the frames."""
-    check_size(path, np.prod(declared_shape(path), dtype=float), max_pixels)
+    check_size(path, stream_size(path)[0], max_pixels)
     return [_picture(path, lambda frames: frames[(slice(None),)])]
 
 

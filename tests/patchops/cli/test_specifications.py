@@ -1,5 +1,6 @@
 """What the formats' specifications say of fields that are rare, absent, zero or unknown."""
 
+import shutil
 import struct
 import subprocess
 import sys
@@ -166,3 +167,61 @@ def test_a_kernel_runs_though_its_cache_cannot_be_written(monkeypatch):
     code = "import own, resource as r; r.setrlimit(r.RLIMIT_FSIZE, (99, 99)); assert own.f(1) == 2"
     monkeypatch.setenv("NUMBA_CACHE_DIR", "cache")
     subprocess.run([sys.executable, "-B", "-c", code], check=True)
+
+
+def test_ome_zarrs_time_step_is_the_product_of_its_scales(copy):
+    axes = [{"name": "t", "type": "time", "unit": "millisecond"}]
+    axes += [{"name": name, "type": "space"} for name in "yx"]
+    level, whole = ({"coordinateTransformations": [{"scale": [s, 1, 1]}]} for s in (50, 4))
+    image = {"axes": axes, "datasets": [{"path": "0"} | level]} | whole
+    group = zarr.open_group("a.zarr", mode="w", attributes={"ome": {"multiscales": [image]}})
+    group.create_array("0", data=counts(5, 6, 7))
+    assert nibabel.load(copy("a.zarr/0", "b.nii")).header.get_zooms()[3] == pytest.approx(0.2)
+
+
+def test_ultrasound_regions_are_named_as_lost():
+    image = read_dicom(counts(4, 4), SequenceOfUltrasoundRegions=[pydicom.Dataset()])
+    with pytest.warns(UserWarning, match="ultrasound regions"):
+        po.write_image("b.tif", image.data, like=image)
+
+
+def test_a_turned_geotiff_loses_its_place_with_a_warning(run):
+    tags = [(33550, "d", 3, (30, 20, 0)), (33922, "d", 6, (0, 0, 0, 5e5, 4e6, 0)), (274, "H", 1, 6)]
+    tifffile.imwrite("a.tif", VALUES, extratags=tags)
+    assert "position on Earth" in run("denoise", "a.tif", "b.tif", "--sigma", 0).output
+    with tifffile.TiffFile("b.tif") as file:
+        assert 33922 not in file.pages[0].tags
+        assert_array_equal(file.asarray(), np.rot90(VALUES, -1))
+
+
+NEW_FORMAT = """
+import numpy as np
+from patchops.io.picture import Picture
+
+FORMATS = {
+    "rows": {"title": "rows", "suffixes": ".rows", "marks": ((0, b"# rows"),)},
+}
+
+def read(path, max_pixels):
+    return [Picture(np.loadtxt(path), "YX")]
+
+def write(path, pictures):
+    np.savetxt(path, pictures[0].pixels, header="rows")
+"""
+
+
+def test_a_new_format_is_one_more_file():
+    root, bulk = Path(po.__file__).parents[1], shutil.ignore_patterns("models", "__pycache__")
+    for package in "patchops", "solvers":
+        shutil.copytree(root / package, package, ignore=bulk)
+    Path("patchops/io/rows.py").write_text(NEW_FORMAT)
+    code = """
+import patchops as po
+image = po.read_image("geo.tif")
+po.write_image("b.rows", image.data, like=image)
+print(po.read_image("b.rows").data.shape)
+"""
+    write_sample("geo.tif")
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert done.stdout.strip() == str(VALUES.shape)
+    assert "position on Earth" in done.stderr

@@ -8,7 +8,7 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
-from patchops.io import large, tiff, tiled_tiff
+from patchops.io import tiff, tiled_tiff
 from tests.helpers import astronaut, camera
 
 RGB, GREY = astronaut(32).astype(np.uint8), camera(32).astype(np.uint8)
@@ -36,14 +36,14 @@ def test_premultiplied_colours_display_as_they_did(copy, target):
 def test_streaming_converts_colours_as_loading_does(copy, monkeypatch, samples, options):
     tifffile.imwrite("a.tif", samples, tile=(16, 16), **options)
     loaded = tifffile.imread(copy("a.tif", "b.tif"))
-    monkeypatch.setattr(large, "_STREAM_FROM", 0)
+    monkeypatch.setattr(tiled_tiff, "_STREAM_FROM", 0)
     monkeypatch.setattr(tiled_tiff, "_CHUNK", 24)
     assert_array_equal(tifffile.imread(copy("a.tif", "c.tif")), loaded)
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
-    "limit", [(large, "_STREAM_FROM"), (tiff, "_CLASSIC_BYTES")], ids=["streamed", "big"]
+    "limit", [(tiled_tiff, "_STREAM_FROM"), (tiff, "_CLASSIC_BYTES")], ids=["streamed", "big"]
 )
 def test_a_large_imagej_stack_keeps_its_spacing(copy, monkeypatch, limit):
     stack = np.stack([GREY + n for n in range(6)]).reshape(3, 2, 32, 32)

@@ -11,7 +11,7 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 
 import patchops as po
-from patchops.io import large
+from patchops.io import large, tiled_tiff, video
 from tests.helpers import add_noise, astronaut, gain, rmse
 
 FRAMES = np.stack([astronaut(96)[:32, t % 40 :][:, :48] for t in range(90)]).astype("u1")
@@ -119,7 +119,7 @@ def test_a_video_gains_from_its_other_frames(run):
 )
 def test_a_streamed_video_equals_a_loaded_one(copy, monkeypatch, name, codec):
     whole = po.read_image(film(name, FRAMES, codec)).data
-    monkeypatch.setattr(large, "_SERIES_FROM", 100)
+    monkeypatch.setattr(video, "_STREAM_FROM", 100)
     assert large.is_large(Path(name))
     assert_array_equal(played(copy(name, "b.mkv"))[0], whole)
     assert_array_equal(tifffile.imread(copy(name, "b.tif")), whole)
@@ -127,7 +127,7 @@ def test_a_streamed_video_equals_a_loaded_one(copy, monkeypatch, name, codec):
 
 def test_a_long_imagej_series_streams_into_one_that_imagej_reads(copy, monkeypatch):
     tifffile.imwrite("a.tif", FRAMES[..., 0], imagej=True, metadata={"axes": "TYX"})
-    monkeypatch.setattr(large, "_SERIES_FROM", 100)
+    monkeypatch.setattr(tiled_tiff, "_SERIES_FROM", 100)
     assert large.is_large(Path("a.tif"))
     with tifffile.TiffFile(copy("a.tif", "b.tif")) as file:
         assert (file.is_imagej, file.pages[0].is_tiled, file.series[0].axes) == (True, False, "TYX")
@@ -174,3 +174,15 @@ def test_a_child_that_is_forked_after_a_video_can_collect_its_garbage(copy):
             assert pool.apply_async(gc.collect).get(20) >= 0
     finally:
         gc.enable()
+
+
+def test_a_videos_alpha_is_named_as_lost(run):
+    with av.open("a.mkv", "w") as file:
+        stream = file.add_stream("ffv1", RATE)
+        (stream.height, stream.width), stream.pix_fmt = FRAMES.shape[1:3], "bgra"
+        for pixels in FRAMES[:2]:
+            frame = av.VideoFrame.from_ndarray(np.dstack([pixels, pixels[..., 0]]), "rgba")
+            file.mux(stream.encode(frame))
+        file.mux(stream.encode())
+    assert "alpha" in run("denoise", "a.mkv", "b.tif", "--sigma", 0).output
+    assert_array_equal(tifffile.imread("b.tif"), FRAMES[:2])

@@ -16,7 +16,7 @@ from numpy.testing import assert_array_equal
 import patchops as po
 from patchops._frontend.tiles import tiles
 from patchops.cli import main
-from patchops.io import large
+from patchops.io import tiled_tiff
 from patchops.noise.model import FREQUENCIES
 from tests.helpers import add_noise, astronaut, camera, gain, normal, rmse
 
@@ -126,7 +126,7 @@ def test_a_cluster_survives_a_dying_worker_and_serves_the_command(tmp_path):
 @pytest.mark.parametrize("target", ["out.tif", "out.zarr"])
 def test_a_tiled_tiff_is_streamed(tmp_path, monkeypatch, target):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(large, "_STREAM_FROM", 0)
+    monkeypatch.setattr(tiled_tiff, "_STREAM_FROM", 0)
     clean = np.tile(astronaut(150), (4, 4, 1))
     noisy = add_noise(clean, 15).clip(0, 255).astype(np.uint8)
     tifffile.imwrite("in.tif", noisy, tile=(64, 64), resolution=(50, 50))
