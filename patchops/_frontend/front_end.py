@@ -17,6 +17,7 @@ from patchops._frontend.windows import typical_windows
 from patchops._runtime import threads
 from patchops._runtime.checks import (
     Array,
+    axis_in_part,
     caller_axes,
     method_axes,
     spatial_ndim,
@@ -56,9 +57,7 @@ class FrontEnd:
     def run(self, task: Task, image: Any, sigma: Any, weight: Any = 1.0, mask: Any = None) -> Any:
         """Return the restored array, in the caller's units and axes; lazily if it may stay lazy."""
         weight, (image, masked) = checked_weight(weight), holes.unmasked(image, self.stays_lazy)
-        of_frame = self.channel_axis
-        if self.series and of_frame is not None:
-            of_frame = of_frame % image.ndim - 1
+        of_frame = axis_in_part(self.channel_axis, image.ndim, self.series)
         if spatial_ndim(image.shape[self.series :], of_frame) != 3 and self.slicewise:
             raise ValueError(f"slicewise is for volumes, but the image has shape {image.shape}.")
         arrays = {"pixels": image}
@@ -171,8 +170,7 @@ class FrontEnd:
         pixels, noise, axis = arrays["pixels"], arrays.get("levels", plan.noise), self.channel_axis
         if isinstance(noise, np.ndarray):
             noise = np.broadcast_to(noise, pixels.shape)
-        if self.slicewise and axis is not None:
-            axis = max(axis % (pixels.ndim + 1) - 1, 0)
+        axis = axis_in_part(axis, pixels.ndim + 1) if self.slicewise else axis
         return Piece(pixels, noise, arrays.get("missing"), plan.scale, axis)
 
     def _chunk(self, task: Task, plan: _Plan, arrays: dict[str, Array]) -> Array:

@@ -139,8 +139,13 @@ def time_first(array: Any, time_axis: Any, channel_axis: int | None) -> tuple[An
     if channels == 0:
         raise ValueError("time_axis and channel_axis name the same axis; each needs its own.")
     series = array.transpose(order)
-    spatial_ndim(series.shape[1:], channels and channels - 1, "Each frame")
+    spatial_ndim(series.shape[1:], axis_in_part(channels, ndim), "Each frame")
     return series, channels
+
+
+def axis_in_part(axis: int | None, ndim: int, dropped: int = 1) -> int | None:
+    """Return where an axis lies in one frame or slice, once so many leading axes are `dropped`."""
+    return None if axis is None else max(axis_index(axis, ndim) - dropped, 0)
 
 
 def channels_last(values: ArrayLike, channel_axis: int | None, name: str = "image") -> Array:

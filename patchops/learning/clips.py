@@ -1,4 +1,4 @@
-"""Clips for training: layers of photographs that move and warp, each in its own way."""
+"""Clips for training: layers of photographs and drawn scenes that move and warp, each in its own way."""
 
 from collections.abc import Sequence
 
@@ -6,13 +6,19 @@ import numpy as np
 import scipy.ndimage
 
 from patchops._runtime.checks import Array
+from patchops.learning.scenes import drawn_scenes
 
 # With fewer frames than a crop's side, training never takes time for an axis of space.
 _SHAPE, _VIEW = (12, 80, 80), 320
 
 
 def moving_clips(photographs: Sequence[Array], count: int, rng: np.random.Generator) -> list[Array]:
-    """Return clips, each of views of four photographs."""
+    """Return clips, each of views of four photographs or drawn scenes."""
+    low, high = min(map(np.min, photographs)), max(map(np.max, photographs))
+    scenes = drawn_scenes(len(photographs) // 5, rng)
+    if photographs[0].shape[-1] != 3:
+        scenes = [s.mean(-1, keepdims=True).repeat(photographs[0].shape[-1], -1) for s in scenes]
+    photographs = [*photographs, *(low + (high - low) * scene for scene in scenes)]
 
     def view() -> Array:
         photograph = _one_of(photographs, rng)

@@ -129,8 +129,8 @@ BLIND_HARM, BLIND_REGRET, BLIND_LEAST_KURTOSIS = 0.009, 0.03, 3.4
 BLIND_KERNEL_ERROR = 0.004
 
 # Series. The risk is taken over CELLs of so many pixels a side, smoothed over WINDOW cells and frames, with
-# a PROBE_STEP in deviations and a RIDGE in variances. An event is fitted again over EVENT_PIXELS, once its
-# mean energy there nears EVENT_ENERGY variances. These were searched by hand, on drawn series.
+# a PROBE_STEP in deviations and a RIDGE in variances. An event is fitted again over EVENT_PIXELS, once it
+# and its error near their z SCOREs. These were searched by hand, on drawn series.
 SERIES_CELL, SERIES_WINDOW = 8, 2
 SERIES_PROBE_STEP, SERIES_RIDGE = 0.1, 0.01
-SERIES_EVENT_PIXELS, SERIES_EVENT_ENERGY = 49, 1
+SERIES_EVENT_PIXELS, SERIES_EVENT_SCORE, SERIES_ERROR_SCORE = 25, 7, 2

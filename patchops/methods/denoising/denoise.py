@@ -10,7 +10,15 @@ from patchops._frontend.denoising import Denoising, Sigma
 from patchops._frontend.front_end import FrontEnd
 from patchops._frontend.outliers import OUTLIERS, Outliers
 from patchops._frontend.series import SeriesDenoising
-from patchops._runtime.checks import Array, number, numeric, one_of, spatial_ndim, time_first
+from patchops._runtime.checks import (
+    Array,
+    axis_in_part,
+    number,
+    numeric,
+    one_of,
+    spatial_ndim,
+    time_first,
+)
 from patchops._runtime.lazy import is_lazy
 from patchops.denoisers.adapters import as_denoiser
 from patchops.denoisers.local_subspace import LocalSubspace
@@ -116,7 +124,7 @@ def denoise(
         elif pixels.ndim - (channel_axis is not None) == 4:
             denoiser = LocalSubspace(denoiser)
     if is_complex := pixels.dtype.kind == "c":
-        spatial_ndim(pixels.shape[series:], channel_axis and channel_axis - series)
+        spatial_ndim(pixels.shape[series:], axis_in_part(channel_axis, pixels.ndim, series))
         pixels, sigma = complex_parts.split(pixels, sigma, channel_axis)
     front_end = FrontEnd(
         -1 if is_complex else channel_axis,

@@ -100,8 +100,13 @@ def _with_events(noisy: Array, estimate: Array, sigma: float) -> Array:
     space = range(1, noisy.ndim - 1)
     side = round(tuned.SERIES_EVENT_PIXELS ** (1 / len(space))) | 1
     products, energies = (
-        scipy.ndimage.uniform_filter((events * other).mean(-1, keepdims=True), side, axes=space)
+        scipy.ndimage.uniform_filter((events * other).sum(-1, keepdims=True), side, axes=space)
+        * (side ** len(space) / sigma**2)
         for other in (noisy - estimate, events)
     )
-    gains = products * energies / (energies**2 + (tuned.SERIES_EVENT_ENERGY * sigma**2) ** 2)
+    energies = energies.clip(1e-6)
+    # A matched filter must show both that there is an event, and that its height is wrong.
+    event, error = (products + energies) ** 2 / energies, products**2 / energies
+    gains = products / energies / (1 + (tuned.SERIES_EVENT_SCORE**2 / event.clip(1e-3)) ** 4)
+    gains /= 1 + (tuned.SERIES_ERROR_SCORE**2 / error.clip(1e-3)) ** 2
     return estimate + gains * events

@@ -73,10 +73,11 @@ def test_the_blend_finds_the_wiener_gain_at_each_place():
     assert_allclose(np.median((blend / noisy)[:, :, -48:]), 0.8, atol=0.04)
 
 
-def test_a_transient_keeps_its_height_and_leaves_no_ghost():
+@pytest.mark.parametrize("side", [2, 3, 5])
+def test_a_transient_keeps_its_height_and_leaves_no_ghost(side):
     spots = np.zeros(STILL.shape[1:], bool)
-    for i in range(3):
-        for j in range(3):
+    for i in range(side):
+        for j in range(side):
             spots[6 + i :: 16, 6 + j :: 16] = True
     clean = STILL.copy()
     clean[6, spots] += 5 * 15
