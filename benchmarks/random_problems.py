@@ -48,12 +48,12 @@ def random_kernel(rng):
     return kernel / kernel.sum()
 
 
-def _noisy(kind, clean, rng):
+def _noisy(kind, clean, rng, harsh):
     """Return the data, a sigma to state, and the name of the data term."""
     sigma = 10 ** rng.uniform(-2.3, -1.3)
     noise = rng.standard_normal(clean.shape)
     if kind == "photons":
-        gain = 10 ** rng.uniform(-3, -1.3)
+        gain = 10 ** rng.uniform(-3, -1.3) * (50 if harsh else 1)
         return gain * rng.poisson(clean.clip(0) / gain), po.NoiseModel(gain=gain), "gaussian"
     if kind == "coloured":
         noise = scipy.ndimage.gaussian_filter(noise, 0.7)
@@ -66,22 +66,32 @@ def _noisy(kind, clean, rng):
             if rng.random() < 0.5
             else rng.uniform(1, 8, clean.shape)
         )
+        if harsh:
+            return np.where(hit & (rng.random(hit.shape) < 0.2), wild, data), sigma, "gaussian"
         return np.where(hit, wild, data), sigma, str(rng.choice(["huber", "l1"]))
     return data, sigma, "gaussian"
 
 
-def solved(index, photographs, quality="fast"):
-    """Draw a problem and solve it. Return its traits, its gain over the data, and whether it warned."""
+def solved(index, photographs, quality="fast", harsh=False):
+    """Draw a problem and solve it. Return its traits, its gain over the data, and whether it warned.
+
+    A `harsh` one has an inexact kernel, a fiftieth of the photons, or hot pixels that nobody mentions.
+    """
     rng = np.random.default_rng([SEED, index])
     scene = str(rng.choice(["photograph"] * 4 + ["print", "cells", "stars", "lamps"]))
     door = str(rng.choice(["deblur"] * 4 + ["inpaint", "upscale", "restore", "restore"]))
     noise = str(rng.choice(["white"] * 3 + ["photons", "coloured", "outliers"]))
+    noise = str(rng.choice(["white", "photons", "outliers"])) if harsh else noise
     x, kernel = _scene(scene, photographs, rng), random_kernel(rng)
     A = po.Blur(x.shape, kernel, boundary="reflect")
     clean = x if door == "inpaint" else A @ x
+    if harsh and door != "inpaint":
+        clean = clean + 0.08 * (
+            po.Blur(x.shape, random_kernel(rng), boundary="reflect") @ x - clean
+        )
     if door == "upscale":
         clean = x.reshape(SIDE // 2, 2, SIDE // 2, 2).mean((1, 3))
-    y, sigma, term = _noisy(noise, clean, rng)
+    y, sigma, term = _noisy(noise, clean, rng, harsh)
     share = {"inpaint": rng.uniform(0.2, 0.7), "upscale": 0}.get(door, rng.choice([0, 0, 0.2]))
     missing, unit = rng.random(y.shape) < share, 10 ** rng.uniform(-3, 4)
     if rng.random() < 0.4 and door != "restore" and noise != "outliers":

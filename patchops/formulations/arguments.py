@@ -169,21 +169,19 @@ def without_mask(data: Any, operator: Any, sigma: Any, size: int) -> tuple[Any, 
     y = np.where(known & (measured | ~measured.any()), y, np.nan)
     mask, rest = split_mask(A.operator) or (None, operator)
     shape = getattr(rest, "dimsd", (-1,))
-    # A model or a map is about the data as it is laid out.
+    # A model or a partial map is about the data as it is laid out, so that layout must stay.
     modelled = isinstance(sigma, NoiseModel) and (sigma.gain.size > 1 or not is_white(sigma))
-    tied = modelled or np.shape(sigma) not in ((), y.shape)
-    if y.size == math.prod(shape) and (tied or y.ndim > 1):
+    fixed = modelled or np.shape(sigma) not in ((), y.shape)
+    if y.size == math.prod(shape) and (fixed or y.ndim > 1):
         shape = y.shape
-    elif tied:
+    if (fixed and shape != y.shape) or (mask is None and y.ndim > 1):
         return y, operator, sigma
 
-    def spread(values: Array) -> Array:
+    def unmasked(values: Array) -> Array:
         return Linear(mask).adjoint(values.ravel()).reshape(shape)
 
-    if mask is None and y.ndim > 1:
-        return y, operator, sigma
-    sigma = spread(np.asarray(sigma, float)) if np.shape(sigma) == y.shape else sigma
-    return np.where(spread(1.0 * (y == y)) != 0, spread(np.nan_to_num(y)), np.nan), rest, sigma
+    sigma = unmasked(np.asarray(sigma, float)) if np.shape(sigma) == y.shape else sigma
+    return np.where(unmasked(1.0 * (y == y)), unmasked(np.nan_to_num(y)), np.nan), rest, sigma
 
 
 def _remembering(model: ForwardModel, size: int) -> ForwardModel:

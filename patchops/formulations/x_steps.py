@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -22,8 +22,6 @@ from solvers.steps import automatic_step, smooth_step
 
 # No frequency is taken to have less than this share of the mean power: quiet bands hold a model's errors.
 _LEAST_POWER = 0.5
-# The preconditioner blends inverses at variances this far apart.
-_SHIFT_RATIO, _MOST_SHIFTS = 12.0, 3
 _MOST_STEPS = 40
 
 
@@ -132,18 +130,18 @@ class DualStep:
             return _System(apply, lambda r: r, math.ceil(_MOST_STEPS * self._effort), 1e-3)
         axis = self._likelihood.axis
         shifts, counted = (method_axes(a, axis) for a in (self._power * variances, live > 0))
-        blend, low = _blend(shifts / self._peak, counted)
-        spread_out = (1,) * (shifts.ndim - 1) + (-1,)
-        parts = [
-            (caller_axes(share, axis), caller_axes(self._peak * shift.reshape(spread_out), axis))
-            for share, shift in blend
-        ]
+        shifts = shifts / self._peak
+        low, high = _bulk_of(shifts, counted)
+        # Far past the greatest shift, as an outlier's variance is, the diagonal is all that matters.
+        damping = counted * np.sqrt((1 + high) / (1 + np.maximum(shifts, high)))
+        damping = caller_axes(damping.astype(np.float32), axis)
+        shift = self._peak * np.sqrt(low * high).reshape((1,) * (shifts.ndim - 1) + (-1,))
+        shift = shift.item() if shift.size == 1 else caller_axes(shift, axis)
 
         def precondition(r: Array) -> Array:
-            inverse = A.steps.precondition_cogram
-            return sum((share * inverse(share * r, _plain(shift)) for share, shift in parts), 0 * r)
+            return damping * A.steps.precondition_cogram(damping * r, shift)
 
-        steps = math.ceil(min(2 + 2 * self._effort * low ** (-1 / 3), _MOST_STEPS))
+        steps = math.ceil(min(2 + 2 * self._effort * low.min() ** (-1 / 3), _MOST_STEPS))
         return _System(apply, precondition, steps, 1e-3)
 
 
@@ -152,33 +150,11 @@ def has_fast_cogram(A: Linear, data: Likelihood) -> bool:
     return A.offers("cogram") and A.offers("precondition_cogram") and np.isrealobj(data.values)
 
 
-def _plain(shifts: Array) -> Any:
-    return shifts.item() if shifts.size == 1 else shifts
-
-
-def _blend(shifts: Array, counted: Array) -> tuple[list[tuple[Array, Array]], float]:
-    """Split uneven shifts, with channels last, into shares of a few even ones. Also return the least."""
-    each = np.moveaxis(np.where(counted, shifts, np.nan), -1, 0).reshape(shifts.shape[-1], -1)
-    sample = each[:, :: 1 + 2 * (each.shape[1] // 8000)]
-    sample = np.where(np.isnan(sample).all(1, keepdims=True), 1.0, sample)
-    low, high = np.nanpercentile(sample, [2, 99.5], axis=1)
-    ratio = float(np.max(high / low))
-    count = 1 if ratio < 3 else min(1 + math.ceil(math.log(ratio, _SHIFT_RATIO)), _MOST_SHIFTS)
-    blend = [(counted, np.sqrt(low * high))]
-    if count > 1:
-        place = np.log(shifts.clip(low, high) / low) / np.log(1.001 * high / low) * (count - 1)
-        blend = [
-            (
-                counted * np.sqrt((1 - np.abs(place - k)).clip(0)),
-                low * (high / low) ** (k / (count - 1)),
-            )
-            for k in range(count)
-        ]
-    # Far past the greatest shift, as an outlier's variance is, the diagonal is all that matters.
-    damping = np.sqrt((1 + high) / (1 + np.maximum(shifts, high)))
-    return [((damping * share).astype(np.float32), shift) for share, shift in blend], float(
-        low.min()
-    )
+def _bulk_of(shifts: Array, counted: Array) -> Array:
+    """Return a low and a high shift for each channel, from those that count."""
+    each = np.where(counted, shifts, np.nan).reshape(-1, shifts.shape[-1])
+    sample = each[:: 1 + 2 * (len(each) // 8000)]
+    return np.nanpercentile(np.where(np.isnan(sample).all(0), 1.0, sample), [2, 99.5], axis=0)
 
 
 def _correlation(likelihood: Likelihood) -> tuple[Callable[[Array], Array] | None, float]:
