@@ -3,6 +3,7 @@ from pathlib import Path
 import click
 
 from benchmarks import (
+    ablations,
     blind_blur,
     calibration,
     denoising,
@@ -10,6 +11,7 @@ from benchmarks import (
     formulations,
     holes,
     inverse,
+    iterates,
     nonlinear,
     own_priors,
     random_instruments,
@@ -75,7 +77,10 @@ SECTIONS = {
     )
 }
 # These print no figure of the manual, so they run only by name.
-BY_NAME = SECTIONS | {"tuning": tuning.tuning, "calibration": calibration.calibration}
+BY_NAME = SECTIONS | {
+    section.__name__: section
+    for section in (tuning.tuning, ablations.ablations, calibration.calibration, iterates.iterates)
+}
 
 
 @click.command()

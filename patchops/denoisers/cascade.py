@@ -115,6 +115,7 @@ class PatchCascade(Denoiser):
         spectrum: bool = False,
         volume: bool = False,
         video: bool = False,
+        iterates: bool = False,
     ) -> Self:
         """Return a shipped model of photographs and drawn shapes, for sigma 2 to 100 out of 255.
 
@@ -132,6 +133,8 @@ class PatchCascade(Denoiser):
             The model of 3-D patches: drawn solids, tissue and specimens, and photographs that drift.
         video : bool
             The model of 3-D patches whose first axis is time: layers of photographs that move.
+        iterates : bool
+            The model for plug-and-play ADMM, trained on its iterates under random operators.
         """
         if (signal and (closing or volume)) or ((signal or volume) and (colour or spectrum)):
             raise ValueError(
@@ -140,9 +143,13 @@ class PatchCascade(Denoiser):
             )
         if video and (colour or closing or signal or spectrum or volume):
             raise ValueError("The model of video goes with no other option.")
+        if iterates and (colour or closing or signal or spectrum or volume or video):
+            raise ValueError("The model of iterates goes with no other option.")
         kinds = {"signal": signal, "volume": volume, "video": video, "colour": colour, "grey": True}
         name = next(name for name, chosen in kinds.items() if chosen)
-        shared = _shipped(name + "-closing" * closing + "-spectrum" * spectrum)
+        shared = _shipped(
+            name + "-closing" * closing + "-spectrum" * spectrum + "-iterates" * iterates
+        )
         return cls(
             _design=shared._design,
             _steps=shared._steps,

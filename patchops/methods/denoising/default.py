@@ -69,13 +69,16 @@ class _DefaultChain(Chain):
 
 
 class Trained(Denoiser):
-    """The shipped cascade that suits the data's axes and channels, and its noise."""
+    """The shipped cascade that suits the data's axes and channels, and its noise.
+
+    With `iterates`, that is the error of a plug-and-play iterate.
+    """
 
     takes_spectrum = any_channels = True
 
-    def __init__(self, closing: bool = False) -> None:
+    def __init__(self, closing: bool = False, iterates: bool = False) -> None:
         super().__init__()
-        self._closing = closing
+        self._closing, self._iterates = closing, iterates
 
     def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
         """Run the joint model on three channels, and the grey one on any other number."""
@@ -86,7 +89,11 @@ class Trained(Denoiser):
         spectrum, colour = context.spectrum, image.shape[-1] == 3
         volume = image.ndim == 4 and not (spectrum or colour)
         cascade = PatchCascade.natural(
-            colour=colour, closing=self._closing, spectrum=bool(spectrum), volume=volume
+            colour=colour,
+            closing=self._closing,
+            spectrum=bool(spectrum),
+            volume=volume,
+            iterates=self._iterates and not (spectrum or colour or volume),
         )
         if not colour:
             return cascade.denoise(image, sigma, context)

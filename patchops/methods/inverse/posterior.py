@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from patchops._runtime import threads
 from patchops._runtime.checks import Array, Seed, Shape, caller_axes, whole_number
 from patchops.denoisers.base import Denoiser, DenoiserContext, run
+from patchops.denoisers.ensemble import SelfEnsemble
 from patchops.formulations.arguments import is_smooth
 from patchops.formulations.distributions import NoiseKind
 from patchops.formulations.plug_and_play import DenoisingProx
@@ -20,6 +21,7 @@ from patchops.formulations.sampling import Sampler
 from patchops.formulations.weight import Weight, checked_weight, is_sought, least_risk
 from patchops.formulations.x_steps import x_step
 from patchops.methods import tuned
+from patchops.methods.denoising.default import default_chain
 from patchops.methods.inverse import diagnosis
 from patchops.methods.inverse.calibration import calibrated
 from patchops.methods.inverse.options import Options
@@ -173,10 +175,12 @@ def _sampler(
     problem: Problem, options: Options, weight: float, rng: np.random.Generator
 ) -> Sampler:
     steps, powers = tuned.SAMPLING_STEPS[options.quality], 0
-    denoiser = step_denoisers(problem, options.denoiser, "fast")[0]
-    if options.denoiser is None:
-        denoiser = _SmoothedPrior(denoiser, tuned.SAMPLING_GRAIN)
-    else:
+    # A chain needs the denoiser of white noise, which alone gives the prior's score.
+    denoiser: Denoiser = _SmoothedPrior(
+        SelfEnsemble(default_chain("fast"), 1), tuned.SAMPLING_GRAIN
+    )
+    if options.denoiser is not None:
+        denoiser = step_denoisers(problem, options.denoiser, "fast")[0]
         steps, powers = 2 * steps, 3  # No calibration makes up for an inexact chain here.
     prior = DenoisingProx(problem, itertools.repeat(denoiser), seed=rng)
     f, terms = problem.data_term(), [Term(prior)]

@@ -77,7 +77,7 @@ def step_denoisers(problem: Problem, own: Denoiser | None, quality: str) -> list
         return [
             _InPicture(own, problem.picture) if own.halo is None and has_margin else own
         ] * steps
-    early: Denoiser = SelfEnsemble(Trained(), 1)
+    early: Denoiser = SelfEnsemble(Trained(iterates=True), 1)
     side = 6 if start.shape[-1] == 1 else 4
     groups = GroupRounds([Round(LocalGaussianPrior, side, 32, 20, stride, grain=0)], locality=0)
     late = early if start.ndim == 2 else Chain([early, groups])  # Groups round a signal's steps.

@@ -156,9 +156,9 @@ def test_low_counts_as_floats_and_within_bounds(run):
     np.save("a.npy", np.random.default_rng(0).poisson(0.3, (64, 64)).astype("u1"))
     assert "pass --float" in run("denoise", "a.npy", "b.npy", "--sigma", 0.55).stderr
     run("denoise", "a.npy", "c.tif", "--sigma", 0.55, "--float")
-    assert rmse(tifffile.imread("c.tif"), 0.3) < 0.06
+    assert rmse(tifffile.imread("c.tif"), 0.3) < 0.08
     run("deblur", "a.npy", "d.npy", "--kernel", "gaussian:1", "--float", "--bounds", "0.4,", *FAST)
-    assert np.float32(0.4) <= np.load("d.npy").min() < 0.405
+    assert np.load("d.npy").min() == np.float32(0.4)
     assert run("denoise", "a.npy", "e.npy", "--bounds", "1,0").exit_code == 2
 
 

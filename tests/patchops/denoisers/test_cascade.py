@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import patchops as po
+from benchmarks.packing import pack
 from patchops.learning import training
 from patchops.learning.cascade import through_rounds
 from tests.helpers import add_noise, astronaut, camera, gain, normal
@@ -175,3 +176,27 @@ def test_a_budget_in_minutes_ends_the_run(monkeypatch):
 def test_what_cannot_be_trained_is_refused(images, options, message):
     with pytest.raises(ValueError, match=message):
         po.PatchCascade.fit(images, steps=1, **options)
+
+
+def test_the_model_of_iterates_deblurs_better_than_that_of_white_noise():
+    clean, line = camera(96), np.exp(-(np.arange(-5, 6) ** 2) / 4.5)
+    A = po.Blur(clean.shape, np.outer(line, line) / line.sum() ** 2)
+    y = add_noise(A @ clean, 2)
+    white, trained = (
+        po.restore(y, A, 2, prior=po.SelfEnsemble(cascade, 1), quality="fast")
+        for cascade in (NATURAL, po.PatchCascade.natural(iterates=True))
+    )
+    assert gain(clean, white, trained) > 0.5
+    assert_allclose(po.restore(y, A, 2, quality="fast"), trained, atol=1e-3)
+    with pytest.raises(ValueError, match="no other option"):
+        po.PatchCascade.natural(iterates=True, colour=True)
+
+
+def test_packing_keeps_the_result_and_the_atoms_zero_means(tmp_path):
+    exact = po.PatchCascade.natural(signal=True)
+    exact.save(tmp_path / "a.npz")
+    pack(tmp_path / "a.npz", tmp_path / "b.npz")
+    packed, y = po.PatchCascade.load(tmp_path / "b.npz"), add_noise(camera(64).ravel(), 20)
+    assert (tmp_path / "b.npz").stat().st_size < 0.6 * (tmp_path / "a.npz").stat().st_size
+    assert_allclose(packed.prox(y, 400), exact.prox(y, 400), atol=0.2)
+    assert not any(step.D.sum(1).any() for step in packed._steps)

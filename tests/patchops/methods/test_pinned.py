@@ -12,9 +12,9 @@ from tests.helpers import add_noise, astronaut, camera, rmse
 
 TOLERANCE = 0.03
 PINNED = {
-    "denoise fast": 29.336,
-    "denoise balanced": 29.223,
-    "denoise best": 29.380,
+    "denoise fast": 29.399,
+    "denoise balanced": 29.343,
+    "denoise best": 29.450,
     "denoise fast colour": 30.317,
     "denoise balanced colour": 30.463,
     "denoise best colour": 30.560,
@@ -28,13 +28,13 @@ PINNED = {
     "pog_nlm": 28.558,
     "glide": 28.605,
     "synthesis_denoise": 28.370,
-    "deblur fast": 32.213,
-    "deblur balanced": 32.336,
-    "deblur best": 32.321,
-    "deblur poisson": 27.603,
-    "inpaint": 32.164,
-    "upscale": 31.222,
-    "restore": 30.770,
+    "deblur fast": 32.343,
+    "deblur balanced": 32.437,
+    "deblur best": 32.430,
+    "deblur poisson": 27.755,
+    "inpaint": 32.276,
+    "upscale": 31.152,
+    "restore": 30.833,
 }
 
 GREY, COLOUR = camera(64), astronaut(48)

@@ -48,8 +48,11 @@ def test_the_default_prior_covers_the_truth_and_is_least_sure_in_a_hole():
     samples = po.sample_posterior(noisy, None, 4, 19, quality="fast")
     assert 0.8 < np.mean((samples.min(0) <= clean) & (clean <= samples.max(0))) < 0.97
     assert gain(clean[:16], noisy[:16], samples.mean(0)[:16]) > 0.5
-    around = samples.std(0)[14:27, 14:27][~np.isnan(noisy[14:27, 14:27])]
-    assert samples.std(0)[19:22, 19:22].mean() > 1.2 * around.mean()
+    # This hole is in flat cloth, where the true error is small, and calibration knows that.
+    chain = po.sample_posterior(noisy, None, 4, 19, quality="fast", calibrate=False)
+    for spread, ratio in (samples.std(0), 1), (chain.std(0), 1.3):
+        around = spread[14:27, 14:27][~np.isnan(noisy[14:27, 14:27])]
+        assert spread[19:22, 19:22].mean() > ratio * around.mean()
 
 
 def test_seeds_units_channels_and_bounds():

@@ -135,7 +135,7 @@ def test_missing_values_stay_missing_and_pull_nothing(method, sigma):
     assert_array_equal(np.isnan(marked), missing)
     assert_array_equal(masked.mask, missing)
     assert_array_equal(masked[~missing], marked[~missing])
-    assert rmse(marked[~missing], method(Y, sigma)[~missing]) < 1.6
+    assert rmse(marked[~missing], method(Y, sigma)[~missing]) < 1.5
 
 
 def test_padding_is_kept_and_does_not_reach_the_picture():
