@@ -76,7 +76,7 @@ SECTIONS = {
         resources.training,
     )
 }
-# These print no figure of the manual, so they run only by name.
+# These print no table of the manual, so they run only by name.
 BY_NAME = SECTIONS | {
     section.__name__: section
     for section in (tuning.tuning, ablations.ablations, calibration.calibration, iterates.iterates)

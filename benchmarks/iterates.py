@@ -15,6 +15,7 @@ import scipy.ndimage
 
 import patchops as po
 from benchmarks.protocol import table
+from benchmarks.scanners import measure
 from patchops._runtime import threads
 from patchops.learning.cascade_learner import CascadeLearner
 from patchops.learning.crops import Batch, Crops, turned
@@ -23,7 +24,8 @@ from patchops.operators.blur_kernels import bicubic_kernel, named_kernel
 
 SIDE, CROP, KEPT, BATCHES_A_PROBLEM, PACE = 88, 64, 6000, 5, 0.25
 FAMILIES = ["shake"] * 5 + ["soft"] * 3 + ["shrunk", "scattered"] * 2
-FAMILIES += ["holes", "high-pass", "CT", "MRI"]
+FAMILIES += ["holes", "high-pass"]
+GREY_ONLY = ["CT", "MRI"]
 
 
 def _shake(rng):
@@ -74,9 +76,8 @@ def random_problem(family, x, rng):
         known = relief <= np.quantile(relief, rng.uniform(share, 0.95))
         A = pylops.Diagonal(np.broadcast_to(1.0 * known[..., None], shape).ravel())
         sigma *= rng.random() < 0.5
-    y = (A @ x.ravel()).reshape(shape if A.shape[0] == x.size else A.dimsd)
-    noise = rng.standard_normal((2, *y.shape))
-    return y + sigma * (noise[0] + 1j * noise[1] if np.iscomplexobj(y) else noise[0]), A, sigma
+    y = measure(A, x, sigma, rng)
+    return y.reshape(shape if A.shape[0] == x.size else A.dimsd), A, sigma
 
 
 def _as_recorded(x, family, rng):
@@ -119,10 +120,10 @@ class Iterates:
 
     def solve_one(self, rng):
         x = self._crops.draw(1, rng)[0].astype(np.float32) + 0.5
-        families = FAMILIES if x.shape[-1] == 1 else FAMILIES[:-2]
+        families = FAMILIES + GREY_ONLY if x.shape[-1] == 1 else FAMILIES
         family = families[rng.integers(len(families))]
         x, y, A, sigma = _as_recorded(x, family, rng)
-        recorder = _Recorder(self.denoiser, x)
+        recorder, grey_only = _Recorder(self.denoiser, x), family in GREY_ONLY
         with warnings.catch_warnings(action="ignore"):
             po.restore(
                 y,
@@ -132,7 +133,8 @@ class Iterates:
                 quality="fast" if rng.random() < 0.75 else "balanced",
                 # A crop's own range is narrower than its image's.
                 data_range=np.clip(np.ptp(x) ** rng.random(), 0.2, 1),
-                **{"shape": x.shape[:2]} if family in ("CT", "MRI") else _channels_last(x),
+                shape=x.shape[:2] if grey_only else x.shape,
+                channel_axis=None if grey_only else -1,
             )
         # A long run must not crowd out the short ones.
         self._kept += [recorder.seen[i] for i in rng.permutation(len(recorder.seen))[:8]]
@@ -150,10 +152,6 @@ class Iterates:
             levels.append(level)
         noisy, target = map(np.ascontiguousarray, np.split(np.stack(crops), 2, -1))
         return Batch([noisy], target, np.zeros(len(crops)), np.array(levels))
-
-
-def _channels_last(x):
-    return {"shape": x.shape, "channel_axis": -1}
 
 
 def trained(start, images, minutes, seed=0):

@@ -57,12 +57,13 @@ class Evidence:
         """Return the deviance of the best fit, for each frequency; less is better."""
         response, theta = self._response(kernel), self._first.copy()
         slopes = np.empty((len(theta), len(response)), np.float32)
+        weights = self._weights.astype(np.float32)
         for _ in range(_SCORING_STEPS):
             signal, noise = self._parts(response, theta)
             total = signal + noise
             np.multiply(self._basis, (signal / total).astype(np.float32), out=slopes[:-1])
             slopes[-1] = noise / total
-            weighted = slopes * self._weights.astype(np.float32)
+            weighted = slopes * weights
             fisher = weighted @ slopes.T + np.diag(self._precisions + 1e-4)
             score = weighted @ np.minimum(self._power / total - 1, 10).astype(np.float32)
             score = score - self._precisions * (theta - self._usual)
@@ -73,9 +74,8 @@ class Evidence:
         return float(self._weights @ (ratios - np.log(ratios) - 1) + unusual)
 
     def _parts(self, response: Array, theta: Array) -> tuple[Array, Array]:
-        return response * np.exp(theta[:-1].astype(np.float32) @ self._basis), self._noise * np.exp(
-            theta[-1]
-        )
+        scene = np.exp(theta[:-1].astype(np.float32) @ self._basis)
+        return response * scene, self._noise * np.exp(theta[-1])
 
     def _response(self, kernel: Array) -> Array:
         """Return |K|² as the taper smears it."""

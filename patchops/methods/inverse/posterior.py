@@ -175,11 +175,10 @@ def _sampler(
     problem: Problem, options: Options, weight: float, rng: np.random.Generator
 ) -> Sampler:
     steps, powers = tuned.SAMPLING_STEPS[options.quality], 0
-    # A chain needs the denoiser of white noise, which alone gives the prior's score.
-    denoiser: Denoiser = _SmoothedPrior(
-        SelfEnsemble(default_chain("fast"), 1), tuned.SAMPLING_GRAIN
-    )
-    if options.denoiser is not None:
+    denoiser: Denoiser
+    if options.denoiser is None:  # Only the denoiser of white noise gives the prior's score.
+        denoiser = _SmoothedPrior(SelfEnsemble(default_chain("fast"), 1), tuned.SAMPLING_GRAIN)
+    else:
         denoiser = step_denoisers(problem, options.denoiser, "fast")[0]
         steps, powers = 2 * steps, 3  # No calibration makes up for an inexact chain here.
     prior = DenoisingProx(problem, itertools.repeat(denoiser), seed=rng)
