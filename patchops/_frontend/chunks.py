@@ -10,12 +10,16 @@ from patchops._runtime.checks import Array
 from patchops._runtime.lazy import sample_windows
 
 
-def planned(plan: Callable[[dict[str, Array]], Any], arrays: dict[str, Any]) -> Any:
-    """Return the delayed `plan` of windows from all over the arrays, joined end to end."""
+def planned(plan: Callable[[dict[str, Array]], Any], arrays: dict[str, Any], task: Task) -> Any:
+    """Return the delayed `plan` of windows from all over the arrays, joined end to end.
+
+    Dask keeps each chunk that a window touches until it is restored, so they are shorter than chunks.
+    """
     import dask
 
     shape = arrays["pixels"].shape
-    windows = sample_windows(shape, list(range(len(shape) - 1)))
+    longest = [side // 2 for side in task.cuts(len(shape) - 1).sides]
+    windows = sample_windows(shape, list(range(len(shape) - 1)), longest)
     samples = {name: [array[window] for window in windows] for name, array in arrays.items()}
     return dask.delayed(_joined)(plan, samples)
 

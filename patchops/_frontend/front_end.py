@@ -85,7 +85,8 @@ class FrontEnd:
         return result if masked is None or task.fills_holes else holes.remasked(result, masked)
 
     def _lazily(self, task: Task, sigma: Any, weight: Any, arrays: dict[str, Any]) -> Any:
-        plan = chunks.planned(functools.partial(self._sampled_plan, task, sigma, weight), arrays)
+        from_sample = functools.partial(self._sampled_plan, task, sigma, weight)
+        plan = chunks.planned(from_sample, arrays, task)
         if weight is CURVE:
             return plan.compute().choice
         alone = replace(self, workers=self.workers or 1)  # Dask runs the chunks in parallel.

@@ -1,6 +1,7 @@
 """Recognising Dask arrays, and sampling them, without importing Dask."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,14 +18,20 @@ def is_lazy(image: Any) -> bool:
     return type(image).__module__.startswith("dask.array")
 
 
-def sample_windows(shape: tuple[int, ...], axes: list[int]) -> list[tuple[slice, ...]]:
-    """Return equal windows spread over an array; along a short axis, one takes it whole."""
-    side, count = _SIDES[len(axes)], _PER_AXIS[len(axes)]
+def sample_windows(
+    shape: tuple[int, ...], axes: list[int], longest: Sequence[int] = ()
+) -> list[tuple[slice, ...]]:
+    """Return equal windows spread over an array; along a short axis, one takes it whole.
+
+    `longest` limits their sides along the first axes.
+    """
+    count, sides = _PER_AXIS[len(axes)], np.full(len(shape), _SIDES[len(axes)])
+    sides[: len(longest)] = np.minimum(sides[0], longest)
     spans = [
         [slice(start, start + side) for start in np.linspace(0, n - side, count).astype(int)]
         if axis in axes and n > count * side
         else [slice(None)]
-        for axis, n in enumerate(shape)
+        for axis, (n, side) in enumerate(zip(shape, sides, strict=True))
     ]
     return list(itertools.product(*spans))
 
