@@ -9,6 +9,7 @@ import numpy as np
 
 from patchops._runtime.checks import Array
 from patchops.denoisers.base import Denoiser, DenoiserContext, run
+from patchops.operators.spectrum import correlation_area
 
 # A block's side and stride, by a frame's axes. Blocks go to the denoiser in batches of so many values.
 _BLOCKS = {1: (512, 256), 2: (24, 12), 3: (20, 15)}
@@ -57,10 +58,8 @@ class LocalSubspace(Denoiser):
         means = blocks.mean(tuple(range(2, blocks.ndim - 1)), keepdims=True)
         rows = (blocks - means).reshape(*blocks.shape[:2], -1)
         variances, bases = np.linalg.eigh(rows @ rows.mT / rows.shape[-1])
-        samples, level = float(rows.shape[-1]), sigma**2
-        if context.spectrum is not None:  # Correlated pixels count as fewer.
-            power = context.spectrum.power * np.sum(context.spectrum.mixing**2, 0)
-            samples *= power.mean() ** 2 / np.mean(power**2)
+        samples, level = rows.shape[-1] / correlation_area(context.spectrum), sigma**2
+        if context.spectrum is not None:
             level *= context.spectrum.variances.mean()
         kept = variances > level * (1 + math.sqrt(rows.shape[1] / samples)) ** 2
         kept[:, -1] = True  # A picture too faint to show pixel by pixel may yet be smooth.

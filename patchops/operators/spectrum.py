@@ -114,6 +114,14 @@ class NoiseSpectrum:
         return NoiseSpectrum(np.tensordot(gains.clip(0), self.power, (0, axis)), self.mixing)
 
 
+def correlation_area(spectrum: NoiseSpectrum | None) -> float:
+    """Return how many values count as one independent sample: 1 in white noise."""
+    if spectrum is None:
+        return 1.0
+    power = spectrum.power * np.sum(spectrum.mixing**2, 0)
+    return float(np.mean(power**2) / power.mean() ** 2)
+
+
 def in_planes(spectrum: NoiseSpectrum) -> tuple[Array, Array]:
     """Return the rotation of the channels nearest to the sources, and each plane's coarse power."""
     left, _, right = np.linalg.svd(spectrum.mixing)

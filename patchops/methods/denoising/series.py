@@ -22,6 +22,7 @@ from patchops.methods.denoising.blending import least_risk_blend
 from patchops.methods.denoising.default import Trained, default_chain
 from patchops.methods.tuned import Quality
 from patchops.noise.drawing import stationary_noise
+from patchops.operators.spectrum import correlation_area
 from patchops.priors.combination import LinearCombinationPrior as Combination
 from patchops.priors.local_gaussian import LocalGaussianPrior as Gaussian
 
@@ -67,8 +68,10 @@ class SeriesDenoiser(Denoiser):
         of_frame = replace(context, spectrum=spectrum, series=False)
         if len(image) == 1:
             return run(default_chain(self._quality), image[0], sigma, of_frame)[None]
+        # A false event is made of noise, so a matched filter meets that where it is strong.
+        matched = sigma * correlation_area(spectrum) ** 0.5
         if image.ndim != 4:
-            return _with_events(image, run(self._subspace, image, sigma, of_frame), sigma)
+            return _with_events(image, run(self._subspace, image, sigma, of_frame), matched)
         probe = sigma * stationary_noise(
             context.spectrum, image.shape, np.random.default_rng(PROBE_SEED)
         )
@@ -86,7 +89,7 @@ class SeriesDenoiser(Denoiser):
             return found
 
         blend = least_risk_blend(estimates, image, probe.astype(image.dtype))
-        return _with_events(image, blend, sigma)
+        return _with_events(image, blend, matched)
 
 
 def _with_events(noisy: Array, estimate: Array, sigma: float) -> Array:

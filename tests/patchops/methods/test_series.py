@@ -221,3 +221,25 @@ def test_a_repeated_frame_counts_once():
     once = po.denoise(noisy, 10, time_axis=0, data_range=255, **FAST)
     twice = po.denoise(noisy.repeat(2, 0), 10, time_axis=0, data_range=255, **FAST)
     assert rmse(twice, once.repeat(2, 0)) < 0.1
+
+
+def test_blotches_of_coloured_noise_are_not_taken_for_events():
+    def blurred(values):
+        return scipy.ndimage.gaussian_filter(values, 1.5, mode="wrap", axes=(-2, -1))
+
+    noise, point = 80 * blurred(normal(*STILL.shape)), np.eye(1, 32**2).reshape(32, 32)
+    model = po.NoiseModel(offset=noise.var(), psd=np.abs(np.fft.fft2(blurred(point))) ** 2)
+    result = po.denoise(STILL + noise, model, time_axis=0, **FAST)
+    assert result.std(0).mean() < 0.2 * noise.std()
+
+
+def test_the_plan_of_a_long_lazy_series_reads_few_of_its_frames():
+    read = set()
+
+    def window(block_id=None):
+        read.add(block_id[0])
+        return normal(10, 16, 16, seed=block_id[0])
+
+    series = dask.array.map_blocks(window, chunks=((10,) * 100, 16, 16), meta=np.empty((0, 0, 0)))
+    po.denoise(series, 1, time_axis=0, prior=lambda image, sigma: image / 2)[0].compute()
+    assert len(read) < 14
