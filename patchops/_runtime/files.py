@@ -31,6 +31,7 @@ class Format(NamedTuple):
     gzip: bool = False
     streams: str = ""  # The module with `stream_size`, `read_lazily` and `write_from`, if any.
     picture: bool = False  # Whether it holds just one grey or colour image, of unsigned integers.
+    film: bool = False  # Whether it holds a long run of such pictures, which takes far longer.
 
 
 def _declared() -> dict[str, Format]:

@@ -32,7 +32,9 @@ def image_files(sources: Iterable[Path]) -> list[Path]:
             continue
         entries = [path for path in sorted(source.iterdir()) if path.name[0] != "."]
         slices = {p for p in entries if named_format(p) == "dicom" or _is_unnamed_dicom(p)}
-        found = slices | {path for path in entries if named_format(path) not in (None, "video")}
+        found = slices | {
+            p for p in entries if (kind := named_format(p)) and not DECLARED[kind].film
+        }
         if not found:
             raise FileNotFoundError(f"{source} holds no file that ends in {', '.join(FORMATS)}.")
         if skipped := [path.name + "/" * path.is_dir() for path in entries if path not in found]:
@@ -71,5 +73,5 @@ def beside(target: Path, word: str) -> Path:
     """Return the name of a float image that goes with `target`: in its format, if that holds floats."""
     suffix = suffix_of(target) if named_format(target) else ""
     kind = named_format(target)
-    kept = ".tif" if kind and (DECLARED[kind].picture or kind == "video") else suffix
+    kept = ".tif" if kind and (DECLARED[kind].picture or DECLARED[kind].film) else suffix
     return target.with_name(f"{target.name.removesuffix(suffix)}.{word}{kept}")

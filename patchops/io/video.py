@@ -23,6 +23,7 @@ FORMATS = {
         "marks": ((4, b"ftyp"), (4, b"moov"), (4, b"wide"), (0, b"\x1aE\xdf\xa3"), (8, b"AVI ")),
         "keeps": "interval",
         "streams": "patchops.io.video",
+        "film": True,
     },
 }
 _CHUNK, _STREAM_FROM = 40, 16_000_000
