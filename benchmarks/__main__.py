@@ -14,6 +14,7 @@ from benchmarks import (
     iterates,
     nonlinear,
     own_priors,
+    pictures,
     random_instruments,
     random_problems,
     real_data,
@@ -77,10 +78,14 @@ SECTIONS = {
     )
 }
 # These print no table of the manual, so they run only by name.
-BY_NAME = SECTIONS | {
-    section.__name__: section
-    for section in (tuning.tuning, ablations.ablations, calibration.calibration, iterates.iterates)
-}
+TOOLS = (
+    tuning.tuning,
+    ablations.ablations,
+    calibration.calibration,
+    iterates.iterates,
+    pictures.pictures,
+)
+BY_NAME = SECTIONS | {section.__name__: section for section in TOOLS}
 
 
 @click.command()
