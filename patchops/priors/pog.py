@@ -35,7 +35,7 @@ class PoGPrior(PatchPrior):
     h_space : float
         The clusters' width in pixels.
     n_clusters : int, optional
-        k. By default it is sought so that the clusters are as wide as the model says: δ(k) = 1.
+        The number k. By default it is sought so that the clusters are as wide as the model says: δ(k) = 1.
     channel_axis : int, optional
         The image's channel axis.
     seed : int or numpy.random.Generator
@@ -46,7 +46,7 @@ class PoGPrior(PatchPrior):
     P : PatchExtraction
         The patches that the prior is about.
     n_clusters : int
-        k.
+        The number k.
     delta : float
         δ(k): the clusters' mean variance over the model's.
     trials : list of (int, float)
