@@ -2,6 +2,9 @@
 
 Serial kernels on a thread pool survive forks and concurrent callers, which Numba's own threading
 layers do not, and they let Ctrl-C through between chunks.
+
+The cache's key holds the registers, and the source of the kernel's module and of every module of the
+package that its top-level imports reach, so neither an edit nor an upgrade leaves stale code.
 """
 
 import ast

@@ -1,4 +1,9 @@
-"""The vector registers of the processor that Numba compiles for, which size the kernels' blocks."""
+"""The vector registers of the processor that Numba compiles for, which size the kernels' blocks.
+
+A block of sums that spills to memory runs at under half the speed. Masked stores are used only with
+AVX-512: on AMD's Zen 3 they copy patches ten times more slowly. The sizes for NEON and SSE come from
+counting registers, and have not been timed.
+"""
 
 from typing import NamedTuple
 

@@ -44,7 +44,8 @@ def glide(
     patch_size : int
         Pixels a side.
     h_range : float
-        The kernel's width, as a root-mean-square difference a pixel over the image's range.
+        The kernel's width, as a root-mean-square difference a pixel over the image's range. For
+        patches of d values, that of `NLMKernel` would be √d times the range times this.
 
     Returns
     -------
