@@ -91,7 +91,7 @@ class Term:
         Calling it gives its value. If it cannot be called, or answers NaN, it has no value. If its
         ``hasgrad`` is true, ``grad(v)`` gives its gradient.
     operator : matrix or linear operator, optional
-        C. The default is the identity.
+        The operator C. The default is the identity.
     weight : float
         A positive factor.
     penalty : float

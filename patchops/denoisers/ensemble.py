@@ -20,7 +20,7 @@ class SelfEnsemble(Denoiser):
     Parameters
     ----------
     denoiser : Denoiser, patch prior or callable
-        D. It must take an image of any shape.
+        The denoiser D. It must take an image of any shape.
     count : int
         How many symmetries, up to 8. A volume is turned within its slices; a signal has two.
 

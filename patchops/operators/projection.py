@@ -1,9 +1,11 @@
 """The Radon transform, as in parallel-beam CT."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pylops
+import scipy.fft
 from numpy.typing import ArrayLike
 
 from patchops._runtime import threads
@@ -62,6 +64,21 @@ class ParallelBeam(pylops.LinearOperator):
         self._views = np.column_stack([origin, down, across, 1 / np.abs([down, across]).max(0)])
         dimsd = (*dims[:-2], len(radians), bins)
         super().__init__(dtype=np.dtype(np.float64), dims=dims, dimsd=dimsd, name="R")
+
+    def cogram(self, y: Array) -> Array:
+        """Return ``A Aᵀ y``, flat or not."""
+        return self._matvec(self._rmatvec(y.ravel())).reshape(y.shape)
+
+    def precondition_cogram(self, y: Array, shift: Any) -> Array:
+        """Return nearly ``(A Aᵀ + shift I)⁻¹ y``: a ramp filter that levels off where the views part.
+
+        At the frequency f, V views overlap to the density V / πf. Each also meets itself, over a chord.
+        """
+        (views, bins), side = self.dimsd[-2:], math.sqrt(math.prod(self.dims[-2:]))
+        frequencies = (np.arange(bins) + 1) / (2 * bins)
+        spectrum = scipy.fft.dct(floating(y).reshape(self.dimsd))
+        spectrum /= views / (np.pi * frequencies) + side / 2 + np.mean(shift)
+        return scipy.fft.idct(spectrum, overwrite_x=True).reshape(y.shape)
 
     def _matvec(self, x: Array) -> Array:
         if np.iscomplexobj(x):

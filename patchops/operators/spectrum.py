@@ -29,7 +29,7 @@ class NoiseSpectrum:
         In the order of `numpy.fft.fftn`, and constant within each cell of the grid, which has the
         image's axes and any size. White noise of variance 1 has a power of 1 everywhere.
     mixing : array_like, shape (channels, sources), optional
-        M. By default each channel has its own source.
+        The matrix M. By default each channel has its own source.
 
     Examples
     --------

@@ -51,3 +51,15 @@ def test_threads_and_types_change_nothing():
 def test_bad_geometry_is_refused(arguments):
     with pytest.raises(ValueError, match="angles"):
         po.ParallelBeam(*arguments)
+
+
+def test_the_ramp_filter_conditions_the_dual_system():
+    A, shift = po.ParallelBeam((24, 24), 12, n_bins=24), 10.0
+    matrix, basis = dense(A), np.eye(A.shape[0])
+    system = np.stack([A.cogram(y) for y in basis]) + shift * basis
+    assert_allclose(system, matrix @ matrix.T + shift * basis, atol=1e-9)
+    inverse = np.stack([A.precondition_cogram(y, shift) for y in basis])
+    assert_allclose(inverse, inverse.T, atol=1e-12)
+    # The null space of Aᵀ does not reach the image, so only the largest eigenvalue has to fall.
+    before, after = (np.sort(np.linalg.eigvals(m).real) for m in (system, inverse @ system))
+    assert after[-1] / np.median(after) < 0.3 * before[-1] / np.median(before)
