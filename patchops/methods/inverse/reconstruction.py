@@ -37,11 +37,14 @@ def reconstruct(problem: Problem, options: Options, weight: float) -> Array:
     """
     denoisers = step_denoisers(problem, options.denoiser, options.quality)
     effort = tuned.INVERSE_EFFORT[options.quality][-1]
+    first = tuned.INVERSE_FIRST_LEVEL * len(denoisers) ** (
+        1 / 3
+    )  # More steps afford a coarser start.
     factor: float | None = 1.0
     while factor:
         wide = problem if factor == 1 else problem.widened(factor)
         last = last_level(wide)
-        levels = np.geomspace(max(tuned.INVERSE_FIRST_LEVEL, 1.5 * last), last, len(denoisers))
+        levels = np.geomspace(max(first, 1.5 * last), last, len(denoisers))
         rho = tuned.INVERSE_PRIOR_WEIGHT / levels**2
         sigmas = math.sqrt(weight) * levels
         u = factor * plug_and_play(wide, denoisers, sigmas, rho, effort, tuned.INVERSE_RELAXATION)
@@ -70,8 +73,8 @@ def last_level(problem: Problem) -> float:
 
 def step_denoisers(problem: Problem, own: Denoiser | None, quality: str) -> list[Denoiser]:
     """Return each step's denoiser: the caller's `own`; or the cascade, which later pilots groups."""
-    (few, many, grouped, stride, _), start = tuned.INVERSE_EFFORT[quality], problem.start
-    steps = round(few + (many - few) * min(2 * _undetermined(problem), 1))
+    (grouped, stride, _), start = tuned.INVERSE_EFFORT[quality], problem.start
+    steps = _step_count(problem, *tuned.INVERSE_STEPS[quality])
     if own is not None:
         has_margin = start[problem.picture].size < start.size != math.prod(own.shape or ())
         return [
@@ -86,12 +89,13 @@ def step_denoisers(problem: Problem, own: Denoiser | None, quality: str) -> list
     return [early if step < (1 - grouped) * steps else late for step in range(steps)]
 
 
-def _undetermined(problem: Problem) -> float:
-    """Return the share of the image that an x-step leaves to the prior, and so to further steps."""
+def _step_count(problem: Problem, few: int, many: int, most: int) -> int:
+    """What an x-step leaves undetermined falls to the prior, and so to further steps."""
     data = problem.likelihood
     if not (problem.is_linear and data.is_quadratic):  # One step does not even meet the data.
-        return 1.0
-    return max(1 - data.values.size * float(np.mean(data.known)) / problem.start.size, 0)
+        return most
+    measured = data.values.size * float(np.mean(data.known)) / problem.start.size
+    return round(float(np.interp(measured, [1 / 2, 1], [many, few])))
 
 
 class _InPicture(Denoiser):
