@@ -1,3 +1,4 @@
+import contextlib
 from pathlib import Path
 
 import click
@@ -12,6 +13,7 @@ from benchmarks import (
     holes,
     inverse,
     iterates,
+    manual,
     nonlinear,
     own_priors,
     pictures,
@@ -29,63 +31,65 @@ from benchmarks import (
 )
 from benchmarks.protocol import Run
 
-SECTIONS = {
-    section.__name__.replace("_", "-"): section
-    for section in (
-        denoising.peers,
-        denoising.set12,
-        denoising.bsd68,
-        denoising.cbsd68,
-        trained.kinds,
-        trained.fitting,
-        trained.convergence,
-        denoising.variants,
-        denoising.cost_ratios,
-        stages.stages,
-        denoising.noise_level,
-        solving.solvers,
-        formulations.formulations,
-        formulations.at_convergence,
-        own_priors.forwarding,
-        own_priors.weights,
-        filters.paper,
-        filters.nlm_speed,
-        filters.pog_speed,
-        inverse.inverse,
-        random_problems.random_problems,
-        inverse.deblur_speed,
-        blind_blur.levin,
-        blind_blur.random_blurs,
-        blind_blur.kernel_speed,
-        nonlinear.nonlinear,
-        uncertainty.uncertainty,
-        holes.holes,
-        random_instruments.random_instruments,
-        random_instruments.coloured_noise,
-        random_instruments.noise_cost,
-        real_noise.instruments,
-        real_data.blind,
-        real_data.volumes,
-        real_data.volume_deblurring,
-        series.video,
-        series.diffusion_series,
-        series.long_series,
-        real_data.tiles,
-        resources.scaling,
-        resources.startup,
-        resources.registers,
-        resources.training,
-    )
-}
+
+def _by_name(*sections):
+    return {section.__name__.replace("_", "-"): section for section in sections}
+
+
+SECTIONS = _by_name(
+    denoising.peers,
+    denoising.set12,
+    denoising.bsd68,
+    denoising.cbsd68,
+    trained.kinds,
+    trained.convergence,
+    denoising.variants,
+    denoising.noise_level,
+    solving.solvers,
+    formulations.formulations,
+    formulations.at_convergence,
+    own_priors.forwarding,
+    own_priors.weights,
+    filters.paper,
+    filters.nlm_speed,
+    filters.pog_speed,
+    inverse.inverse,
+    random_problems.random_problems,
+    inverse.deblur_speed,
+    blind_blur.levin,
+    blind_blur.random_blurs,
+    blind_blur.kernel_speed,
+    nonlinear.nonlinear,
+    uncertainty.uncertainty,
+    holes.holes,
+    random_instruments.random_instruments,
+    random_instruments.coloured_noise,
+    real_noise.instruments,
+    real_data.blind,
+    real_data.volumes,
+    real_data.volume_deblurring,
+    series.video,
+    series.diffusion_series,
+    series.long_series,
+    resources.scaling,
+    resources.startup,
+)
 # These print no table of the manual, so they run only by name.
-TOOLS = (
+TOOLS = _by_name(
     tuning.tuning,
     ablations.ablations,
     calibration.calibration,
     iterates.iterates,
     pictures.pictures,
+    stages.stages,
+    denoising.cost_ratios,
+    random_instruments.noise_cost,
+    trained.fitting,
+    real_data.tiles,
+    resources.registers,
+    resources.training,
 )
-BY_NAME = SECTIONS | {section.__name__: section for section in TOOLS}
+BY_NAME = SECTIONS | TOOLS
 
 
 @click.command()
@@ -100,14 +104,27 @@ BY_NAME = SECTIONS | {section.__name__: section for section in TOOLS}
     "--out",
     default=".",
     type=click.Path(file_okay=False, path_type=Path),
-    help="Where the plot of quality against time goes.",
+    help="Where pictures and trained models go.",
 )
 @click.option("--quick", is_flag=True, help="Use two images of each set, and small sizes.")
-def main(sections, data, out, quick):
-    """Print the tables of docs/benchmarks.md: all of them, or the sections named."""
+@click.option(
+    "--into",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    help="The manual's folder, whose tables are then replaced.",
+)
+def main(sections, data, out, quick, into):
+    """Print the manual's tables: all of them, or the sections named."""
+    sections = sections or SECTIONS
+    if into:
+        if quick:
+            raise click.UsageError("The manual takes only full runs; drop --quick or --into.")
+        for name in sections:
+            manual.page_of(name, into)
     out.mkdir(parents=True, exist_ok=True)
-    for name in sections or SECTIONS:
-        BY_NAME[name](Run(data, out, quick))
+    for name in sections:
+        with manual.filling(name, into) if into else contextlib.nullcontext():
+            BY_NAME[name](Run(data, out, quick))
 
 
-main()
+if __name__ == "__main__":
+    main()

@@ -24,23 +24,41 @@ def in_colour(method):
     return functools.partial(method, channel_axis=-1)
 
 
+# As their papers give them, at each of SIGMAS.
+PUBLISHED = {
+    "Set12": {
+        "BM3D": (32.37, 29.97, 26.72),
+        "WNNM": (32.70, 30.26, 27.05),
+        "DnCNN": (32.86, 30.44, 27.18),
+    },
+    "BSD68": {
+        "BM3D": (31.07, 28.57, 25.62),
+        "WNNM": (31.37, 28.83, 25.87),
+        "DnCNN": (31.73, 29.23, 26.23),
+    },
+    "CBSD68": {"CBM3D": (None, 30.71, None), "DnCNN": (None, 31.24, None)},
+}
+SIGMAS = (15, 25, 50)
+
+
 def _quality_table(run, name, sigmas, methods, mode="L"):
-    images = run.images(name, mode)
-    rows = (
-        [label, *("{:.2f} / {:.3f}".format(*score(f, images, s)) for s in sigmas)]
-        for label, f in methods.items()
-    )
-    table(f"{name}: PSNR / SSIM", ["method", *(f"sigma {s}" for s in sigmas)], rows)
+    images, sigmas = run.images(name, mode), (25,) if run.quick else sigmas
+
+    def rows():
+        for label, f in methods.items():
+            yield label, *("{:.2f}/{:.3f}".format(*score(f, images, s)) for s in sigmas)
+        for label, figures in PUBLISHED[name].items():
+            yield f"{label}, published", *(figures[SIGMAS.index(s)] for s in sigmas)
+
+    table(f"{name}, PSNR/SSIM", ["method", *(f"sigma {s}" for s in sigmas)], rows())
 
 
 def set12(run):
-    _quality_table(run, "Set12", (25,) if run.quick else (15, 25, 50), QUALITIES)
+    _quality_table(run, "Set12", SIGMAS, QUALITIES)
 
 
 def bsd68(run):
-    _quality_table(
-        run, "BSD68", (25,) if run.quick else (15, 25, 50), QUALITIES | {"epll": NAMED["epll"]}
-    )
+    _quality_table(run, "BSD68", SIGMAS, QUALITIES | {"epll": NAMED["epll"]})
 
 
 def cbsd68(run):

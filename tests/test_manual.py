@@ -10,6 +10,8 @@ import pytest
 from PIL import Image
 
 import patchops as po
+from benchmarks import manual
+from benchmarks.protocol import table
 from tests.helpers import framework
 
 ROOT = Path(__file__).parents[1]
@@ -60,3 +62,30 @@ def test_a_docstrings_formulas_are_typeset_and_its_code_is_not(text, typeset):
     pytest.importorskip("docutils", reason="The manual's extra is not installed.")
     tools = runpy.run_path(str(ROOT / "docs/_extensions/docstring_math.py"))
     assert (tools["latex"](text) if tools["is_formula"](text) else None) == typeset
+
+
+PLACES = "Before.\n\n<!-- one -->\nold\n<!-- end -->\n\n<!-- other -->\nkept\n<!-- end -->\n"
+
+
+def test_a_benchmark_replaces_its_own_table_and_no_other(tmp_path):
+    (page := tmp_path / "page.md").write_text(PLACES)
+    with manual.filling("one", tmp_path):
+        table("Title", ["a"], [[r"\1"]])
+    expected = "\nTitle (`one`):\n\n| a |\n|---|\n| \\1 |\n"
+    assert page.read_text() == PLACES.replace("old", expected)
+
+
+def test_a_benchmark_that_fails_leaves_the_manual_as_it_was(tmp_path):
+    (page := tmp_path / "page.md").write_text(PLACES)
+    with pytest.raises(ZeroDivisionError), manual.filling("one", tmp_path):
+        table("Title", ["a"], ([1 / n] for n in (1, 0)))
+    assert page.read_text() == PLACES
+
+
+def test_the_manual_has_one_place_for_each_section():
+    # The source is read, since importing it needs every peer.
+    source = (ROOT / "benchmarks/__main__.py").read_text("utf-8")
+    sections = re.findall(r"\.(\w+),", source.split("SECTIONS = ")[1].split(")")[0])
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    places = re.findall(r"^<!-- (?!end)(\S+) -->$", text, re.MULTILINE)
+    assert sorted(places) == sorted(name.replace("_", "-") for name in sections)
