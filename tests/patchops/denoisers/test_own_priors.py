@@ -56,7 +56,11 @@ def test_forwarding_the_public_methods_gives_the_same_image(name):
         assert_array_equal(door(prior=Forwarded(prior)), door(prior=prior))
 
 
-@every_door
+# Without noise, halving the weight moves a fill by a twentieth of a grey level, which shows nothing.
+IN_NOISE = DOORS | {"inpaint": functools.partial(po.inpaint, NOISY, HOLES, 10, quality="fast")}
+
+
+@pytest.mark.parametrize("door", IN_NOISE.values(), ids=IN_NOISE)
 @pytest.mark.parametrize("method", ["prox", "prox_patches"])
 def test_an_overridden_prox_of_a_mixture_is_the_one_that_runs(door, method):
     def halved(self, x, tau):

@@ -58,7 +58,9 @@ def test_a_dask_array_is_lazy_and_as_good_as_the_whole(name):
     assert tiled.dtype == lazy.dtype
     # Each tile jitters its own grid, which alone moves so small an image's score by this much.
     assert abs(gain(CLEAN, whole, tiled)) < 0.06
-    assert abs(gain(CLEAN[147:153], whole[147:153], tiled[147:153])) < 0.25
+    seams = np.zeros(CLEAN.shape, bool)
+    seams[147:153] = seams[:, 147:153] = True
+    assert abs(gain(CLEAN[seams], whole[seams], tiled[seams])) < 0.25
 
 
 @pytest.mark.parametrize("sigma", [[5, 20, 40], np.linspace(5, 40, 200) * np.ones((200, 1))])
