@@ -13,7 +13,7 @@ from patchops.filters._flat_kernel import BUNDLE, apply_flat
 from patchops.filters._window_kernels import apply_offsets
 
 # A tile stays in cache, and is short enough that its running sums cannot drift.
-_TILE = (4, 64, 256)
+_TILE = (4, 128, 256)
 
 
 def half_window(radii: tuple[int, ...]) -> Array:
