@@ -27,7 +27,7 @@ class Cuts(NamedTuple):
 
 def tiles(shape: tuple[int, ...], halo: int, limit: int | None = None) -> list[Tile]:
     """Cover an image with channels last by equal tiles of at most `limit` pixels, each with a halo."""
-    shape, limit = shape[:-1], limit or (TILE_PIXELS if shape[-1] == 1 else TILE_PIXELS * 2 // 5)
+    shape, limit = shape[:-1], limit or (TILE_PIXELS if shape[-1] == 1 else TILE_PIXELS // 4)
     counts = [1] * len(shape)
     while math.prod(sides := [n / count for n, count in zip(shape, counts, strict=True)]) > limit:
         counts[int(np.argmax(sides))] += 1
