@@ -44,15 +44,10 @@ SECTIONS = _by_name(
     trained.kinds,
     trained.convergence,
     denoising.variants,
-    denoising.noise_level,
-    solving.solvers,
     formulations.formulations,
     formulations.at_convergence,
-    own_priors.forwarding,
-    own_priors.weights,
     filters.paper,
     filters.nlm_speed,
-    filters.pog_speed,
     inverse.inverse,
     random_problems.random_problems,
     inverse.deblur_speed,
@@ -88,6 +83,11 @@ TOOLS = _by_name(
     real_data.tiles,
     resources.registers,
     resources.training,
+    filters.pog_speed,
+    own_priors.weights,
+    own_priors.forwarding,
+    solving.solvers,
+    denoising.noise_level,
 )
 BY_NAME = SECTIONS | TOOLS
 

@@ -1,4 +1,9 @@
-"""Our ADMM beside PyProximal's solvers, and synthesis beside analysis, on one l1-DCT problem."""
+"""Our ADMM beside PyProximal's solvers, and synthesis beside analysis, on one l1-DCT problem.
+
+The problem is well conditioned, so every solver needs few steps. PyProximal's solvers get their
+best step of three. They run once on our threaded P and prox, and once on stock parts: a sparse
+matrix, PyLops' DCT and PyProximal's L1.
+"""
 
 import functools
 import time

@@ -1,4 +1,13 @@
-"""Any noise, removed from one tile by a denoiser that knows only stationary noise in unit scale."""
+"""Any noise, removed from one tile by a denoiser that knows only stationary noise in unit scale.
+
+- Signal-dependent noise: integrating 1/σ gives the variance-stabilising transform. The inverse maps
+  means back, which removes the bias of clipping and of Rician magnitudes. A true zero is not
+  clipping.
+- Few photons, or speckle: no transform makes these Gaussian. The data is mixed with a smooth
+  estimate and denoised, twice. Under a photon a pixel, broad shapes come from a halved image.
+- Unlike channels: if the denoiser suits `any_channels`, those whose noise or contrast differs
+  threefold are denoised apart; eightfold, if there are three.
+"""
 
 import math
 from dataclasses import dataclass, replace

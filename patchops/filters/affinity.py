@@ -27,6 +27,12 @@ class AffinityKernel(abc.ABC):
     patch_size : int, optional
         The side of the patches that the kernel compares; odd. Patchwise aggregation needs it.
 
+    Notes
+    -----
+    W is never stored, so `affinities` runs again for each product; for many products on a small
+    image, use `SmoothingFilter.tosparse`. `neighbour_sums` is all that makes the shipped kernels
+    fast.
+
     Examples
     --------
     >>> class SameLabel(po.AffinityKernel):

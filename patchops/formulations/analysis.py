@@ -92,6 +92,18 @@ def analysis_map(
     MemoryError
         At once, if ADMM's two arrays of patches cannot fit.
 
+    Notes
+    -----
+    The rising schedule follows from the data, so units do not matter. At the usual weight, the
+    prox's noise level falls from the image's standard deviation to a hundredth of the noise.
+
+    The trial of convexity takes up to 14 proxes. If ``z = prox(v, τ)`` for a convex penalty, then
+    ``prox(z + 4 (v - z), 4τ) = z``; mixtures, hard thresholds and most denoisers miss that by far.
+    A mildly non-convex prior can pass, and a very inexact convex one can fail.
+
+    With ``P=None`` a patch prior is refused, unless the image is a stack of its patches:
+    ``(m, *patch_shape)``, or ``(m, patch_size)`` if that is not square.
+
     Examples
     --------
     >>> prior, P = po.TransformPrior(2), po.PatchExtraction(4, 2)

@@ -88,6 +88,38 @@ def read_image(
     -------
     ImageFile
 
+    Notes
+    -----
+    - Pictures: palettes, depths under 8 bits, min-is-white and CMYK are read as they display. EXIF
+      or XMP orientation is applied to the pixels, of masks too, and the tags and pixel sizes
+      follow. Alpha includes GDAL's mask.
+    - TIFF: each series is an image, and pyramid levels are dropped. An OME set or companion file is
+      read from the same folder. In ImageJ and OME files a lookup table is for display only, and is
+      written back; convert an indexed colour photograph to RGB first.
+    - NIfTI: the fourth axis is a series, and any later one holds separate series.
+    - FITS: the first image is read, with any others of its ``EXTNAME``. A file that is cut exactly
+      between extensions shows it only if it has ``NEXTEND``.
+    - MRC: space group 0 means separate images. Name the axes ZYX for a tomogram that says so
+      wrongly, or TYX for a movie.
+    - DICOM: slices are sorted by position, and several at one position are times. Uneven gaps, a
+      second series in the folder, and Siemens mosaics are refused. A palette is read as colours.
+    - Zarr: axes are named by the array's ``dimension_names`` or ``_ARRAY_DIMENSIONS``, or else by
+      ``multiscales`` in any group above it, where an axis's type counts before its name. A fill
+      value marks missing data, unless it is Zarr's default of zero; ``_FillValue`` can declare zero
+      too.
+
+    Of Zarr's names, in any case and with or without a plural s:
+
+    - x, width, col, column, lon and longitude, with y, height, row, lat and latitude, are the
+      plane;
+    - z, depth, plane and slice are depth; c, channel and band are channels; t, time and frame are a
+      series;
+    - any other single letter but i, q and s holds separate images;
+    - any other word is depth if it is the only such axis and there is no z, and else holds separate
+      images.
+
+    If the names do not locate the plane, or the last is unknown, the last three axes are space.
+
     Examples
     --------
     >>> import tempfile
@@ -142,6 +174,24 @@ def write_image(
         Write floats, in the same units.
     overwrite : bool
         Replace a file that exists.
+
+    Notes
+    -----
+    - TIFF keeps axes, pixel size, the ICC profile, EXIF, XMP and ImageJ's fields; and of OME-XML,
+      the name, date, description, sizes, channels, and each plane's time and position. It drops
+      GDAL's statistics, other OME annotations, and a description that is neither ImageJ's nor
+      OME's. BigTIFF gets only EXIF's plain text tags.
+    - PNG and WebP get premultiplied colours divided by alpha. ``.npy`` holds alpha as just another
+      channel.
+    - FITS gets its errors, flags and tables copied. A tile-compressed image is written plain.
+    - MRC of four bits is written back as eight.
+    - Zarr keeps the array's names and attributes, but not its group's. It is of version 3, or of
+      version 2 inside a group of that version. Alpha is stored after the colours, and recorded in
+      the attribute ``patchops_alpha``.
+
+    An enlarged image stays in its place: by NIfTI's affines, MRC's origin, GeoTIFF's tie points,
+    matrix or RPCs, or the WCS. astropy checks a new WCS against the old one, and one that cannot
+    follow is dropped with a warning. So are a Zarr array's attributes of position.
 
     Examples
     --------

@@ -67,6 +67,22 @@ def estimate_noise(
     RestorationWarning
         If the model's `uncertainty` passes 20%.
 
+    Notes
+    -----
+    The network reads the periodograms of up to 450 blocks, of 64 samples, 16x16 pixels or 8x8x8
+    voxels. Attention finds the plain ones at each of eight intensities. They give the noise level
+    function, whose law and clipping a classifier chooses, and the `psd`. A second reading, on the
+    noise's principal axes, gives `mixing`. With over 8 channels of even noise, each one's variance
+    is what the others cannot predict.
+
+    - Rician noise needs a true zero. It is recognised only by its dark parts, and only for one
+      coil's magnitude.
+    - In a signal, noise that rises with frequency is often taken for white.
+    - The `psd` has the resolution of a block, so stripes and interference are removed only in part.
+    - Where scattered holes leave no block whole, they are imputed first, and coloured noise is then
+      read too low.
+    - An image with under six blocks of 4x4 pixels gets white noise.
+
     Examples
     --------
     >>> counts = np.random.default_rng(0).poisson(np.linspace(5, 100, 256), (256, 256))

@@ -64,6 +64,18 @@ class PatchPrior(pyproximal.ProxOperator):
     chunk_values : int or None
         How many values a chunk should hold, if the default of 2¹⁷ does not suit.
 
+    Notes
+    -----
+    A prior is also a `pyproximal.ProxOperator` on stacked patches. One without `cost_patches`
+    answers NaN when it is called.
+
+    An overridden prox is always the one that runs. If a subclass overrides it and inherits
+    `rated_prox`, that supplies only the weights, at twice the cost. `for_rows` and `approximation`
+    return shallow copies, so keep any counter of yours in a mutable object.
+
+    A prior that is not `separable` runs on one thread. A `PatchDenoiserPrior` is tried on random
+    rows, unless you say which it is.
+
     Examples
     --------
     >>> class Shrink(po.PatchPrior):

@@ -201,6 +201,16 @@ class GaussianMixturePrior(PatchPrior):
         progress : bool
             Show a progress bar.
 
+        Notes
+        -----
+        Memory does not grow with `n_patches`. A component that starves is restarted as half of the
+        largest.
+
+        With `sigma`, each covariance loses σ², and also the eigenvalues that so few noisy patches
+        could show by chance. `augment` keeps the noise white: its scales are means of blocks 2 and
+        3 pixels wide, each patch's noise follows its contrast, and texture is favoured by
+        reweighting the fitted components.
+
         Examples
         --------
         >>> image = np.random.default_rng(0).random((32, 32))

@@ -54,6 +54,16 @@ class PoGPrior(PatchPrior):
     lam : float
         The λ that minimises `sure`.
 
+    Notes
+    -----
+    A secant search solves δ(k) = 1. Above 1 the clusters still hold structure, and below 1 they fit
+    noise. δ is a mean over all features, position included, as the paper's values of k require.
+
+    The last EM run starts from clusters of a first estimate, since centres that start at noisy
+    patches keep their noise. `sure` ignores how the clusters depend on the noise, so with the
+    automatic k, λ is nearly always 0. Time is linear in the pixels, since a pixel meets only the
+    clusters within three `h_space`.
+
     Examples
     --------
     >>> noisy = np.random.default_rng(0).normal(np.arange(48), 2.0, (48, 48))

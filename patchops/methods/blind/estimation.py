@@ -92,6 +92,15 @@ def estimate_kernel(
     ndarray, shape (n, n)
         With n odd, and a sum of 1. A shift of the kernel cannot be seen, so it is centred.
 
+    Notes
+    -----
+    Up to three regions of 256² are taken, with the most edges in their poorest direction. Missing
+    and saturated pixels, and solid bars around the picture, are left out, and colours are averaged.
+    The kernel step fits only the salient gradients.
+
+    A candidate pays for its complexity, and also if undoing it swings far past the image's range,
+    as one that only mimics a pattern does. The winner is judged again on parts of the frame.
+
     Examples
     --------
     >>> tiles = np.kron(np.random.default_rng(0).random((6, 6)), np.ones((11, 11)))

@@ -52,6 +52,12 @@ def glide(
     ndarray
         Of the image's shape and units.
 
+    Notes
+    -----
+    Talebi and Milanfar predict the error from the pilot instead. But the eigenvectors fit the noise
+    that the pilot keeps, so that prediction retains too many of them. The pilot is
+    ``nlm(aggregation="patchwise")``.
+
     Examples
     --------
     >>> noisy = 10 * np.random.default_rng(0).standard_normal((32, 32))

@@ -3,6 +3,11 @@
 A denoiser's posterior is too narrow where the data hides texture, and too wide where nothing is there to
 hide. The estimate and the chain's own spread show which, at the scales that the data does resolve. A small
 network reads them, and gives the factor for which 90% of the pixels lie in their 90% intervals.
+
+The default prior takes flat areas for flatter than they are, so its chain runs with white noise of
+2.5% of the range added to its law. The network reads the local energy of the estimate and of two
+draws in several bands, and how far two estimates disagree. What it adds goes through the data's
+prox, so samples still fit the measurements.
 """
 
 import functools

@@ -93,6 +93,28 @@ def restore(
     ndarray
         x, in double precision if the data is, and else in single.
 
+    Notes
+    -----
+    An operator that keeps a constant and ramps, on a regular grid, makes the data itself an image.
+    That then gives the noise model, the range and the start; otherwise a smooth fit gives them.
+    Blur hides the contrast of thin lines, so if the result's range is over a quarter wider, the
+    problem is solved again with that; `data_range` spares the repeat.
+
+    The prior denoises at a level that falls from 20 to 45% of the range to about 3%, or more if the
+    data is noisy. The qualities take 6 to 16 steps (with no groups), 16 to 20, and 40 to 64: more
+    as fewer pixels are measured. Noise that is not even and Gaussian takes 16, 32 and 64.
+
+    - Variance that grows with intensity is taken at the prediction, and the total light is kept.
+    - Correlated noise enters by its covariance, but no frequency is taken to hold under half of the
+      mean power.
+    - Clipped values are inequalities, so a saturated spot may come back brighter than the limit.
+      Rician magnitudes lose their bias.
+    - Channels whose ranges differ fourfold each get a scale, unless `data_range` is stated or the
+      prior is a whole-image prox.
+    - Under a blur, a star or a lamp is trusted to 3% only, starts by Richardson-Lucy, and cannot
+      ring below the darkest value; each in proportion to its height. Holes and enlargements start
+      from its logarithm.
+
     Examples
     --------
     >>> A = po.Blur((32, 32), np.ones((3, 3)) / 9)
