@@ -96,3 +96,11 @@ def test_a_wrong_adjoint_is_named():
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_admm_goes_on_balancing_its_penalty_ever_more_rarely():
+    terms = [Term(pyproximal.L1(), np.diff(np.eye(60), 2, axis=0), weight=30)]
+    rho = ADMM(rho=1e-9, tol=0, max_iter=80).solve(LeastSquares(normal(60)), terms).history.rho
+    changes = np.flatnonzero(np.diff(rho))
+    assert changes[-1] > 40
+    assert np.diff(changes)[-1] > 2 * np.diff(changes)[0]

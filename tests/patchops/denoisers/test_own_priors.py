@@ -295,3 +295,12 @@ def test_a_function_gets_sigma_by_name_if_it_has_the_name():
         return image + strength + sigma
 
     assert_allclose(DOORS["denoise"](prior=lifted), NOISY + 10, atol=1e-3)
+
+
+def test_rounding_at_a_high_level_does_not_stop_colours_from_being_rotated():
+    noisy, denoiser = (
+        add_noise(astronaut(32), 20),
+        po.PriorDenoiser(po.TransformPrior((4, 4), 0.05)),
+    )
+    low, high = (denoiser.prox(noisy + level, 400, channel_axis=-1) - level for level in (0, 3e5))
+    assert rmse(low, high) < 0.2

@@ -248,3 +248,11 @@ def test_one_noisy_channel_in_a_colour_image(others):
     together = po.denoise(stack, channel_axis=-1, quality="fast")
     assert gain(clean, po.denoise(noisy, quality="fast"), together[..., 0]) > -2
     assert rmse(together[..., 1], together[..., 0] * (others == "copies")) < 0.5
+
+
+@pytest.mark.parametrize("kind", ["poisson", "speckle"])
+def test_a_tiny_image_gets_a_named_law_through_its_one_level(kind):
+    y = 50 + 5 * normal(4, 5)
+    found, white = (po.estimate_noise(y, kind=name) for name in (kind, "white"))
+    assert not np.any(found.offset)
+    assert_allclose(found.sigma(y.mean()), white.sigma(y.mean()), rtol=1e-4)

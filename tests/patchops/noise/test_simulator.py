@@ -5,9 +5,12 @@ import pytest
 import scipy.ndimage
 from numpy.testing import assert_allclose, assert_array_equal
 
+from patchops import NoiseEstimator
+from patchops.noise.blocks import Blocks
 from patchops.noise.simulator import steps
 from patchops.noise.simulator.draws import Draws
 from patchops.noise.simulator.instruments import FAMILIES, pick_family, record
+from patchops.noise.simulator.lessons import draw_lessons
 from patchops.noise.simulator.scenes import Scenes
 from patchops.noise.simulator.truth import true_model
 from patchops.noise.terms import spectrum_of
@@ -82,3 +85,27 @@ def test_clipped_data_piles_up_exactly_at_the_stated_limits():
 def test_compressed_speckle_is_unbiased():
     shown = steps.compressed_speckle(steps.speckle(RAMP, Draws(0), 1), np.log, "even")
     assert_allclose(shown.clean, np.log(RAMP.clean) - np.euler_gamma, atol=0.05)
+
+
+class Eventful(Draws):
+    """Every rare event happens."""
+
+    def one_in(self, count):
+        return count >= 30 or super().one_in(count)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_channel_that_was_not_recorded_is_zero(scenes, seed):
+    r = record("white", scenes, (40, 40), 4, Eventful(seed))
+    assert np.isfinite([r.noisy, r.clean]).all()
+    assert sorted(r.noise.any((0, 1))) == [False, True, True, True]
+
+
+def test_recordings_with_scattered_holes_still_give_finite_lessons(scenes, monkeypatch):
+    seen, of = [], Blocks.of
+    monkeypatch.setattr(Blocks, "of", lambda data, *rest: seen.append(data) or of(data, *rest))
+    for seed in range(6):
+        _, lessons = draw_lessons(scenes, NoiseEstimator.natural(), Eventful(seed))
+        assert lessons
+        assert all(np.isfinite(part).all() for lesson in lessons for part in lesson)
+    assert all(0 < np.isnan(data).mean() < 0.15 for data in seen)
