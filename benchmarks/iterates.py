@@ -2,7 +2,11 @@
 
 An iterate's error is not white: it is ringing, streaks, aliasing and what is left of a hole. New problems
 are solved with the weights as they are, so the cascade learns to mend what it will itself meet. It goes
-on from the grey cascade, and writes ``cascade-grey-iterates.npz``.
+on from the cascades of white noise, and writes ``cascade-grey-iterates.npz`` and its like in colour.
+
+The problems have blur, decimation, holes, high-pass filters, CT, MRI, saturation, and counts down
+to a sixth of a photon. A quarter of each batch stays white noise. Runs of over 15 minutes did no
+better in grey.
 """
 
 import collections
@@ -19,10 +23,14 @@ from benchmarks.scanners import measure
 from patchops._runtime import threads
 from patchops.learning.cascade_learner import CascadeLearner
 from patchops.learning.crops import Batch, Crops, turned
+from patchops.learning.gated_step import GatedStep
 from patchops.learning.training import Budget, train
 from patchops.operators.blur_kernels import bicubic_kernel, named_kernel
 
 SIDE, CROP, KEPT, BATCHES_A_PROBLEM, PACE = 88, 64, 6000, 5, 0.25
+# The result moves only this share of the way from the first weights (Wortsman et al., 2022). That
+# loses nothing on these problems, and keeps what the first model did well on others.
+SHARE = 0.65
 FAMILIES = ["shake"] * 5 + ["soft"] * 3 + ["shrunk", "scattered"] * 2
 FAMILIES += ["holes", "high-pass"]
 GREY_ONLY = ["CT", "MRI"]
@@ -45,9 +53,9 @@ def _soft(rng):
     return named_kernel(names[rng.integers(3)], 2)
 
 
-def random_problem(family, x, rng):
+def random_problem(family, x, rng, loudness=1):
     """Return the data of an image with channels last, its operator, and its noise level."""
-    shape, sigma = x.shape, 10 ** rng.uniform(-2.6, -1.1)
+    shape, sigma = x.shape, loudness * 10 ** rng.uniform(-2.6, -1.1)
     if family in ("shake", "soft"):
         kernel = _shake(rng) if family == "shake" else _soft(rng)
         boundary = str(rng.choice(["periodic", "reflect"]))
@@ -86,11 +94,11 @@ def _as_recorded(x, family, rng):
     if luck < 0.2:
         x = x - x.min()
         x /= np.quantile(x, rng.uniform(0.7, 0.95)) + x.max() / 20 + 1e-6
-    y, A, sigma = random_problem(family, x, rng)
+    y, A, sigma = random_problem(family, x, rng, 8 if rng.random() < 0.2 else 1)
     if luck < 0.2:
         return x, y.clip(None, 1), A, po.NoiseModel(offset=sigma**2, clip=(-np.inf, 1))
-    if luck < 0.3:
-        x, gain = x - x.min() + 0.01, 10 ** rng.uniform(-3, -0.5)
+    if luck < 0.4:
+        x, gain = x - x.min() + 0.01, 10 ** rng.uniform(-3, 0.8)
         return x, gain * rng.poisson((A @ x).clip(0) / gain), A, po.NoiseModel(gain=gain)
     return x, y, A, sigma
 
@@ -166,8 +174,21 @@ def trained(start, images, minutes, seed=0):
     return model
 
 
+def between(start, end, share=SHARE):
+    """Return the cascade whose weights lie this share of the way from `start` to `end`."""
+
+    def mixed(first, last):
+        return first + share * (last - first)
+
+    steps = [GatedStep(*map(mixed, *pair)) for pair in zip(start._steps, end._steps, strict=True)]
+    carries = list(map(mixed, start._carries, end._carries))
+    return po.PatchCascade(_design=start._design, _steps=steps, _carries=carries)
+
+
 def iterates(run):
-    images = [image[..., None] for image in run.training_images()]
-    model = trained(po.PatchCascade.natural(), images, 0.1 if run.quick else 8.5)
-    model.save(run.out / "cascade-grey-iterates.npz")
-    table("A cascade on iterates", ["step", "held-out gain, dB"], model.scores)
+    for name, mode in ("grey", "L"), ("colour", "RGB"):
+        start = po.PatchCascade.natural(colour=mode == "RGB")
+        images = list(map(np.atleast_3d, run.training_images(mode)))
+        model = trained(start, images, 0.1 if run.quick else 15)
+        between(start, model).save(run.out / f"cascade-{name}-iterates.npz")
+        table(f"The {name} cascade on iterates", ["step", "held-out gain, dB"], model.scores)

@@ -76,6 +76,24 @@ class PatchCascade(Denoiser):
     scores : list of (int, float)
         From `fit`: training steps, each with the gain in decibels on held-out crops.
 
+    Notes
+    -----
+    The energy is ``3 - 4 (1 + c²)^(-1/4)``, and the gate is ``(1 + s / √(1 + s²)) / 2``. Only
+    differences over σ enter, and c has no bias. D's atoms have zero mean, so the mean changes only
+    by a trace at the borders. c is clipped at 6, so a star or a hot pixel moves its neighbours by a
+    few σ at most.
+
+    The colour model gets its channels rotated so that the strongest direction is grey, since it
+    expects edges to be grey. A 2-D model meets a volume after a DCT across each run of four slices.
+    Hearing the last round costs a tenth more time; the shipped models for images in white noise,
+    for iterates and for video do.
+
+    With Σ the covariance of coloured noise in a patch, ``H = ε (Σ + ε I)⁻¹`` picks the directions
+    with little noise. Each atom w of W, and d of D, is then adapted by the trained p, q, U and V::
+
+        w ← w + p H w,  d ← d + q H d,  s² = wᵀ Σ w / wᵀ w
+        W ← W / s,  D ← s D,  a ← a + U log s,  b ← b + V log s
+
     Examples
     --------
     >>> noisy = np.random.default_rng(0).standard_normal((32, 32))
@@ -116,6 +134,7 @@ class PatchCascade(Denoiser):
         volume: bool = False,
         video: bool = False,
         iterates: bool = False,
+        large: bool = False,
     ) -> Self:
         """Return a shipped model of photographs and drawn shapes, for sigma 2 to 100 out of 255.
 
@@ -135,6 +154,8 @@ class PatchCascade(Denoiser):
             The model of 3-D patches whose first axis is time: layers of photographs that move.
         iterates : bool
             The model for plug-and-play ADMM, trained on its iterates under random operators.
+        large : bool
+            The wider and deeper `closing` rounds that end the grey chain at "best".
         """
         if (signal and (closing or volume)) or ((signal or volume) and (colour or spectrum)):
             raise ValueError(
@@ -143,13 +164,14 @@ class PatchCascade(Denoiser):
             )
         if video and (colour or closing or signal or spectrum or volume):
             raise ValueError("The model of video goes with no other option.")
-        if iterates and (colour or closing or signal or spectrum or volume or video):
-            raise ValueError("The model of iterates goes with no other option.")
+        if iterates and (closing or signal or spectrum or volume or video):
+            raise ValueError("The model of iterates goes with no other option but colour.")
+        if large and (not closing or colour or spectrum or volume):
+            raise ValueError("The large model needs closing, and goes with no other option.")
         kinds = {"signal": signal, "volume": volume, "video": video, "colour": colour, "grey": True}
         name = next(name for name, chosen in kinds.items() if chosen)
-        shared = _shipped(
-            name + "-closing" * closing + "-spectrum" * spectrum + "-iterates" * iterates
-        )
+        uses = {"closing": closing, "spectrum": spectrum, "iterates": iterates, "large": large}
+        shared = _shipped("-".join([name, *(use for use, chosen in uses.items() if chosen)]))
         return cls(
             _design=shared._design,
             _steps=shared._steps,
@@ -256,6 +278,13 @@ class PatchCascade(Denoiser):
             What the model is told of the noise in each of `noisy`. By default that is measured.
         channel_axis, seed, workers, progress
             As for `GaussianMixturePrior.fit`.
+
+        Notes
+        -----
+        The loss is the logarithm of each crop's squared error. W, A and B take Muon steps, and the
+        rest Adam's. The rate falls to zero over the last 70% of the budget, so a model from the
+        middle of a run is worse than one from a shorter run. With `sigma`, the model is best near
+        that level, and the gains in `scores` are estimates.
 
         Examples
         --------

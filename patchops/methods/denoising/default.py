@@ -53,7 +53,7 @@ def default_chain(quality: Quality = "balanced") -> Chain:
             noise_kept=tuned.ROUNDS_NOISE_KEPT,
             locality=tuned.ROUNDS_LOCALITY,
         )
-        stages += [rounds, Trained(closing=True)]
+        stages += [rounds, Trained(closing=True, large=quality == "best")]
     if quality == "best":
         stages[::2] = [SelfEnsemble(stage, 4) for stage in stages[::2]]
     chain = _DefaultChain(stages)
@@ -71,14 +71,14 @@ class _DefaultChain(Chain):
 class Trained(Denoiser):
     """The shipped cascade that suits the data's axes and channels, and its noise.
 
-    With `iterates`, that is the error of a plug-and-play iterate.
+    With `iterates`, that is the error of a plug-and-play iterate. It is `large` if there is such a one.
     """
 
     takes_spectrum = any_channels = True
 
-    def __init__(self, closing: bool = False, iterates: bool = False) -> None:
+    def __init__(self, closing: bool = False, iterates: bool = False, large: bool = False) -> None:
         super().__init__()
-        self._closing, self._iterates = closing, iterates
+        self._closing, self._iterates, self._large = closing, iterates, large
 
     def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
         """Run the joint model on three channels, and the grey one on any other number."""
@@ -93,7 +93,8 @@ class Trained(Denoiser):
             closing=self._closing,
             spectrum=bool(spectrum),
             volume=volume,
-            iterates=self._iterates and not (spectrum or colour or volume),
+            iterates=self._iterates and not (spectrum or volume),
+            large=self._large and not (spectrum or colour or volume),
         )
         if not colour:
             return cascade.denoise(image, sigma, context)
@@ -128,4 +129,4 @@ def _patient(sigma: float, channels: int) -> list[Round]:
     if channels > 1:
         return [Round(Gaussian, p, 40, 48, 3) for p in (side, side, side - 1, side - 1)]
     matching = Round(Combination, side, 64, 36, 3, grain=1)
-    return [matching, Round(Combination), matching, Round(Gaussian)] * 2
+    return [matching, Round(Combination), matching, Round(Gaussian)]

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import patchops as po
+from benchmarks.growing import grown
 from benchmarks.packing import pack
 from patchops.learning import training
 from patchops.learning.cascade import through_rounds
@@ -188,8 +189,29 @@ def test_the_model_of_iterates_deblurs_better_than_that_of_white_noise():
     )
     assert gain(clean, white, trained) > 0.5
     assert_allclose(po.restore(y, A, 2, quality="fast"), trained, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "options", ["iterates closing", "large", "large closing colour", "video spectrum"]
+)
+def test_a_model_that_is_not_shipped_is_refused(options):
     with pytest.raises(ValueError, match="no other option"):
-        po.PatchCascade.natural(iterates=True, colour=True)
+        po.PatchCascade.natural(**dict.fromkeys(options.split(), True))
+
+
+def test_the_colour_model_of_iterates_deblurs_better_than_that_of_white_noise():
+    clean, line = astronaut(64), np.exp(-(np.arange(-5, 6) ** 2) / 4.5)
+    A = po.Blur(clean.shape, np.outer(line, line) / line.sum() ** 2, channel_axis=-1)
+    y, options = add_noise(A @ clean, 2), {"quality": "fast", "channel_axis": -1}
+    white = po.restore(y, A, 2, prior=po.SelfEnsemble(po.default_chain("fast"), 1), **options)
+    assert gain(clean, white, po.restore(y, A, 2, **options)) > 0.2
+
+
+def test_a_grown_cascade_starts_as_the_small_one_and_all_of_it_learns():
+    large, noisy = grown(NATURAL, 160, 96, [2, 1]), add_noise(camera(48), 20)
+    assert_allclose(large.prox(noisy, 400), NATURAL.prox(noisy, 400), atol=1e-2)
+    trained = po.PatchCascade.fit([camera(48)], start=large, steps=2)
+    assert all(step.D[-1].any() and step.B[-1, 0] for step in trained._steps)
 
 
 def test_packing_keeps_the_result_and_the_atoms_zero_means(tmp_path):

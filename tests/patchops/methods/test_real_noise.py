@@ -103,12 +103,13 @@ def test_hot_pixels_are_told_from_stars():
 def test_a_dim_channel_does_as_well_as_alone():
     clean, levels = np.stack([20000 * CELLS, 60 * CELLS.T], -1) + 100, np.array([150.0, 8.0])
     y = add_noise(blurred(clean, KERNEL), levels)
-    alone = po.deblur(y[..., 1], KERNEL, 8, **FAST)
-    A = po.Blur(y.shape, KERNEL, boundary="reflect", channel_axis=-1)
-    for beside in (
-        method(y, op, levels, channel_axis=-1, **FAST)
-        for method, op in ((po.deblur, KERNEL), (po.restore, A))
-    ):
+    blurs = (
+        po.Blur(y.shape, KERNEL, boundary="reflect", channel_axis=-1),
+        po.Blur(CELLS.shape, KERNEL, boundary="reflect"),
+    )
+    for method, (on_both, on_one) in (po.deblur, (KERNEL, KERNEL)), (po.restore, blurs):
+        beside = method(y, on_both, levels, channel_axis=-1, **FAST)
+        alone = method(y[..., 1], on_one, 8, **FAST)
         assert gain(clean[..., 1], alone, beside[..., 1]) > -1.5
 
 
