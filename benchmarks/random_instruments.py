@@ -109,7 +109,7 @@ def coloured_noise(run, images=None, qualities=("fast", "balanced")):
             results = [po.denoise(y, quality=quality) for quality in qualities]
             told = po.denoise(y, model, quality=qualities[-1]) if model else np.nan
             scores.append([psnr(x, result) for result in (y, *results, told)])
-        return name, *np.mean(scores, axis=0)
+        return name, *("" if np.isnan(mean) else mean for mean in np.mean(scores, axis=0))
 
     kinds = KINDS | {"ultrasound speckle": lambda x, rng: (ultrasound(x, rng), None)}
     header = ["noise", "input", *(f"blind, {q}" for q in qualities), f"told, {qualities[-1]}"]
