@@ -73,7 +73,7 @@ def peers(run):
     with network.dncnn(len(noisy)) as dncnn:
         times, its_memory = race({network.NAME: dncnn} | calls, run), dncnn()
     scores = {name: score(f, images, 25) for name, f in RIVALS.items()}
-    scores[network.NAME] = network.PUBLISHED_PSNR, None
+    scores[network.NAME] = PUBLISHED["Set12"]["DnCNN"][SIGMAS.index(25)], None
 
     def rows():
         with tempfile.TemporaryDirectory() as folder:

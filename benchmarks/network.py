@@ -12,7 +12,6 @@ from pathlib import Path
 
 NAME = "DnCNN (ONNX Runtime)"
 # From Zhang et al. (2017), on Set12 at sigma 25.
-PUBLISHED_PSNR = 30.44
 
 
 @contextlib.contextmanager

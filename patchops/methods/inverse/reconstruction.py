@@ -37,9 +37,8 @@ def reconstruct(problem: Problem, options: Options, weight: float) -> Array:
     """
     denoisers = step_denoisers(problem, options.denoiser, options.quality)
     effort = tuned.INVERSE_EFFORT[options.quality][-1]
-    first = tuned.INVERSE_FIRST_LEVEL * len(denoisers) ** (
-        1 / 3
-    )  # More steps afford a coarser start.
+    # More steps afford a coarser start.
+    first = tuned.INVERSE_FIRST_LEVEL * len(denoisers) ** (1 / 3)
     factor: float | None = 1.0
     while factor:
         wide = problem if factor == 1 else problem.widened(factor)

@@ -6,7 +6,7 @@ An instrument is composed of steps. It looks at a photograph (also enlarged, blu
 roughened, or tiled from its most textured part), or at a drawn signal, image or volume: cells,
 stars, phantoms, texture or text. The families are:
 
-- clean: none; grain, rounding and mild JPEG count as part of the scene.
+- clean: no noise; grain, rounding and mild JPEG count as part of the scene.
 - white, faint: Gaussian noise; the faint kind is drawn only under a blur or a named kind.
 - coloured: a smoothed, smeared, band-limited, band-pass or power-law spectrum, in any direction;
   mixed channels.
