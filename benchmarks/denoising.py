@@ -24,7 +24,7 @@ def in_colour(method):
     return functools.partial(method, channel_axis=-1)
 
 
-# As their papers give them, at each of SIGMAS.
+# As their papers give them, at each of SIGMAS. DnCNN is by Zhang et al. (2017).
 PUBLISHED = {
     "Set12": {
         "BM3D": (32.37, 29.97, 26.72),

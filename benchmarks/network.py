@@ -11,7 +11,6 @@ import venv
 from pathlib import Path
 
 NAME = "DnCNN (ONNX Runtime)"
-# From Zhang et al. (2017), on Set12 at sigma 25.
 
 
 @contextlib.contextmanager
