@@ -1,5 +1,7 @@
 """Products and transposes inside kernels, on operands too small to repay a call to BLAS."""
 
+import numpy as np
+
 from patchops._runtime.checks import Array
 from patchops._runtime.jit import inner, kernel
 from patchops._runtime.simd import LANES, TILE_ROWS, add_outer, load, store_tile, zero_tile
@@ -21,6 +23,18 @@ def multiply(
             for k in range(length):
                 tile = add_outer(tile, a, i * down + k * along, down, load(b, k * b.shape[1] + j))
             store_tile(out, i * out.shape[1] + j, out.shape[1], tile)
+
+
+@inner
+def product(a: Array, b: Array, out: Array) -> None:
+    """Set ``out = a @ b``. BLAS would pack b anew for a few rows, so it gets only ragged shapes.
+
+    It also gets all the work where registers are narrow, since it may know of a matrix unit.
+    """
+    if WIDTH >= 8 and len(a) % TILE_ROWS == 0 and b.shape[1] % LANES == 0:
+        multiply(a, False, b, out, len(a), len(b), b.shape[1])
+    else:
+        np.dot(a, b, out)
 
 
 @inner

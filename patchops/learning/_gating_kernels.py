@@ -1,4 +1,4 @@
-"""The entrywise parts of a cascade's step, and their derivatives. Arrays hold one patch a row.
+"""A cascade's step, and the derivatives of its entrywise parts. Arrays hold one patch a row.
 
 They use square roots where logarithms and exponentials are usual, because those vectorise.
 """
@@ -6,10 +6,35 @@ They use square roots where logarithms and exponentials are usual, because those
 import numpy as np
 
 from patchops._runtime.checks import Array
-from patchops._runtime.jit import kernel
+from patchops._runtime.jit import inner, kernel
+from patchops._runtime.small_algebra import product
 
 # A coefficient is cut off here before it is gated, so no outlier can move its neighbours far.
 LIMIT = 6
+# So many patches pass through all the layers together, and stay in the nearest cache meanwhile.
+BLOCK_ROWS = 32
+
+
+@kernel
+def layers(v: Array, weights: tuple[Array, ...], hidden: Array, kept: Array, out: Array) -> None:
+    """Take v through a step. `hidden` comes with what was carried, and leaves with the gate's units.
+
+    `kept` gets c, the energies, the scores and the gated c: of every patch, or of one block at a time.
+    """
+    W, A, a, B, b, D = weights
+    drive = np.empty((BLOCK_ROWS, len(a)), v.dtype)
+    for first in range(0, len(v), BLOCK_ROWS):
+        rows, count = slice(first, first + BLOCK_ROWS), min(BLOCK_ROWS, len(v) - first)
+        at = first % kept.shape[1]
+        c, energies = kept[0, at : at + count], kept[1, at : at + count]
+        scores, gated = kept[2, at : at + count], kept[3, at : at + count]
+        product(v[rows], W, c)
+        _energies(c, energies)
+        product(energies, A, drive[:count])
+        _rectify(hidden[rows], drive, a)
+        product(hidden[rows], B, scores)
+        _gate(scores, b, c, gated)
+        product(gated, D, out[rows])
 
 
 @kernel
@@ -35,8 +60,8 @@ def set_inputs(
                     target[k * channels + c] = (source[k * channels + c] - level) * factor
 
 
-@kernel
-def energies(c: Array, out: Array) -> None:
+@inner
+def _energies(c: Array, out: Array) -> None:
     """Set ``3 - 4 (1 + c²)^(-1/4)``, which rises like log(1 + c²) and then levels off."""
     one, three, four = c.dtype.type(1), c.dtype.type(3), c.dtype.type(4)
     source, target = c.reshape(-1), out.reshape(-1)
@@ -46,7 +71,7 @@ def energies(c: Array, out: Array) -> None:
 
 @kernel
 def add_energy_slopes(c: Array, upstream: Array, total: Array) -> None:
-    """Add `upstream` times the derivative of `energies` to `total`."""
+    """Add `upstream` times the derivative of the energies to `total`."""
     one = c.dtype.type(1)
     source, factor, target = c.reshape(-1), upstream.reshape(-1), total.reshape(-1)
     for i in range(len(source)):
@@ -54,14 +79,14 @@ def add_energy_slopes(c: Array, upstream: Array, total: Array) -> None:
         target[i] += factor[i] * (source[i] + source[i]) / (base * np.sqrt(np.sqrt(base)))
 
 
-@kernel
-def rectify(h: Array, bias: Array) -> None:
-    """Replace h by ``max(h + bias, 0)``."""
+@inner
+def _rectify(h: Array, drive: Array, bias: Array) -> None:
+    """Replace h by ``max(h + drive + bias, 0)``."""
     zero = h.dtype.type(0)
     for m in range(len(h)):
-        row = h[m]
+        row, more = h[m], drive[m]
         for k in range(len(row)):
-            value = row[k] + bias[k]
+            value = row[k] + more[k] + bias[k]
             row[k] = value if value > zero else zero
 
 
@@ -77,8 +102,8 @@ def rectify_back(h: Array, upstream: Array, bias_slope: Array) -> None:
             bias_slope[k] += value
 
 
-@kernel
-def gate(t: Array, bias: Array, c: Array, out: Array) -> None:
+@inner
+def _gate(t: Array, bias: Array, c: Array, out: Array) -> None:
     """Set ``g · clip(c)``, where ``2 g = 1 + s / √(1 + s²)`` and ``s = t + bias``."""
     one, half, limit = c.dtype.type(1), c.dtype.type(0.5), c.dtype.type(LIMIT)
     for m in range(len(c)):

@@ -13,6 +13,7 @@ import numpy as np
 
 from patchops._runtime.checks import Array
 from patchops._runtime.jit import kernel
+from patchops._runtime.simd import LANES, fma, load, splat, store
 
 
 def neighbours(centres: Sequence[Array], last_centres: Sequence[Array]) -> Array:
@@ -28,8 +29,8 @@ def neighbours(centres: Sequence[Array], last_centres: Sequence[Array]) -> Array
 
 def mixed(M: Array, last_hidden: Array, table: Array) -> Array:
     """Return the sum over t, for these rows of n."""
-    out = np.zeros((len(table), M.shape[1]), last_hidden.dtype)
-    _mix(M.astype(out.dtype, copy=False), last_hidden, table, out)
+    out = np.empty((len(table), M.shape[1]), last_hidden.dtype)
+    _mix(np.ascontiguousarray(M, out.dtype), np.ascontiguousarray(last_hidden), table, out)
     return out
 
 
@@ -42,13 +43,18 @@ def mixed_back(M: Array, last_hidden: Array, table: Array, upstream: Array) -> t
 
 @kernel
 def _mix(M: Array, last: Array, table: Array, out: Array) -> None:
+    units = M.shape[1]
+    whole = units - units % LANES
     for m in range(len(table)):
-        total = out[m]
-        for t in range(0, len(M), 3):
-            first, second, third = last[table[m, t]], last[table[m, t + 1]], last[table[m, t + 2]]
-            a, b, c = M[t], M[t + 1], M[t + 2]
-            for k in range(len(total)):
-                total[k] += a[k] * first[k] + b[k] * second[k] + c[k] * third[k]
+        for k in range(0, whole, LANES):
+            total = splat(out, 0)
+            for t in range(len(M)):
+                total = fma(load(M, t * units + k), load(last, table[m, t] * units + k), total)
+            store(out, m * units + k, total)
+        for k in range(whole, units):
+            out[m, k] = 0
+            for t in range(len(M)):
+                out[m, k] += M[t, k] * last[table[m, t], k]
 
 
 @kernel

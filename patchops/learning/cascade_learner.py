@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from patchops._runtime.checks import Array
+from patchops._runtime.simd import aligned
 from patchops.learning.cascade import Design, through_rounds
 from patchops.learning.conditioning import ConditionedStep, Conditioning
 from patchops.learning.crops import Batch
@@ -38,7 +39,7 @@ class CascadeLearner(Learner):
         pace: float,
     ) -> None:
         self._design, self._examples, self._pace = design, examples, pace
-        self.steps = [GatedStep(*map(np.copy, step.constrained(design.channels))) for step in steps]
+        self.steps = [GatedStep(*map(aligned, step.constrained(design.channels))) for step in steps]
         self.conditionings = [Conditioning(*map(np.copy, each)) for each in conditionings]
         self.carries = list(map(np.copy, carries))
         self.weights = named(self.steps, self.conditionings, self.carries)

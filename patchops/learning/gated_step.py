@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from patchops._runtime.checks import Array, finite
+from patchops._runtime.simd import aligned, aligned_empty
 from patchops.learning import _gating_kernels as kernels
 from patchops.operators.transforms import dct_matrix
 
@@ -77,7 +78,7 @@ class GatedStep(NamedTuple):
     @classmethod
     def checked(cls, arrays: list[Any], size: int, n_guides: int) -> Self:
         """Return the step with these weights, if they are finite and fit patches of `size` values."""
-        step = cls(*(finite(a, "Each weight").astype(np.float32, order="C") for a in arrays))
+        step = cls(*(aligned(finite(a, "Each weight").astype(np.float32)) for a in arrays))
         width, hidden = step.A.shape
         shapes = [((1 + n_guides) * size, width), (width, hidden), (hidden,)]
         if [a.shape for a in step] != [*shapes, (hidden, width), (width,), (width, size)]:
@@ -104,23 +105,23 @@ class GatedStep(NamedTuple):
         channels: int,
         sigma: float,
         carried: Array | None = None,
+        keep: bool = True,
     ) -> tuple[Array, Activations]:
-        """Return the change to each patch, over σ. `carried` is added to the gate's hidden units."""
-        size = patches.shape[1]
-        v = np.empty((len(patches), len(self.W)), patches.dtype)
+        """Return the change to each patch, over σ. The gate's hidden units are added to `carried`.
+
+        Without `keep`, which `backward` needs, only v and the hidden units are whole.
+        """
+        (count, size), dtype = patches.shape, patches.dtype
+        v, change = np.empty((count, len(self.W)), dtype), np.empty((count, size), dtype)
         for index, part in enumerate([patches, *differences]):
             # W ignores a patch's level, but float32 would not, so that is taken off first.
             kernels.set_inputs(part, channels, index == 0, 1 / sigma, v, index * size)
-        c = v @ self.W
-        energies = np.empty_like(c)
-        kernels.energies(c, energies)
-        hidden = energies @ self.A
-        if carried is not None:
-            hidden += carried
-        kernels.rectify(hidden, self.a)
-        scores, gated = hidden @ self.B, np.empty_like(c)
-        kernels.gate(scores, self.b, c, gated)
-        return gated @ self.D, Activations(v, c, energies, hidden, scores, gated)
+        hidden = np.zeros((count, len(self.a)), dtype) if carried is None else carried
+        kept = aligned_empty((4, count if keep else kernels.BLOCK_ROWS, len(self.b)), dtype)
+        weights = tuple(np.ascontiguousarray(weight, dtype) for weight in self)
+        kernels.layers(v, weights, hidden, kept, change)
+        c, energies, scores, gated = kept
+        return change, Activations(v, c, energies, hidden, scores, gated)
 
     def backward(
         self, kept: Activations, upstream: Array, later: Array | None = None

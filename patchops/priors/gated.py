@@ -48,12 +48,10 @@ class GatedPrior(PatchPrior):
 
     def prox_patches(self, patches: Array, tau: float) -> Array:
         """Return each row after the step."""
-        step, sigma = self._step, tau**0.5
-        if patches.dtype != step.W.dtype:
-            step = GatedStep(*(weights.astype(patches.dtype) for weights in step))
+        sigma = tau**0.5
         others = [self._layout.gather_at(image, self._starts) for image in self._differences]
         carried = None if self._heard is None else carry.mixed(*self._heard)
-        change, kept = step.forward(patches, others, self.channels, sigma, carried)
+        change, kept = self._step.forward(patches, others, self.channels, sigma, carried, False)
         if self._hidden is not None:
             self._hidden[...] = kept.hidden
         change *= sigma

@@ -14,6 +14,8 @@ if __name__ == "__main__":
     registers.REGISTERS = getattr(registers, sys.argv[1])
 
 from patchops._runtime import simd, simd_blocks, small_algebra
+from patchops.learning import carry
+from patchops.learning.gated_step import GatedStep
 from patchops.operators._separable import apply_separable
 from patchops.operators.layout import PatchLayout
 from patchops.operators.matching import match
@@ -81,7 +83,30 @@ def check_tiles():
     assert_allclose(out, a @ b, atol=1e-5)
 
 
-CHECKS = check_copying, check_matching, check_ridge, check_tiles
+def check_gated_step():
+    """Whole tiles take one product and ragged ones another; rows end inside a block, or with one."""
+    for count, width, units in (64, 32, 16), (75, 32, 16), (40, 20, 11), (3, 16, 32):
+        shapes = (16, width), (width, units), (units,), (units, width), (width,), (width, 16)
+        W, A, a, B, b, D = step = GatedStep(*(draw(*shape) / 2 for shape in shapes)).constrained(1)
+        patches, carried = draw(count, 16), draw(count, units)
+        c = (patches - patches.mean(1, keepdims=True)) @ W / 0.5
+        hidden = np.maximum((3 - 4 * (1 + c**2) ** -0.25) @ A + a + carried, 0)
+        s = hidden @ B + b
+        expected = ((1 + s / np.sqrt(1 + s**2)) / 2 * c.clip(-6, 6)) @ D
+        for keep in (True, False):
+            change, kept = step.forward(patches, [], 1, 0.5, carried.copy(), keep)
+            assert_allclose(change, expected, atol=1e-3)
+            assert_allclose(kept.hidden, hidden, atol=1e-3)
+
+
+def check_carry():
+    for units in 5, 16, 37:
+        M, last = draw(9, units), draw(11, units)
+        table = np.random.default_rng(0).integers(0, 11, (7, 9))
+        assert_allclose(carry.mixed(M, last, table), (M * last[table]).sum(1), atol=1e-5)
+
+
+CHECKS = check_copying, check_matching, check_ridge, check_tiles, check_gated_step, check_carry
 
 if __name__ == "__main__":
     for check in CHECKS:
