@@ -21,6 +21,7 @@ from benchmarks import (
     random_problems,
     real_data,
     real_noise,
+    release,
     resources,
     series,
     solving,
@@ -73,6 +74,7 @@ SECTIONS = _by_name(
 TOOLS = _by_name(
     tuning.tuning,
     ablations.ablations,
+    release.release,
     calibration.calibration,
     iterates.iterates,
     pictures.pictures,

@@ -10,6 +10,28 @@ from pyproximal.optimization.primaldual import PrimalDual
 import patchops as po
 
 
+def projection_matrix(side, n_views):
+    """Return parallel-beam projection as a sparse matrix, so that its adjoint is exact.
+
+    Each pixel is shared between the two detector bins nearest to its shadow.
+    """
+    n_bins = int(side * 2**0.5) + 3
+    down, right = np.indices((side, side)).reshape(2, -1) - (side - 1) / 2
+    angles = np.linspace(0, np.pi, n_views, endpoint=False)[:, None]
+    shadow = right * np.cos(angles) + down * np.sin(angles) + (n_bins - 1) / 2
+    rows = (shadow.astype(int) + n_bins * np.arange(n_views)[:, None]).ravel()
+    columns, share = np.tile(np.arange(side**2), 2 * n_views), shadow.ravel() % 1
+    entries = np.concatenate([1 - share, share]), (np.concatenate([rows, rows + 1]), columns)
+    return scipy.sparse.csr_array(entries, (n_views * n_bins, side**2), np.float32)
+
+
+def projector(side, n_views):
+    """Return `ParallelBeam`; or the matrix, in a release that has none."""
+    if hasattr(po, "ParallelBeam"):
+        return po.ParallelBeam((side, side), n_views)
+    return projection_matrix(side, n_views)
+
+
 def undersampled_fourier(side, acceleration):
     """Return Cartesian MRI that keeps the central rows of k-space, and others at random."""
     frequency = np.abs(np.fft.fftfreq(side))
