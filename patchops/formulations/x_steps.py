@@ -23,6 +23,7 @@ from solvers.steps import automatic_step, smooth_step
 # No frequency is taken to have less than this share of the mean power: quiet bands hold a model's errors.
 _LEAST_POWER = 0.5
 _MOST_STEPS = 40
+_PRIMAL_STEPS = "gram_diagonal", "cogram_diagonal", "solve_shifted", "precondition_shifted"
 
 
 def x_step(problem: Problem, effort: int) -> QuadraticStep:
@@ -31,9 +32,12 @@ def x_step(problem: Problem, effort: int) -> QuadraticStep:
         return functools.partial(smooth_step, max_iter=10 + 2 * effort)
     data, A = problem.likelihood, Linear(problem.operator)
     even = data.is_quadratic and np.all(data.known) and not np.ptp(data.mean_variance)
-    # In even noise the primal form serves, if it is closed or no larger than the dual one.
-    primal = even and (A.offers("solve_shifted") or data.values.size >= problem.start.size)
-    if data.is_correlated or (has_fast_cogram(A, data) and not primal):
+    fewer = data.values.size < problem.start.size
+    if has_fast_cogram(A, data):  # In even noise the primal form serves, if closed or no larger.
+        dual = not even or (fewer and not A.offers("solve_shifted"))
+    else:  # Plain conjugate gradients converge sooner on the smaller matrix.
+        dual = fewer and not any(map(A.offers, _PRIMAL_STEPS))
+    if dual or data.is_correlated:
         return DualStep(data, effort / 16, problem.gain)
     most = effort if A.offers("precondition_shifted") else 30
     step = functools.partial(

@@ -59,6 +59,16 @@ def test_every_kind_of_operator_gives_the_same_image(form):
     )
 
 
+def test_few_quiet_measurements_need_no_fast_steps():
+    scanner = po.ParallelBeam(X.shape, 10)
+    plain = scanner.matvec, scanner.rmatvec
+    ours, users = (
+        rmse(po.restore(scanner @ X, B, 0.5, shape=X.shape, quality="fast"), X)
+        for B in (scanner, plain)
+    )
+    assert users < 1.03 * ours
+
+
 @pytest.mark.parametrize("factor", [1e3, 1e-6])
 def test_scaling_the_operator_changes_nothing(factor):
     scaled = po.restore(factor * Y, po.Blur(X.shape, factor * KERNEL), 2 * factor)
