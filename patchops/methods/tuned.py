@@ -40,13 +40,14 @@ SYNTHESIS_MEAN_VARIANCE = 0.3
 SYNTHESIS_MEAN_WEIGHT = 0.85
 SYNTHESIS_MEAN_LAST = 0.3
 
-# Inverse problems: the prior's first noise level over the cube root of the steps, its last one, how much
-# of the data's noise adds to that, the prior's weight against the data, and ADMM's relaxation.
-INVERSE_FIRST_LEVEL = 0.11
+# Inverse problems: the prior's first noise level, over the relaxation and the cube root of the steps; its
+# last one, and how much of the data's noise adds to that; the prior's weight against the data; and ADMM's
+# relaxation if every pixel is measured, and if at most half are.
+INVERSE_FIRST_LEVEL = 0.098
 INVERSE_LAST_LEVEL = 0.028
 INVERSE_NOISE_SHARE = 0.4
 INVERSE_PRIOR_WEIGHT = 0.55
-INVERSE_RELAXATION = 1.12
+INVERSE_RELAXATION = (1.12, 1.5)
 
 # A result whose range passes the assumed one by the factor WIDER is found again, up to WIDEST. Noise over
 # LOW_SNR of the range is smoothed before that range is measured. These were set by hand.
@@ -76,8 +77,8 @@ WARN_SWING = 1.5
 # These trade time for quality, so no search sets them. The STEPS if every pixel is measured, if at most
 # half are, and if the likelihood is no square; the share of them with groups, their stride, and each
 # x-step's EFFORT.
-INVERSE_STEPS = {"fast": (6, 16, 16), "balanced": (16, 20, 32), "best": (40, 64, 64)}
-INVERSE_EFFORT = {"fast": (0, 4, 6), "balanced": (0.5, 4, 10), "best": (0.68, 3, 16)}
+INVERSE_STEPS = {"fast": (6, 10, 16), "balanced": (16, 16, 32), "best": (40, 48, 64)}
+INVERSE_EFFORT = {"fast": (0, 4, 6), "balanced": (0.6, 5, 10), "best": (0.68, 3, 16)}
 
 # sample_posterior: the white grain that is added to the default prior's law, since the cascade takes
 # flat areas for flatter than they are. Then the steps of each prox, by quality.

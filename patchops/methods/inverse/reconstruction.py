@@ -37,8 +37,10 @@ def reconstruct(problem: Problem, options: Options, weight: float) -> Array:
     """
     denoisers = step_denoisers(problem, options.denoiser, options.quality)
     effort = tuned.INVERSE_EFFORT[options.quality][-1]
-    # More steps afford a coarser start.
-    first = tuned.INVERSE_FIRST_LEVEL * len(denoisers) ** (1 / 3)
+    # Where the data does not hold it back, only the denoiser moves the iterate: so take longer steps.
+    relaxation = _by_coverage(problem, *tuned.INVERSE_RELAXATION, tuned.INVERSE_RELAXATION[0])
+    # More steps, and longer ones, afford a coarser start.
+    first = tuned.INVERSE_FIRST_LEVEL * relaxation * len(denoisers) ** (1 / 3)
     factor: float | None = 1.0
     while factor:
         wide = problem if factor == 1 else problem.widened(factor)
@@ -46,7 +48,7 @@ def reconstruct(problem: Problem, options: Options, weight: float) -> Array:
         levels = np.geomspace(max(first, 1.5 * last), last, len(denoisers))
         rho = tuned.INVERSE_PRIOR_WEIGHT / levels**2
         sigmas = math.sqrt(weight) * levels
-        u = factor * plug_and_play(wide, denoisers, sigmas, rho, effort, tuned.INVERSE_RELAXATION)
+        u = factor * plug_and_play(wide, denoisers, sigmas, rho, effort, relaxation)
         factor = wider_range(problem, u, factor)
     return u
 
@@ -73,7 +75,7 @@ def last_level(problem: Problem) -> float:
 def step_denoisers(problem: Problem, own: Denoiser | None, quality: str) -> list[Denoiser]:
     """Return each step's denoiser: the caller's `own`; or the cascade, which later pilots groups."""
     (grouped, stride, _), start = tuned.INVERSE_EFFORT[quality], problem.start
-    steps = _step_count(problem, *tuned.INVERSE_STEPS[quality])
+    steps = round(_by_coverage(problem, *tuned.INVERSE_STEPS[quality]))
     if own is not None:
         has_margin = start[problem.picture].size < start.size != math.prod(own.shape or ())
         return [
@@ -88,13 +90,13 @@ def step_denoisers(problem: Problem, own: Denoiser | None, quality: str) -> list
     return [early if step < (1 - grouped) * steps else late for step in range(steps)]
 
 
-def _step_count(problem: Problem, few: int, many: int, most: int) -> int:
-    """What an x-step leaves undetermined falls to the prior, and so to further steps."""
+def _by_coverage(problem: Problem, whole: float, half: float, otherwise: float) -> float:
+    """Interpolate between the values for when every pixel is measured, and for when half are."""
     data = problem.likelihood
     if not (problem.is_linear and data.is_quadratic):  # One step does not even meet the data.
-        return most
+        return otherwise
     measured = data.values.size * float(np.mean(data.known)) / problem.start.size
-    return round(float(np.interp(measured, [1 / 2, 1], [many, few])))
+    return float(np.interp(measured, [1 / 2, 1], [half, whole]))
 
 
 class _InPicture(Denoiser):

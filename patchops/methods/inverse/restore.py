@@ -100,9 +100,9 @@ def restore(
     Blur hides the contrast of thin lines, so if the result's range is over a quarter wider, the
     problem is solved again with that; `data_range` spares the repeat.
 
-    The prior denoises at a level that falls from 20 to 45% of the range to about 3%, or more if the
-    data is noisy. The qualities take 6 to 16 steps (with no groups), 16 to 20, and 40 to 64: more
-    as fewer pixels are measured. Noise that is not even and Gaussian takes 16, 32 and 64.
+    The prior denoises at a level that falls from 20 to 55% of the range to about 3%, or more if the
+    data is noisy. The qualities take 6 to 10 steps (with no groups), 16, and 40 to 48: more, and
+    longer, as fewer pixels are measured. Noise that is not even and Gaussian takes 16, 32 and 64.
 
     - Variance that grows with intensity is taken at the prediction, and the total light is kept.
     - Correlated noise enters by its covariance, but no frequency is taken to hold under half of the

@@ -28,13 +28,13 @@ PINNED = {
     "pog_nlm": 28.558,
     "glide": 28.605,
     "synthesis_denoise": 28.370,
-    "deblur fast": 32.297,
+    "deblur fast": 32.342,
     "deblur balanced": 32.391,
-    "deblur best": 32.374,
-    "deblur poisson": 27.685,
-    "inpaint": 32.302,
-    "upscale": 31.228,
-    "restore": 30.827,
+    "deblur best": 32.378,
+    "deblur poisson": 27.639,
+    "inpaint": 32.091,
+    "upscale": 31.147,
+    "restore": 30.787,
 }
 
 GREY, COLOUR = camera(64), astronaut(48)
