@@ -117,7 +117,8 @@ def upscale(
 ) -> Array:
     """Recover x from ``image = convolve(x, kernel)[(factor - 1) // 2 :: factor] + noise``.
 
-    Each input pixel is centred on the block of output pixels that it becomes.
+    Each input pixel is centred on the block of output pixels that it becomes. In a small image, dense
+    texture can pass for noise and be smoothed, so state ``sigma=0`` if the image is clean.
 
     Parameters
     ----------
