@@ -74,7 +74,8 @@ class Linear:
     def check_adjoint(self, like: Array) -> None:
         """Compare ⟨A x, y⟩ with ⟨x, Aᴴ y⟩ on seeded vectors of the unknown's type.
 
-        A pair that nearly matches, as the projectors of CT packages do, passes with a warning.
+        A pair that nearly matches, as the projectors of CT packages do, passes with a warning. So
+        does an exact pair whose ``solve_shifted`` is wrong.
         """
         if self.is_identity or self.offers("gram_diagonal") or self.offers("cogram_diagonal"):
             return
@@ -82,6 +83,8 @@ class Linear:
         image = self.forward(x := _random(rng, like))
         left, right, typical = self._products(x, image, _random(rng, image))
         if abs(left - right) <= 1e-3 * typical:
+            if self.offers("solve_shifted"):
+                self._check_shifted_solve(x, image)
             return
         errors = []
         for _ in range(_PROBES):
@@ -94,13 +97,27 @@ class Linear:
         if mismatch > _MOST_MISMATCH or abs(square - rival) > _MOST_BIAS * square:
             raise ValueError(
                 f"The operator's adjoint is wrong: ⟨A x, y⟩ = {left:.6g} but ⟨x, Aᴴ y⟩ = "
-                f"{right:.6g}. Make rmatvec the exact conjugate transpose of matvec, not an inverse."
+                f"{right:.6g}. Make it (rmatvec) the exact conjugate transpose, not an inverse."
             )
         warnings.warn(
             f"The operator's adjoint is off by about {mismatch:.0%}. That is usual for a CT "
             "projector, but the result is then no exact minimum; an exact rmatvec is safer.",
             stacklevel=2,
         )
+
+    def _check_shifted_solve(self, x: Array, image: Array) -> None:
+        """A wrong closed form would let a solver converge, to the wrong point."""
+        shift = squared_norm(image) / squared_norm(x) or 1.0
+        rhs = self.adjoint(image, real=not np.iscomplexobj(x)) + shift * x
+        error = np.linalg.norm(np.ravel(self.steps.solve_shifted(rhs, shift)) - x) / np.linalg.norm(
+            x
+        )
+        if not error <= 1e-2:
+            warnings.warn(
+                f"The operator's solve_shifted(b, s) misses the solution of (AᴴA + s I) x = b by "
+                f"{error:.0%}. Correct it; or, if it is only approximate, name it precondition_shifted.",
+                stacklevel=3,
+            )
 
     def _products(self, x: Array, image: Array, y: Array) -> tuple[float, float, float]:
         """Return ⟨A x, y⟩, ⟨x, Aᴴ y⟩, and about how large their sum is for random vectors."""

@@ -19,6 +19,10 @@ class SolverError(ArithmeticError):
 class Status(enum.StrEnum):
     """Why a run ended.
 
+    ``CONVERGED``: the residuals fell below the solver's `tol`. ``MAX_ITER``: they had not, at the last
+    iteration. ``SCHEDULE_ENDED``: every given penalty was used. ``SETTLED``: a default schedule came
+    to rest on a non-convex problem. ``STOPPED``: the callback ended the run.
+
     Examples
     --------
     >>> po.Status.MAX_ITER == "max_iter"

@@ -72,7 +72,10 @@ class FourierStep:
     def __call__(self, system: NormalEquations, x: Array) -> Array:
         """Return the solution of `system`."""
         _require(
-            self, system, "one operator with solve_shifted(), and constant diagonals otherwise"
+            self,
+            system,
+            "one operator with solve_shifted(), and constant diagonals otherwise, which patches "
+            'have with boundary="periodic"',
         )
         diagonal, [(weight, linear)] = system._parts
         solution = linear.steps.solve_shifted(system.rhs / weight, diagonal / weight)

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pylops
 import pyproximal
@@ -44,3 +46,19 @@ def test_a_step_that_does_not_fit_says_so():
         po.ADMM(step=po.DiagonalStep()).solve(
             po.LeastSquares([1], [[2]]), [po.Term(pyproximal.L1())]
         )
+
+
+@pytest.mark.parametrize("factor", [1, 1e-3])
+def test_a_wrong_closed_form_draws_a_warning(factor):
+    class Slipped(Circulant):
+        def solve_shifted(self, rhs, shift):
+            return super().solve_shifted(rhs, 1.1 * shift)
+
+    def solve(kind):
+        f = po.LeastSquares(normal(9, seed=1), factor * kind(normal(9)))
+        po.ADMM(max_iter=2).solve(f, [po.Term(pyproximal.L1())])
+
+    with pytest.warns(UserWarning, match="solve_shifted.*precondition_shifted"):
+        solve(Slipped)
+    with warnings.catch_warnings(action="error"):
+        solve(Circulant)
