@@ -197,7 +197,8 @@ def with_mean_penalty(prior: GaussianMixturePrior) -> GaussianMixturePrior:
     """Return `prior` for a range of 1, with no direction left free."""
     if not isinstance(prior, GaussianMixturePrior) or prior.channels > 1:
         raise TypeError(
-            "This set-up needs a grey GaussianMixturePrior; pass others to synthesis_map."
+            "This set-up needs a grey GaussianMixturePrior. Pass others to synthesis_map, with a "
+            "low-pass image set aside and a penalty on each patch's mean."
         )
     prior = prior.with_options(data_range=1.0, shortlist=True)
     if not prior.remove_mean:
