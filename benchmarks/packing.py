@@ -1,7 +1,6 @@
 """``python -m benchmarks.packing IN OUT`` stores a cascade in half precision, for shipping.
 
-The shipped white-noise models of images, and those of iterates and video, are so stored. Those for
-coloured noise and volumes have only A, B, U, V, p and q rounded; in colour, W too.
+The shipped models of images and video are so stored. Those of volumes have only A and B rounded.
 """
 
 import sys

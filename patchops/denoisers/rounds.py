@@ -1,5 +1,6 @@
 """Rounds of group filters, each with the last result as its pilot."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import TypeAlias
@@ -84,6 +85,9 @@ class GroupRounds(Denoiser):
         How much of the first pilot is mixed into the result.
     locality : float
         As for `GroupExtraction`, over σ².
+    coloured : sequence of Round, or callable, optional
+        The schedule for coloured noise, in place of `schedules`. Neighbouring pixels share such
+        noise, so it gains more from a short stride than white noise does.
 
     Examples
     --------
@@ -101,11 +105,12 @@ class GroupRounds(Denoiser):
         noise_kept: float = 0.85,
         pilot_share: float = 0.0,
         locality: float = 1e-4,
+        coloured: Schedule | None = None,
     ) -> None:
         super().__init__()
-        if not schedules or any(isinstance(schedule, Round) for schedule in schedules):
+        if not schedules or any(isinstance(each, Round) for each in (*schedules, coloured)):
             raise TypeError("GroupRounds needs a list of rounds: GroupRounds([Round(...), ...]).")
-        self.schedules = schedules
+        self.schedules, self.coloured = schedules, coloured
         self.noise_kept = number(noise_kept, "noise_kept", allow_zero=True)
         self.pilot_share = number(pilot_share, "pilot_share", allow_zero=True)
         self.locality = number(locality, "locality", allow_zero=True)
@@ -117,8 +122,9 @@ class GroupRounds(Denoiser):
         if not context.pilots:
             raise ValueError("GroupRounds needs a pilot; put it after another stage of a Chain.")
         if context.spectrum is not None:
-            last = replace(context, pilots=context.pilots[-1:])
-            return whitened(self, image, sigma, last)
+            rounds = copy.copy(self)
+            rounds.schedules = self.schedules if self.coloured is None else (self.coloured,)
+            return whitened(rounds, image, sigma, replace(context, pilots=context.pilots[-1:]))
         pilot = context.pilots[-1]
         motion = None
         if context.series and image.ndim == 4 and len(image) > 1:

@@ -47,11 +47,12 @@ def default_chain(quality: Quality = "balanced") -> Chain:
     one_of(quality, "quality", QUALITIES)
     stages: list[Denoiser] = [Trained()]
     if quality != "fast":
-        schedules = [_short] if quality == "balanced" else [_short, _patient]
+        schedules = [_sparse] if quality == "balanced" else [_short, _patient]
         rounds = GroupRounds(
             *schedules,
             noise_kept=tuned.ROUNDS_NOISE_KEPT,
             locality=tuned.ROUNDS_LOCALITY,
+            coloured=_short if quality == "balanced" else None,
         )
         stages += [rounds, Trained(closing=True, large=quality == "best")]
     if quality == "best":
@@ -122,6 +123,14 @@ def _short(sigma: float, channels: int) -> list[Round]:
         Round(Gaussian, side, count, 28, 4),
         Round(Gaussian),
     ]
+
+
+def _sparse(sigma: float, channels: int) -> list[Round]:
+    """In grey, references need not overlap: their groups do, and that is enough for the closing rounds."""
+    rounds = _short(sigma, channels)
+    if channels > 1:
+        return rounds
+    return [replace(r, stride=r.patch_size or r.stride, search_radius=27) for r in rounds]
 
 
 def _patient(sigma: float, channels: int) -> list[Round]:

@@ -281,3 +281,15 @@ def test_any_shape_in_coloured_noise(shape, channels):
     noise = draw_noise(model, np.zeros((*shape, channels)), np.random.default_rng(0))
     result = po.denoise(5 + noise, model, channel_axis=-1, quality="fast")
     assert rmse(result, 5) < 1.001 * rmse(noise, 0) + 1e-6
+
+
+def test_coloured_noise_gets_its_own_schedule():
+    wide, close = ([po.Round(po.LocalGaussianPrior, 5, stride=stride)] for stride in (5, 3))
+
+    def denoised(noise, schedule, **options):
+        chain = po.Chain([po.PatchCascade.natural(), po.GroupRounds(schedule, **options)])
+        return po.denoise(NOISY[:40, :40], noise, prior=chain)
+
+    assert_array_equal(denoised(15, wide, coloured=close), denoised(15, wide))
+    assert_array_equal(denoised(MODEL, wide, coloured=close), denoised(MODEL, close))
+    assert rmse(denoised(MODEL, wide), denoised(MODEL, close)) > 0.1

@@ -13,11 +13,11 @@ from tests.helpers import add_noise, astronaut, camera, rmse
 TOLERANCE = 0.03
 PINNED = {
     "denoise fast": 29.399,
-    "denoise balanced": 29.343,
+    "denoise balanced": 29.344,
     "denoise best": 29.415,
-    "denoise fast colour": 30.495,
-    "denoise balanced colour": 30.550,
-    "denoise best colour": 30.587,
+    "denoise fast colour": 30.501,
+    "denoise balanced colour": 30.543,
+    "denoise best colour": 30.574,
     "epll": 29.186,
     "bm3d": 28.706,
     "bm3d colour": 29.692,
