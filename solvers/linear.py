@@ -109,9 +109,8 @@ class Linear:
         """A wrong closed form would let a solver converge, to the wrong point."""
         shift = squared_norm(image) / squared_norm(x) or 1.0
         rhs = self.adjoint(image, real=not np.iscomplexobj(x)) + shift * x
-        error = np.linalg.norm(np.ravel(self.steps.solve_shifted(rhs, shift)) - x) / np.linalg.norm(
-            x
-        )
+        solution = np.ravel(self.steps.solve_shifted(rhs, shift))
+        error = np.sqrt(squared_norm(solution - x) / squared_norm(x))
         if not error <= 1e-2:
             warnings.warn(
                 f"The operator's solve_shifted(b, s) misses the solution of (AᴴA + s I) x = b by "
