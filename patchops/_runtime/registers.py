@@ -1,7 +1,6 @@
 """The vector registers of the processor that Numba compiles for, which size the kernels' blocks.
 
-A block of sums that spills to memory runs at under half the speed. Masked stores are used only with
-AVX-512: on AMD's Zen 3 they copy patches ten times more slowly. The sizes for NEON and SSE come from
+A block of sums that spills to memory runs at under half the speed. The sizes for NEON and SSE come from
 counting registers, and have not been timed.
 """
 
@@ -19,17 +18,16 @@ define <16 x float> @probe(<16 x float> %a) {
 
 
 class Registers(NamedTuple):
-    """How many there are, the float32 values in each, and whether masked stores are fast."""
+    """How many there are, and the float32 values in each."""
 
     number: int
     width: int
-    masks: bool
 
 
-AVX512 = Registers(32, 16, masks=True)
-AVX2 = Registers(16, 8, masks=False)
-NEON = Registers(32, 4, masks=False)
-SSE = Registers(16, 4, masks=False)
+AVX512 = Registers(32, 16)
+AVX2 = Registers(16, 8)
+NEON = Registers(32, 4)
+SSE = Registers(16, 4)
 
 
 def target_registers() -> Registers:

@@ -1,7 +1,7 @@
 """Copies and sums of a run of 1 to `LANES` adjacent floats, which touch nothing beyond the run.
 
-AVX-512 masks one vector. Elsewhere masked stores are slow or missing, so a run is covered by one
-plain vector, or by two that overlap. Both are read before either is written, so they agree.
+A run is covered by one plain vector, or by two that overlap. Both are read before either is written,
+so they agree. One masked vector takes a third longer on AMD's Zen 5, and ten times as long on Zen 3.
 """
 
 from collections.abc import Callable
@@ -11,24 +11,10 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from patchops._runtime.registers import REGISTERS
-from patchops._runtime.simd import _INT, LANES, _address, _broadcast, _llvm, _multiply_add
+from patchops._runtime.simd import _address, _broadcast, _multiply_add
 
 # From a vector of each operand, the new vector of the first.
 Formula = Callable[..., Any]
-
-
-def _masked(builder: Any, count: Any, starts: list[Any], formula: Formula) -> None:
-    vector = ir.VectorType(starts[0].type.pointee, LANES)
-    limit = _broadcast(builder, builder.trunc(count, _INT), LANES)
-    mask = builder.icmp_signed("<", limit.type(list(range(LANES))), limit)
-    places = [[builder.bitcast(start, vector.as_pointer()), _INT(4), mask] for start in starts]
-    operands = [
-        _llvm(builder, "llvm.masked.load.{}.p0", vector, vector, [*place, vector(None)])
-        for place in places
-    ]
-    stored = [formula(*operands), *places[0]]
-    _llvm(builder, "llvm.masked.store.{}.p0", vector, ir.VoidType(), stored)
 
 
 def _plain(
@@ -68,7 +54,7 @@ def _update(context: Any, builder: Any, signature: Any, args: Any, formula: Form
         for i, kind in enumerate(signature.args)
         if isinstance(kind, types.Array)
     ]
-    (_masked if REGISTERS.masks else _overlapping)(builder, args[0], starts, formula)
+    _overlapping(builder, args[0], starts, formula)
 
 
 def _transfer(combine: Callable[[Any, Any, Any], Any]) -> Any:

@@ -78,9 +78,10 @@ def check_ridge():
 def check_tiles():
     patches, factors = draw(19, 45), [draw(9, 9), draw(5, 5)]
     assert_allclose(apply_separable(patches, factors), patches @ np.kron(*factors).T, atol=1e-4)
-    a, b, out = draw(16, 5), draw(5, 32), draw(16, 32)
-    small_algebra.multiply(a, False, b, out, 16, 5, 32)
-    assert_allclose(out, a @ b, atol=1e-5)
+    for columns in 16, 32, 80:  # Tiles go singly, in pairs, or both.
+        a, b, out = draw(16, 5), draw(5, columns), draw(16, columns)
+        small_algebra.multiply(a, False, b, out, 16, 5, columns)
+        assert_allclose(out, a @ b, atol=1e-5)
 
 
 def check_gated_step():
