@@ -6,12 +6,12 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
-import scipy.ndimage
 
 from patchops._runtime import threads
 from patchops._runtime.checks import Array, number, whole_number
 from patchops.denoisers.averaging import PatchAverage
 from patchops.denoisers.base import Denoiser, DenoiserContext, whitened
+from patchops.operators.boxes import box_sums
 from patchops.operators.grouping import Grouping
 from patchops.operators.motion import estimate_motion
 from patchops.priors.base import PatchPrior
@@ -167,4 +167,5 @@ class GroupRounds(Denoiser):
 def _local_rms(values: Array) -> Array:
     energy = np.einsum("...c,...c->...", values, values) / values.shape[-1]
     side = round(_WINDOW_PIXELS ** (1 / energy.ndim))
-    return np.sqrt(scipy.ndimage.uniform_filter(energy, side).clip(0))[..., None]
+    padded = np.pad(energy, (side // 2, (side - 1) // 2), "symmetric")
+    return np.sqrt(box_sums(padded, (side,) * energy.ndim) / side**energy.ndim)[..., None]

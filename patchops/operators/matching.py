@@ -3,13 +3,13 @@
 import math
 
 import numpy as np
-import scipy.ndimage
 
 from patchops._runtime import threads
 from patchops._runtime.checks import Array
 from patchops._runtime.simd import aligned_empty
 from patchops._runtime.simd_blocks import BLOCK, SCALARS, WIDTH
 from patchops.operators._matching_kernels import SPAN, match_blocks
+from patchops.operators.boxes import box_sums
 from patchops.operators.motion import followed
 
 # Far too small to change a match, but it orders the exact ties of a flat region by nearness.
@@ -57,7 +57,8 @@ def match(
     windows, area = np.hstack([first, sides]), int(sides.prod(1).max())
     margins = np.maximum(corners - first, first + sides - corners).max(0).max(0)
     bias = _bias(reach, margins, _TIE_BREAK + slope * math.prod(extent))
-    norms = _norms(guide, extent, last)
+    sums, norms = box_sums(grey.reshape(shape) ** 2, extent), np.full_like(guide, np.inf)
+    norms[tuple(map(slice, sums.shape))] = sums
     out = np.empty((grid[..., 0].size, count), np.int64)
 
     def work(part: slice) -> None:
@@ -81,16 +82,6 @@ def _blocks(grid: Array) -> Array:
     numbers = np.pad(numbers, spare, "edge")
     squares = numbers.reshape(-1, tall, numbers.shape[2] // wide, wide).swapaxes(1, 2)
     return table.take(squares.reshape(-1, SCALARS), axis=0)
-
-
-def _norms(guide: Array, extent: tuple[int, ...], last: Array) -> Array:
-    """Return the squared norm of the patch that starts at each pixel, or infinity if none fits."""
-    norms = guide**2 * np.float32(math.prod(extent))
-    for axis, n in enumerate(extent):
-        if n > 1:
-            norms = scipy.ndimage.uniform_filter1d(norms, n, axis, origin=-(n // 2))
-    norms[:, last[1] + 1 :] = norms[:, :, last[2] + 1 :] = np.inf
-    return norms
 
 
 def _bias(reach: Array, margins: Array, slope: float) -> Array:

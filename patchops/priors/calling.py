@@ -26,8 +26,10 @@ def depth(instance: object, name: str) -> float:
     """Return how far up its classes an object gets `name`: -1 from itself, infinity from none."""
     if name in vars(instance):
         return -1
-    classes = enumerate(type(instance).__mro__)
-    return next((level for level, cls in classes if name in vars(cls)), math.inf)
+    for level, cls in enumerate(type(instance).__mro__):
+        if name in cls.__dict__:
+            return level
+    return math.inf
 
 
 def is_current(instance: object, hook: str, *methods: str) -> bool:
