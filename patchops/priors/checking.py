@@ -45,8 +45,15 @@ def check_prior(prior: PatchPrior, *, scale: float = 1.0) -> None:
     for tau in (0.3 * scale**2, 0.01 * scale**2, 3 * scale**2):
         for dtype in (np.float64, np.float32):
             patches = (sizes * rng.standard_normal((_ROWS, prior.patch_size))).astype(dtype)
-            for kind, fault in _faults(prior, patches, tau):
-                faults.setdefault(kind, fault)
+            try:
+                for kind, fault in _faults(prior, patches, tau):
+                    faults.setdefault(kind, fault)
+            except Exception as error:
+                error.add_note(
+                    f"check_prior passed {patches.dtype} patches of shape {patches.shape}, one a "
+                    f"row, since the prior's patch_shape is {prior.patch_shape}."
+                )
+                raise
     if faults:
         listing = "".join(f"\n- {fault}" for fault in faults.values())
         raise ValueError(f"{type(prior).__name__} has {len(faults)} fault(s):{listing}")

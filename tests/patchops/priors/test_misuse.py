@@ -89,3 +89,9 @@ def test_a_smooth_prior_names_a_wrong_function(cost, gradient, message):
 def test_a_smooth_prior_may_rest_at_a_kink():
     prior = po.SmoothPrior(lambda z: 1 + np.abs(z).sum(1), lambda z: np.where(z < 0, -1.0, 1), 2)
     assert_allclose(prior.prox(np.zeros(2), 1), 0, atol=1e-9)
+
+
+def test_an_error_inside_a_checked_prior_says_what_it_was_given():
+    meant_for_squares = po.PatchDenoiserPrior(lambda patches, sigma: patches @ np.eye(36), 6)
+    with pytest.raises(ValueError, match=r"patch_shape is \(6,\)"):
+        po.check_prior(meant_for_squares)
