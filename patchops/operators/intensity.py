@@ -28,8 +28,15 @@ def intensity_bounds(pixels: Array) -> tuple[float, float]:
         moved = list(lines)
         moved[axis] = (lines[axis] + by) % shape[axis]
         neighbours.append(pixels[np.ix_(*moved)])
-    medians = np.sort(np.stack(neighbours, -1).astype(np.float64))[..., 2]
+    medians = _median_of_five(*neighbours).astype(np.float64)
     low, high = np.percentile(medians, [_TAIL, 100 - _TAIL])
     if low == high:  # Nearly all background.
         return float(pixels.min()), float(pixels.max())
     return float(low), float(high)
+
+
+def _median_of_five(a: Array, b: Array, c: Array, d: Array, e: Array) -> Array:
+    """Drop the least and the greatest of four, and clip the fifth to the other two."""
+    one = np.maximum(np.minimum(a, b), np.minimum(c, d))
+    other = np.minimum(np.maximum(a, b), np.maximum(c, d))
+    return e.clip(np.minimum(one, other), np.maximum(one, other))
