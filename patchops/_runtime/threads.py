@@ -13,6 +13,7 @@ from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
@@ -24,6 +25,8 @@ Outcome = TypeVar("Outcome")
 
 # Values in one chunk of patches: large enough to hide Python's overhead, small enough for a cache.
 CHUNK_VALUES = 1 << 17
+# Freeing one large block makes glibc keep the heap, where it would map each chunk's arrays afresh.
+np.empty(30_000_000, np.uint8)
 
 
 @dataclass(frozen=True)

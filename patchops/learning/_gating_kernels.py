@@ -16,40 +16,78 @@ BLOCK_ROWS = 32
 
 
 @kernel
-def layers(v: Array, weights: tuple[Array, ...], hidden: Array, kept: Array, out: Array) -> None:
-    """Take v through a step. `hidden` comes with what was carried, and leaves with the gate's units.
-
-    `kept` gets c, the energies, the scores and the gated c: of every patch, or of one block at a time.
-    """
-    W, A, a, B, b, D = weights
-    drive = np.empty((BLOCK_ROWS, len(a)), v.dtype)
-    for first in range(0, len(v), BLOCK_ROWS):
-        rows, count = slice(first, first + BLOCK_ROWS), min(BLOCK_ROWS, len(v) - first)
-        at = first % kept.shape[1]
-        c, energies = kept[0, at : at + count], kept[1, at : at + count]
-        scores, gated = kept[2, at : at + count], kept[3, at : at + count]
-        product(v[rows], W, c)
-        _energies(c, energies)
-        product(energies, A, drive[:count])
-        _rectify(hidden[rows], drive, a)
-        product(hidden[rows], B, scores)
-        _gate(scores, b, c, gated)
-        product(gated, D, out[rows])
+def stepped(
+    patches: Array,
+    differences: Array,
+    channels: int,
+    sigma: float,
+    weights: tuple[Array, ...],
+    hidden: Array,
+    v: Array,
+    scratch: Array,
+    out: Array,
+) -> None:
+    """Set `out` to the patches after a step, a block at a time; `v` and `scratch` hold one block."""
+    factor = patches.dtype.type(sigma)
+    for first in range(0, len(patches), BLOCK_ROWS):
+        rows = slice(first, first + BLOCK_ROWS)
+        _set_inputs(patches[rows], differences[rows], channels, 1 / sigma, v)
+        _layers(v[: len(out[rows])], weights, hidden[rows], scratch, 0, out[rows])
+        before, after = patches[rows].reshape(-1), out[rows].reshape(-1)
+        for i in range(len(after)):
+            after[i] = before[i] + factor * after[i]
 
 
 @kernel
-def set_inputs(
-    patches: Array, channels: int, centred: bool, scale: float, out: Array, at: int
+def recorded(
+    patches: Array,
+    differences: Array,
+    channels: int,
+    sigma: float,
+    weights: tuple[Array, ...],
+    hidden: Array,
+    v: Array,
+    kept: Array,
+    change: Array,
 ) -> None:
-    """Write scaled patches into the columns of `out` from `at` on; if `centred`, less a pixel."""
+    """Set `change` to the step over σ, and leave every patch's activations in `v` and `kept`."""
+    for first in range(0, len(patches), BLOCK_ROWS):
+        rows = slice(first, first + BLOCK_ROWS)
+        _set_inputs(patches[rows], differences[rows], channels, 1 / sigma, v[rows])
+        _layers(v[rows], weights, hidden[rows], kept, first, change[rows])
+
+
+@inner
+def _layers(
+    v: Array, weights: tuple[Array, ...], hidden: Array, kept: Array, at: int, out: Array
+) -> None:
+    """Take v through a step. `hidden` comes with what was carried, and leaves with the gate's units.
+
+    From row `at` on, `kept` gets c, the energies, the scores and the gated c.
+    """
+    W, A, a, B, b, D = weights
+    rows, drive = slice(at, at + len(v)), np.empty_like(hidden)
+    c, energies, scores, gated = kept[0, rows], kept[1, rows], kept[2, rows], kept[3, rows]
+    product(v, W, c)
+    _energies(c, energies)
+    product(energies, A, drive)
+    _rectify(hidden, drive, a)
+    product(hidden, B, scores)
+    _gate(scores, b, c, gated)
+    product(gated, D, out)
+
+
+@inner
+def _set_inputs(patches: Array, differences: Array, channels: int, scale: float, v: Array) -> None:
+    """Write each patch and its differences, scaled, side by side.
+
+    W ignores a patch's level, but float32 would not, so the middle pixel is taken off first.
+    """
     factor, size = patches.dtype.type(scale), patches.shape[1]
     middle = size // channels // 2 * channels
     for m in range(len(patches)):
-        source, target = patches[m], out[m, at : at + size]
-        if not centred:
-            for k in range(size):
-                target[k] = source[k] * factor
-        elif channels == 1:
+        source, target = patches[m], v[m]
+        if channels == 1:
             level = source[middle]
             for k in range(size):
                 target[k] = (source[k] - level) * factor
@@ -58,6 +96,9 @@ def set_inputs(
                 level = source[middle + c]
                 for k in range(size // channels):
                     target[k * channels + c] = (source[k * channels + c] - level) * factor
+        source, target = differences[m], v[m, size:]
+        for k in range(len(source)):
+            target[k] = source[k] * factor
 
 
 @inner

@@ -27,9 +27,10 @@ def neighbours(centres: Sequence[Array], last_centres: Sequence[Array]) -> Array
     return table
 
 
-def mixed(M: Array, last_hidden: Array, table: Array) -> Array:
+def mixed(M: Array, last_hidden: Array, table: Array, out: Array | None = None) -> Array:
     """Return the sum over t, for these rows of n."""
-    out = np.empty((len(table), M.shape[1]), last_hidden.dtype)
+    if out is None:
+        out = np.empty((len(table), M.shape[1]), last_hidden.dtype)
     _mix(np.ascontiguousarray(M, out.dtype), np.ascontiguousarray(last_hidden), table, out)
     return out
 

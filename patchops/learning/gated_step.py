@@ -98,6 +98,18 @@ class GatedStep(NamedTuple):
         own -= own.mean(0)
         return self._replace(W=W, D=(D - D.mean(1, keepdims=True)).reshape(self.D.shape))
 
+    def apply(
+        self, patches: Array, differences: Array, channels: int, sigma: float, hidden: Array
+    ) -> Array:
+        """Return the patches after the step; each row of `differences` holds those of every guide.
+
+        `hidden` comes with what was carried, and leaves with the gate's units. It is all one kernel,
+        since a thread that comes back to Python may have to sleep until the GIL is free.
+        """
+        arrays = self._room(patches, kernels.BLOCK_ROWS)
+        kernels.stepped(patches, differences, channels, sigma, self._as(patches), hidden, *arrays)
+        return arrays[-1]
+
     def forward(
         self,
         patches: Array,
@@ -105,23 +117,24 @@ class GatedStep(NamedTuple):
         channels: int,
         sigma: float,
         carried: Array | None = None,
-        keep: bool = True,
     ) -> tuple[Array, Activations]:
-        """Return the change to each patch, over σ. The gate's hidden units are added to `carried`.
-
-        Without `keep`, which `backward` needs, only v and the hidden units are whole.
-        """
-        (count, size), dtype = patches.shape, patches.dtype
-        v, change = np.empty((count, len(self.W)), dtype), np.empty((count, size), dtype)
-        for index, part in enumerate([patches, *differences]):
-            # W ignores a patch's level, but float32 would not, so that is taken off first.
-            kernels.set_inputs(part, channels, index == 0, 1 / sigma, v, index * size)
-        hidden = np.zeros((count, len(self.a)), dtype) if carried is None else carried
-        kept = aligned_empty((4, count if keep else kernels.BLOCK_ROWS, len(self.b)), dtype)
-        weights = tuple(np.ascontiguousarray(weight, dtype) for weight in self)
-        kernels.layers(v, weights, hidden, kept, change)
+        """Return the change to each patch, over σ. The gate's hidden units are added to `carried`."""
+        joined = np.hstack([patches[:, :0], *differences])
+        hidden = (
+            np.zeros((len(patches), len(self.a)), patches.dtype) if carried is None else carried
+        )
+        v, kept, change = self._room(patches, len(patches))
+        weights = self._as(patches)
+        kernels.recorded(patches, joined, channels, sigma, weights, hidden, v, kept, change)
         c, energies, scores, gated = kept
         return change, Activations(v, c, energies, hidden, scores, gated)
+
+    def _room(self, patches: Array, rows: int) -> list[Array]:
+        shapes = (rows, len(self.W)), (4, rows, len(self.b)), patches.shape
+        return [aligned_empty(shape, patches.dtype) for shape in shapes]
+
+    def _as(self, patches: Array) -> tuple[Array, ...]:
+        return tuple(np.ascontiguousarray(weight, patches.dtype) for weight in self)
 
     def backward(
         self, kept: Activations, upstream: Array, later: Array | None = None

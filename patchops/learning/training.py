@@ -86,8 +86,6 @@ def descend(
     label: str,
 ) -> list[tuple[int, float]]:
     """Call ``advance(step, spent, rate, memory)`` until the budget is gone; return the scores."""
-    # Freeing one large block makes glibc keep the heap, where it would map each array afresh.
-    np.empty(30_000_000, np.uint8)
     memory: dict[str, Array] = {}
     step, seconds, scores = _resumed(budget.checkpoint, weights, memory)
     scores = scores or [(0, score())]

@@ -70,7 +70,7 @@ class PatchLayout:
 
     def gather_at(self, padded: Array, starts: Array) -> Array:
         """Return the rows of P x that have these `starts`."""
-        patches = np.empty((len(starts), self.row_size), padded.dtype)
+        patches = np.empty((len(starts), starts.shape[1] * len(self.offsets)), padded.dtype)
         self._move(_copying.gather, padded, starts, patches)
         return patches
 

@@ -1,6 +1,7 @@
 """One trained step of a cascade, as a patch prior."""
 
 import copy
+import math
 from typing import Self
 
 import numpy as np
@@ -32,8 +33,12 @@ class GatedPrior(PatchPrior):
         hidden: Array | None = None,
     ) -> None:
         super().__init__(P.patch_shape)
-        self._step, self._layout, self._starts = step, P._layout, P._layout.starts
-        self._differences = [P._layout.pad(image) for image in differences]
+        self._step, self._layout = step, P._layout
+        # The differences lie end to end, so that one pass gathers a patch of each.
+        self._differences = np.ravel([P._layout.pad(image) for image in differences])
+        self._starts = P._layout.starts + math.prod(P._layout.padded_shape) * np.arange(
+            len(differences)
+        )
         self._heard, self._hidden = heard, hidden
         self.n_rows, self.channels = P.n_patches, P.dims[-1]
 
@@ -48,11 +53,14 @@ class GatedPrior(PatchPrior):
 
     def prox_patches(self, patches: Array, tau: float) -> Array:
         """Return each row after the step."""
-        sigma = tau**0.5
-        others = [self._layout.gather_at(image, self._starts) for image in self._differences]
-        carried = None if self._heard is None else carry.mixed(*self._heard)
-        change, kept = self._step.forward(patches, others, self.channels, sigma, carried, False)
-        if self._hidden is not None:
-            self._hidden[...] = kept.hidden
-        change *= sigma
-        return np.add(change, patches, out=change)
+        others = self._layout.gather_at(
+            self._differences.astype(patches.dtype, copy=False), self._starts
+        )
+        hidden = self._hidden
+        if hidden is None:
+            hidden = np.empty((len(patches), len(self._step.a)), patches.dtype)
+        if self._heard is None:
+            hidden.fill(0)
+        else:
+            carry.mixed(*self._heard, hidden)
+        return self._step.apply(patches, others, self.channels, tau**0.5, hidden)

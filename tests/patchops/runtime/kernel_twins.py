@@ -94,10 +94,12 @@ def check_gated_step():
         hidden = np.maximum((3 - 4 * (1 + c**2) ** -0.25) @ A + a + carried, 0)
         s = hidden @ B + b
         expected = ((1 + s / np.sqrt(1 + s**2)) / 2 * c.clip(-6, 6)) @ D
-        for keep in (True, False):
-            change, kept = step.forward(patches, [], 1, 0.5, carried.copy(), keep)
-            assert_allclose(change, expected, atol=1e-3)
-            assert_allclose(kept.hidden, hidden, atol=1e-3)
+        change, kept = step.forward(patches, [], 1, 0.5, carried.copy())
+        assert_allclose(change, expected, atol=1e-3)
+        assert_allclose(kept.hidden, hidden, atol=1e-3)
+        after = step.apply(patches, draw(count, 0), 1, 0.5, carried)
+        assert_allclose(after, patches + 0.5 * expected, atol=1e-3)
+        assert_allclose(carried, hidden, atol=1e-3)
 
 
 def check_carry():
