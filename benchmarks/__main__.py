@@ -71,30 +71,35 @@ SECTIONS = _by_name(
     resources.startup,
 )
 # These print no table of the manual, so they run only by name.
-TOOLS = _by_name(
-    tuning.tuning,
-    ablations.ablations,
-    release.release,
-    calibration.calibration,
-    iterates.iterates,
-    pictures.pictures,
-    stages.stages,
-    denoising.cost_ratios,
-    random_instruments.noise_cost,
-    trained.fitting,
-    real_data.tiles,
-    resources.registers,
-    resources.training,
-    filters.pog_speed,
-    own_priors.weights,
-    own_priors.forwarding,
-    solving.solvers,
-    denoising.noise_level,
-)
+PURPOSES = {
+    tuning.tuning: "a new search for the constants of the denoisers and the inverse schedule",
+    ablations.ablations: "random inverse problems, with one mechanism turned off at a time",
+    release.release: "PSNR and time beside the last release's; it needs the git history",
+    calibration.calibration: "trains the calibration of posterior samples",
+    iterates.iterates: "trains the cascades for inverse problems",
+    pictures.pictures: "the README's pictures",
+    stages.stages: "each stage's rate beside BLAS's",
+    denoising.cost_ratios: "the cost of colour, and of one thread",
+    random_instruments.noise_cost: "the cost of a noise model",
+    resources.registers: "the cost of AVX2, where there is AVX-512",
+    trained.fitting: "five minutes of a cascade on text",
+    resources.training: "the time to fit a mixture",
+    real_data.tiles: "Dask tiles beside the whole image, and 400 megapixels from Zarr to Zarr",
+    filters.pog_speed: "pog_nlm beside dense EM",
+    own_priors.weights: 'the loss of weight="auto" to the best weight',
+    own_priors.forwarding: "the time of a user's prior over ours",
+    solving.solvers: "ADMM beside PyProximal's solvers, on the same problem",
+    denoising.noise_level: "the error of estimate_sigma",
+}
+TOOLS = _by_name(*PURPOSES)
 BY_NAME = SECTIONS | TOOLS
+# Click does not wrap a paragraph that starts with a backspace.
+EPILOG = "\n".join(
+    ["\b", "Only by name:", *(f"  {name:12} {PURPOSES[tool]}" for name, tool in TOOLS.items())]
+)
 
 
-@click.command()
+@click.command(epilog=EPILOG)
 @click.argument("sections", nargs=-1, type=click.Choice(list(BY_NAME)))
 @click.option(
     "--data",

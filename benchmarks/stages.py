@@ -1,4 +1,7 @@
-"""Each stage of the default denoiser against the machine's matrix-product rate, on one thread."""
+"""Each stage of the default denoiser against the machine's matrix-product rate, on one thread.
+
+The group stages fall short of it, since much of their time goes to moving patches and to selection.
+"""
 
 import functools
 
