@@ -155,7 +155,7 @@ class PatchCascade(Denoiser):
         iterates : bool
             The model for plug-and-play ADMM, trained on its iterates under random operators.
         large : bool
-            The wider and deeper `closing` rounds that end the grey chain at "best".
+            The larger models of "best": the grey `closing` rounds, or the `colour` pilot.
         """
         if (signal and (closing or volume)) or ((signal or volume) and (colour or spectrum)):
             raise ValueError(
@@ -166,8 +166,8 @@ class PatchCascade(Denoiser):
             raise ValueError("The model of video goes with no other option.")
         if iterates and (closing or signal or spectrum or volume or video):
             raise ValueError("The model of iterates goes with no other option but colour.")
-        if large and (not closing or colour or spectrum or volume):
-            raise ValueError("The large model needs closing, and goes with no other option.")
+        if large and (closing == colour or spectrum or volume or iterates):
+            raise ValueError("A large model needs closing or colour, and no other option.")
         kinds = {"signal": signal, "volume": volume, "video": video, "colour": colour, "grey": True}
         name = next(name for name, chosen in kinds.items() if chosen)
         uses = {"closing": closing, "spectrum": spectrum, "iterates": iterates, "large": large}

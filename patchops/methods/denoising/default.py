@@ -45,7 +45,7 @@ def default_chain(quality: Quality = "balanced") -> Chain:
     'GroupRounds'
     """
     one_of(quality, "quality", QUALITIES)
-    stages: list[Denoiser] = [Trained()]
+    stages: list[Denoiser] = [Trained(large=quality == "best")]
     if quality != "fast":
         schedules = [_sparse] if quality == "balanced" else [_short, _patient]
         rounds = GroupRounds(
@@ -95,7 +95,7 @@ class Trained(Denoiser):
             spectrum=bool(spectrum),
             volume=volume,
             iterates=self._iterates and not (spectrum or volume),
-            large=self._large and not (spectrum or colour or volume),
+            large=self._large and colour != self._closing and not (spectrum or volume),
         )
         if not colour:
             return cascade.denoise(image, sigma, context)

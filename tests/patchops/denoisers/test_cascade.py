@@ -192,11 +192,29 @@ def test_the_model_of_iterates_deblurs_better_than_that_of_white_noise():
 
 
 @pytest.mark.parametrize(
-    "options", ["iterates closing", "large", "large closing colour", "video spectrum"]
+    "options",
+    [
+        "iterates closing",
+        "large",
+        "large closing colour",
+        "large colour iterates",
+        "large colour spectrum",
+        "video spectrum",
+    ],
 )
 def test_a_model_that_is_not_shipped_is_refused(options):
     with pytest.raises(ValueError, match="no other option"):
         po.PatchCascade.natural(**dict.fromkeys(options.split(), True))
+
+
+def test_the_pilot_of_best_in_colour_beats_the_small_one_over_the_same_flips():
+    clean = astronaut(128)
+    small = po.SelfEnsemble(po.default_chain("fast").stages[0], 4)
+    results = (
+        po.denoise(add_noise(clean, 50), 50, prior=pilot, channel_axis=-1)
+        for pilot in (small, po.default_chain("best").stages[0])
+    )
+    assert gain(clean, *results) > 0.01
 
 
 def test_the_colour_model_of_iterates_deblurs_better_than_that_of_white_noise():

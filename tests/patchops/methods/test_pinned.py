@@ -12,12 +12,12 @@ from tests.helpers import add_noise, astronaut, camera, rmse
 
 TOLERANCE = 0.03
 PINNED = {
-    "denoise fast": 29.399,
-    "denoise balanced": 29.344,
-    "denoise best": 29.415,
-    "denoise fast colour": 30.501,
-    "denoise balanced colour": 30.543,
-    "denoise best colour": 30.574,
+    "denoise fast": 29.401,
+    "denoise balanced": 29.351,
+    "denoise best": 29.441,
+    "denoise fast colour": 30.538,
+    "denoise balanced colour": 30.573,
+    "denoise best colour": 30.624,
     "epll": 29.186,
     "bm3d": 28.706,
     "bm3d colour": 29.692,
@@ -28,13 +28,13 @@ PINNED = {
     "pog_nlm": 28.558,
     "glide": 28.605,
     "synthesis_denoise": 28.370,
-    "deblur fast": 32.342,
-    "deblur balanced": 32.391,
-    "deblur best": 32.378,
-    "deblur poisson": 27.639,
-    "inpaint": 32.091,
-    "upscale": 31.147,
-    "restore": 30.787,
+    "deblur fast": 32.292,
+    "deblur balanced": 32.424,
+    "deblur best": 32.416,
+    "deblur poisson": 27.669,
+    "inpaint": 32.108,
+    "upscale": 31.139,
+    "restore": 30.806,
 }
 
 GREY, COLOUR = camera(64), astronaut(48)
