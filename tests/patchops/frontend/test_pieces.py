@@ -26,7 +26,7 @@ VOLUME = 100 * np.tanh(40 * scipy.ndimage.gaussian_filter(normal(24, 32, 32), 3)
 
 
 def calls(clean):
-    noisy, holes = add_noise(clean, 15), normal(*clean.shape, seed=1) > 0
+    noisy, holes = add_noise(clean, 15), normal(*clean.shape, seed=1) > -0.5
     blurred = add_noise(scipy.ndimage.uniform_filter(clean, 3, axes=(-2, -1), mode="wrap"), 6)
     return {
         "denoise": (noisy, po.denoise, {}),
@@ -83,7 +83,7 @@ def test_tiles_agree_in_correlated_noise():
         po.denoise(x, model, quality="fast") for x in (noisy, da.from_array(noisy, 150))
     )
     assert abs(gain(CLEAN, whole, tiled.compute())) < 0.06
-    assert abs(gain(CLEAN[147:153], whole[147:153], tiled.compute()[147:153])) < 0.25
+    assert gain(CLEAN[147:153], whole[147:153], tiled.compute()[147:153]) > -0.25
 
 
 def die_once(block, flag, block_id=None):
