@@ -1,4 +1,5 @@
 import contextlib
+import time
 from pathlib import Path
 
 import click
@@ -129,8 +130,10 @@ def main(sections, data, out, quick, into):
             manual.page_of(name, into)
     out.mkdir(parents=True, exist_ok=True)
     for name in sections:
+        began = time.perf_counter()
         with manual.filling(name, into) if into else contextlib.nullcontext():
             BY_NAME[name](Run(data, out, quick))
+        click.echo(f"{name} took {(time.perf_counter() - began) / 60:.1f} minutes.", err=True)
 
 
 if __name__ == "__main__":
