@@ -49,13 +49,7 @@ class Examples:
         wanted = max(crop_side or _CROP_SIDES[ndim], least)
 
         def crops(images: list[Array], **options: float) -> Crops:
-            room = max((image.shape[:-1] for image in images), key=min)
-            side = tuple(min(n, wanted) // block * block for n in room)
-            if min(side) < least:
-                raise ValueError(
-                    f"Training needs {least} pixels along every axis, but the largest image has "
-                    f"shape {room}. Use larger images, or slices of a thin volume."
-                )
+            side = _crop_shape(images, least, wanted, block)
             return Crops(images, side, self.span, rng, noise=noise, **options)  # type: ignore[arg-type]
 
         self._crops, self._held = crops(taught, augment=augment, drawn=drawn), crops(held)
@@ -97,6 +91,21 @@ class Examples:
 def checked_images(images: Iterable[ArrayLike], channel_axis: int | None) -> list[Array]:
     """Return a caller's images with channels last, without their offsets."""
     return [image - image.mean() for image in training_images(images, channel_axis)]
+
+
+def _crop_shape(images: list[Array], least: int, wanted: int, block: int) -> tuple[int, ...]:
+    """Return the crops' shape. It weighs their size against the images that are too small for it."""
+    shapes = np.array([image.shape[:-1] for image in images])
+    sides = np.unique(np.minimum(shapes, wanted) // block * block, axis=0)
+    sides = sides[sides.min(1) >= least]
+    if not len(sides):
+        raise ValueError(
+            f"Training needs {least} pixels along every axis, but the largest image has shape "
+            f"{max((x.shape[:-1] for x in images), key=min)}. Use larger images, or slices of a "
+            "thin volume."
+        )
+    worth = [side.min() * shapes[(shapes >= side).all(1)].prod(1).sum() for side in sides]
+    return tuple(sides[np.argmax(worth)].tolist())
 
 
 def _split(images: list[Array], least: int) -> tuple[list[Array], list[Array]]:
