@@ -1,7 +1,4 @@
-"""``python -m benchmarks.packing IN OUT`` stores a cascade in half precision, for shipping.
-
-The shipped models of images and video are so stored. Those of volumes have only A and B rounded.
-"""
+"""``python -m benchmarks.packing IN OUT`` stores a cascade in half precision, for shipping."""
 
 import sys
 

@@ -233,7 +233,7 @@ def test_a_grown_cascade_starts_as_the_small_one_and_all_of_it_learns():
 
 
 def test_packing_keeps_the_result_and_the_atoms_zero_means(tmp_path):
-    exact = po.PatchCascade.natural(signal=True)
+    exact = po.PatchCascade.fit(list(camera(128)), start=None, rounds=3, width=64, steps=5)
     exact.save(tmp_path / "a.npz")
     pack(tmp_path / "a.npz", tmp_path / "b.npz")
     packed, y = po.PatchCascade.load(tmp_path / "b.npz"), add_noise(camera(64).ravel(), 20)

@@ -33,10 +33,7 @@ def lag_correlation(noise):
 
 @pytest.mark.parametrize("quality", ["fast", "balanced", "best"])
 @pytest.mark.parametrize("clean", [CLEAN, astronaut(64)], ids=["grey", "colour"])
-def test_the_spectrum_beats_white_noise_and_its_own_mirror_image(clean, quality, request):
-    if clean.ndim == 3 and quality == "fast":
-        reason = "the fast colour cascade makes too little use of a stated spectrum's direction"
-        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
+def test_the_spectrum_beats_white_noise_and_its_own_mirror_image(clean, quality):
     noisy, options = (
         smeared(clean),
         {"channel_axis": -1 if clean.ndim == 3 else None, "quality": quality},
