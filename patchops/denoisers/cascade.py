@@ -85,8 +85,7 @@ class PatchCascade(Denoiser):
 
     The colour model gets its channels rotated so that the strongest direction is grey, since it
     expects edges to be grey. A 2-D model meets a volume after a DCT across each run of four slices.
-    Hearing the last round costs a tenth more time; the shipped models do, but for the closing rounds
-    for colour images in coloured noise.
+    Hearing the last round costs a tenth more time; the shipped models all do.
 
     With Σ the covariance of coloured noise in a patch, ``H = ε (Σ + ε I)⁻¹`` picks the directions
     with little noise. Each atom w of W, and d of D, is then adapted by the trained p, q, U and V::
