@@ -5,8 +5,8 @@ are solved with the weights as they are, so the cascade learns to mend what it w
 on from the cascades of white noise, and writes ``cascade-grey-iterates.npz`` and its like in colour.
 
 The problems have blur, decimation, holes, high-pass filters, CT, MRI, saturation, and counts down
-to a sixth of a photon. A quarter of each batch stays white noise. Runs of over 15 minutes did no
-better in grey.
+to a sixth of a photon. A quarter of each batch stays white noise. Runs of over 15 minutes do no
+better in grey, and about 0.02 dB better in colour.
 """
 
 import collections
@@ -186,9 +186,9 @@ def between(start, end, share=SHARE):
 
 
 def iterates(run):
-    for name, mode in ("grey", "L"), ("colour", "RGB"):
+    for name, mode, minutes in ("grey", "L", 15), ("colour", "RGB", 35):
         start = po.PatchCascade.natural(colour=mode == "RGB")
         images = list(map(np.atleast_3d, run.training_images(mode)))
-        model = trained(start, images, 0.1 if run.quick else 15)
+        model = trained(start, images, 0.1 if run.quick else minutes)
         between(start, model).save(run.out / f"cascade-{name}-iterates.npz")
         table(f"The {name} cascade on iterates", ["step", "held-out gain, dB"], model.scores)
