@@ -99,7 +99,8 @@ def random_blurs(run):
         return name, *np.mean(means, 1), gains.min(), int(warned.sum()), unwarned
 
     header = ["blur", "input", "blind", "true kernel", "least gain", "warnings", "worse, unwarned"]
-    table("Drawn blurs on BSD68", header, (row(*item) for item in sorted(found.items())))
+    names = sorted(found, key=lambda name: (name == "all", name))
+    table("Drawn blurs on BSD68", header, (row(name, found[name]) for name in names))
     sharp = [psnr(x, _blind(x)[0] + 1e-6) for x in run.images("Set12")]
     table(
         "Set12, sharp: PSNR from the input", ["median", "least"], [[np.median(sharp), min(sharp)]]

@@ -93,7 +93,7 @@ def paper(run):
             yield sigma, *cells, f"{found} ({k})"
 
     table(
-        "Tables IV and IX, with the paper's figures in brackets",
+        "PSNR, with the paper's in brackets",
         ["sigma", "NLM", "one-step", "PoG-NLM", "k for Man"],
         rows(),
     )

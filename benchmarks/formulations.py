@@ -67,7 +67,7 @@ def formulations(run):
         }
         cells = {
             r["method"]: r["error"]
-            or f"{r['psnr']:.2f} (w {r['weight']:.2f}, {r['seconds'] / megapixels:.1f} s)"
+            or f"{r['psnr']:.2f} ({r['weight']:.2f}, {r['seconds'] / megapixels:.1f})"
             for r in po.compare(images, None, SIGMA, methods, tuning=tuning).summary()
         }
         return name, *(cells.get(title, "") for title in header)
@@ -102,14 +102,12 @@ def at_convergence(run):
         }
         found = po.compare(images, None, SIGMA, methods, tuning=tuning).summary()
         return name, *(
-            r["error"] or f"{r['psnr']:.2f} (w {r['weight']:.2f}, {r['steps']:.0f} steps)"
-            for r in found
+            r["error"] or f"{r['psnr']:.2f} ({r['weight']:.2f}, {r['steps']:.0f})" for r in found
         )
 
     convex = itertools.islice(priors(run.training_images()), 2)
-    table(
-        "Set12, sigma 25, converged", ["prior", "analysis", "synthesis"], (row(*p) for p in convex)
-    )
+    header = ["prior", "analysis", "synthesis"]
+    table("Set12, sigma 25: PSNR (weight, steps)", header, (row(*p) for p in convex))
     rows = (
         [kind, score(functools.partial(po.synthesis_denoise, estimate=kind), images, 25)[0]]
         for kind in ("map", "mean")
