@@ -219,7 +219,8 @@ def _shrunk(images: Array, zoom: float) -> Array:
         return images
     smooth = scipy.ndimage.gaussian_filter(images, math.sqrt(zoom**-2 - 1) / 2, axes=(0, 1))
     shape = [int((n - 1) * zoom) + 1 for n in images.shape[:2]] + [images.shape[2]]
-    return scipy.ndimage.affine_transform(smooth, [1 / zoom, 1 / zoom, 1], 0, shape, order=1)
+    matrix = np.diag([1 / zoom, 1 / zoom, 1])
+    return scipy.ndimage.affine_transform(smooth, matrix, 0, shape, order=1)
 
 
 def _enlarged(kernel: Array, side: int, zoom: float) -> Array:

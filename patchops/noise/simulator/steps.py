@@ -213,7 +213,9 @@ def resampled(r: Recording, draw: Draws) -> Recording:
 
     def process(image: Array) -> Array:
         planes = [
-            scipy.ndimage.affine_transform(p, [1 / zoom] * ndim, offset, order=order, mode="mirror")
+            scipy.ndimage.affine_transform(
+                p, np.eye(ndim) / zoom, offset, order=order, mode="mirror"
+            )
             for p in np.moveaxis(image, -1, 0)
         ]
         return np.stack(planes, -1)

@@ -24,7 +24,8 @@ TILES = np.kron(np.random.default_rng(0).random((7, 7)), np.ones((9, 9)))
 
 
 def blurred(image, kernel, sigma):
-    return add_noise(scipy.ndimage.convolve(image, kernel, axes=(0, 1)), sigma)
+    kernel = kernel if image.ndim == 2 else kernel[..., None]
+    return add_noise(scipy.ndimage.convolve(image, kernel), sigma)
 
 
 def likeness(found, true):
