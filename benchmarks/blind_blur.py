@@ -96,9 +96,10 @@ def random_blurs(run):
     def row(name, scores):
         *means, gains, warned = np.transpose(scores)
         unwarned = int(np.sum((gains < 0) & (warned == 0)))
-        return name, *np.mean(means, 1), gains.min(), int(warned.sum()), unwarned
+        return name, *np.mean(means, 1), np.median(gains), gains.min(), int(warned.sum()), unwarned
 
-    header = ["blur", "input", "blind", "true kernel", "least gain", "warnings", "worse, unwarned"]
+    header = ["blur", "input", "blind", "true kernel", "median gain", "least gain"]
+    header += ["warnings", "worse, unwarned"]
     names = sorted(found, key=lambda name: (name == "all", name))
     table("Drawn blurs on BSD68", header, (row(name, found[name]) for name in names))
     sharp = [psnr(x, _blind(x)[0] + 1e-6) for x in run.images("Set12")]

@@ -55,4 +55,4 @@ def holes(run):
         3,
     )
     row = times["ours"], times["ours"] / times["peer"]
-    table("A 100² hole in a megapixel", ["seconds", "over PyPI `bm3d` on 512²"], [row])
+    table("A 100² hole in a megapixel", ["seconds", "over bm3d (PyPI) on 512²"], [row])

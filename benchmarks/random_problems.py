@@ -140,11 +140,10 @@ def random_problems(run, count=COUNT):
         for results in runs.values():
             gains, warned = (np.array([results[i][k] for i in members]) for k in (1, 2))
             worst = np.sort(gains)[: max(len(gains) // 10, 1)].mean()
-            cells += [np.median(gains), worst, int(np.sum((gains < 0) & ~warned))]
+            cells += [np.median(gains), worst, gains.min(), int(np.sum((gains < 0) & ~warned))]
         return name, len(members), *cells
 
-    columns = [
-        name + when for when in runs for name in ("median", "worst tenth", "worse, unwarned")
-    ]
+    figures = "median", "worst tenth", "worst", "worse, unwarned"
+    columns = [name + when for when in runs for name in figures]
     title = f"{len(found)} random inverse problems at fast: dB over the data"
     table(title, ["problems", "count", *columns], (row(*item) for item in sorted(groups.items())))
