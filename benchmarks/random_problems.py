@@ -139,8 +139,8 @@ def random_problems(run, count=COUNT):
         cells = []
         for results in runs.values():
             gains, warned = (np.array([results[i][k] for i in members]) for k in (1, 2))
-            worst = np.sort(gains)[: max(len(gains) // 10, 1)].mean()
-            cells += [np.median(gains), worst, gains.min(), int(np.sum((gains < 0) & ~warned))]
+            tenth = np.sort(gains)[: max(len(gains) // 10, 1)].mean()
+            cells += [np.median(gains), tenth, gains.min(), int(np.sum((gains < 0) & ~warned))]
         return name, len(members), *cells
 
     figures = "median", "worst tenth", "worst", "worse, unwarned"
