@@ -41,7 +41,9 @@ def optimum(solve, y, sigma, matrix, noise):
     }[noise]
     cost = cp.sum(cp.abs(cp.reshape(z, P.dimsd, order="C") @ PRIOR.transform.T) @ PRIOR.weight)
     problem = cp.Problem(cp.Minimize(cp.sum(fit) + WEIGHT * cost), [x >= 0] * (noise == "poisson"))
-    return problem.solve(cp.CLARABEL), x.value.reshape(SHAPE)
+    # The objective is flat at large counts, where a default tolerance leaves the image 0.006 out.
+    least = problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+    return least, x.value.reshape(SHAPE)
 
 
 @both
