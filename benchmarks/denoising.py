@@ -146,9 +146,8 @@ def cost_ratios(run):
             "one": lambda: method(grey, 25 / 255, workers=1),
             "two": lambda: method(grey, 25 / 255, workers=2),
             "colour": lambda: in_colour(method)(colour, 25 / 255, workers=2),
-            # BLAS's second thread spins on after its work, and would take a core from our next call.
-            "BLAS, two": lambda: product(2),
             "BLAS, one": lambda: product(1),
+            "BLAS, two": lambda: product(2),
         }
         t = race(calls, run, rounds=15)
         return name, t["colour"] / t["two"], t["one"] / t["two"], t["BLAS, one"] / t["BLAS, two"]

@@ -87,6 +87,15 @@ def score(denoise, images, sigma):
     return np.mean(scores, axis=0)
 
 
+def _wait_until_idle():
+    """Wait, for a second at most, on threads that spin after their work, as BLAS's do."""
+    for _ in range(50):
+        used = time.process_time()
+        time.sleep(0.02)
+        if time.process_time() - used < 0.002:
+            return
+
+
 def race(calls, run, rounds=7):
     """Return each call's median warm time. They take turns, so that a busy spell slows all alike.
 
@@ -98,6 +107,7 @@ def race(calls, run, rounds=7):
     for _ in range(rounds):
         for name, call in calls.items():
             if sum(times[name]) < (1 if run.quick else 20):
+                _wait_until_idle()
                 began = time.perf_counter()
                 call()
                 times[name].append(time.perf_counter() - began)
