@@ -7,13 +7,11 @@ import click
 from benchmarks import (
     ablations,
     blind_blur,
-    calibration,
     denoising,
     filters,
     formulations,
     holes,
     inverse,
-    iterates,
     manual,
     nonlinear,
     own_priors,
@@ -76,8 +74,6 @@ PURPOSES = {
     tuning.tuning: "a new search for the constants of the denoisers and the inverse schedule",
     ablations.ablations: "random inverse problems, with one mechanism turned off at a time",
     release.release: "PSNR and time beside the last release's; it needs the git history",
-    calibration.calibration: "trains the calibration of posterior samples",
-    iterates.iterates: "trains the cascades for inverse problems",
     pictures.pictures: "the README's pictures",
     stages.stages: "each stage's rate beside BLAS's",
     denoising.cost_ratios: "the cost of colour, and of one thread",
@@ -112,7 +108,7 @@ EPILOG = "\n".join(
     "--out",
     default=".",
     type=click.Path(file_okay=False, path_type=Path),
-    help="Where pictures and trained models go.",
+    help="Where pictures and figures go.",
 )
 @click.option("--quick", is_flag=True, help="Use two images of each set, and small sizes.")
 @click.option(

@@ -9,10 +9,10 @@ import scipy.ndimage
 
 import patchops as po
 from benchmarks.protocol import psnr, race, table
-from patchops.noise.simulator.draws import Draws
-from patchops.noise.simulator.instruments import FAMILIES, record
-from patchops.noise.simulator.scenes import Scenes
-from patchops.noise.simulator.truth import true_model
+from patchops.training.draws import Draws
+from patchops.training.scenes import Scenes
+from patchops.training.simulator.instruments import FAMILIES, record
+from patchops.training.simulator.truth import true_model
 
 SEED, EACH = 2026, 30
 PICTURES = [((192, 192), 1), ((160, 160), 3), ((256, 256), 1), ((96, 96), 1), ((224, 224), 3)]

@@ -113,3 +113,17 @@ def plain_mixture(prior, patches, tau):
         wiener = mean + (points - mean) @ np.linalg.solve(noisy, clean)
         estimates.append(patches + (wiener - points) @ basis.T)
     return np.array(densities), np.array(estimates)
+
+
+def random_rounds(design, atoms=10, units=7, context=5, letters="", dtype=np.float32):
+    """Return a cascade's weights, none of them zero, with a context wherever one can be."""
+    from patchops.cascade import weights
+
+    rng, rounds = np.random.default_rng(0), []
+    for k in range(len(design.scales)):
+        first = weights.new_round(design, k, atoms, units, rng)
+        found = weights.extended(design, k, first, letters + "MF" * (k > 0), rng, context, 2)
+        found = {name: a + 0.1 * rng.standard_normal(a.shape) for name, a in found.items()}
+        found = weights.constrained(found, design.channels)
+        rounds.append({name: a.astype(dtype) for name, a in found.items()})
+    return rounds

@@ -15,7 +15,6 @@ from patchops._frontend.tiles import Tile, tiles
 from patchops._runtime import threads
 from patchops._runtime.checks import Array, one_of
 from patchops.denoisers.base import Denoiser, DenoiserContext
-from patchops.denoisers.subspace import MANY_CHANNELS
 from patchops.formulations.scale import Scale, noise_level, result_dtype
 from patchops.formulations.weight import PROBE_SEED, Risk, stein_risk
 from patchops.noise.drawing import draw_noise
@@ -23,6 +22,7 @@ from patchops.noise.estimation import estimate_noise
 from patchops.noise.level import estimate_sigma
 from patchops.noise.model import KINDS, Kind, NoiseModel
 from patchops.noise.terms import check_channels, depends_on_signal, is_white, of_channel
+from patchops.operators.channels import MANY_CHANNELS
 from patchops.operators.padding import mirrored_out
 
 Sigma: TypeAlias = ArrayLike | NoiseModel | Kind | None

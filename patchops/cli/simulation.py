@@ -9,12 +9,9 @@ import numpy as np
 from patchops._runtime import threads
 from patchops._runtime.checks import Array
 from patchops.cli import common
-from patchops.learning.clips import moving_clips
-from patchops.learning.training import Budget
-from patchops.learning.volumes import swept
 from patchops.noise.estimator import NoiseEstimator
-from patchops.noise.simulator.pairs import simulated_pairs
-from patchops.noise.simulator.training import train_estimator
+from patchops.training.motion import moving_clips, swept
+from patchops.training.simulator.pairs import simulated_pairs
 
 
 def estimator(
@@ -28,6 +25,9 @@ def estimator(
     without: Collection[str] = (),
 ) -> tuple[NoiseEstimator, list[tuple[int, float]]]:
     """Return a trained estimator, and its held-out losses."""
+    from patchops.training.estimator import train_estimator
+    from patchops.training.loop import Budget
+
     first = None
     if start != "nothing":
         first = NoiseEstimator.natural() if start == "natural" else NoiseEstimator.load(start)

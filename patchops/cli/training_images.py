@@ -10,8 +10,7 @@ from patchops.cli import common
 from patchops.cli.axes import axis_roles, with_axes
 from patchops.io.large import read_whole
 from patchops.io.picture import Picture
-
-_LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+from patchops.operators.channels import LUMA
 
 
 def training_images(
@@ -71,7 +70,7 @@ def _converted(image: Array, has_channels: bool, colour: bool) -> tuple[Array, f
     if colour:
         return image, 1.0
     if image.shape[-1] == 3:
-        grey, gain = image @ _LUMA, float(np.linalg.norm(_LUMA))
+        grey, gain = image @ LUMA, float(np.linalg.norm(LUMA))
     else:
         grey, gain = image.mean(-1), image.shape[-1] ** -0.5
     # Mixing channels averages their noise, unless they are copies of one.

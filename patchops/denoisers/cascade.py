@@ -1,44 +1,31 @@
 """Rounds of trained patch priors, each averaged over its own grid."""
 
+import copy
 import functools
 import math
 import os
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._runtime import threads
-from patchops._runtime.checks import Array, Shape, finite, number, per_axis, whole_number
+from patchops._runtime import storage, threads
+from patchops._runtime.checks import Array, Shape, number, per_axis, whole_number
+from patchops.cascade import weights
+from patchops.cascade.conditioning import PatchNoise, adapted
+from patchops.cascade.design import Design
+from patchops.cascade.network import Round
+from patchops.denoisers import fused
 from patchops.denoisers.adapters import as_denoiser
-from patchops.denoisers.averaging import PatchAverage
 from patchops.denoisers.base import Denoiser, DenoiserContext, run
 from patchops.denoisers.spreading import spread_over
-from patchops.learning.cascade import Design, enlarged, reduced
-from patchops.learning.cascade_learner import (
-    CascadeLearner,
-    initial_steps,
-    named,
-    silent_carries,
-    with_coarser_round,
-)
-from patchops.learning.conditioning import Conditioning
-from patchops.learning.examples import Examples
-from patchops.learning.gated_step import GatedStep
-from patchops.learning.pairs import Pairs
 from patchops.learning.sampling import training_images
-from patchops.learning.training import Budget, train
 from patchops.operators.spectrum import NoiseSpectrum
-from patchops.priors import _storage
-from patchops.priors.gated import GatedPrior
 
 _DESIGN = ("extent", "channels", "scales", "n_pilots")
 _PATCH_SIDES = {1: 32, 2: 8, 3: 4}
-# The rate at which a trained model goes on, as a share of that from nothing; and on noisy targets.
-_GOING_ON, _ON_NOISE = 0.4, 0.3
-# Earlier stages are run on crops of these sides, and on this many pixels for each minute of training.
-_PILOT_SIDES, _PILOT_PIXELS = {2: 160, 3: 24}, 700_000
 # A plane of a volume or a colour image may hold none of the noise.
 _LEAST_VARIANCE = 1e-6
 
@@ -53,8 +40,9 @@ class PatchCascade(Denoiser):
         g = gate(B relu(A energy(c) + a) + b)
         step = D (g · clip(c))
 
-    In a model that `fit` gives, the gate's hidden layer also adds the last round's, weighted over the
-    nearest patches.
+    The gate's hidden layer is recurrent: it also adds the last round's units, weighted over the
+    nearest patches. In some rounds it adds a context too, which a small residual network finds from
+    those units on a grid half as fine.
 
     The result follows any scaling, offset or sign of the input, so it needs no range. A constant
     stays constant, and the mean is kept. A grey model meets channels as principal colours, and a
@@ -85,7 +73,6 @@ class PatchCascade(Denoiser):
 
     The colour model gets its channels rotated so that the strongest direction is grey, since it
     expects edges to be grey. A 2-D model meets a volume after a DCT across each run of four slices.
-    Hearing the last round costs a tenth more time; the shipped models all do.
 
     With Σ the covariance of coloured noise in a patch, ``H = ε (Σ + ε I)⁻¹`` picks the directions
     with little noise. Each atom w of W, and d of D, is then adapted by the trained p, q, U and V::
@@ -100,19 +87,13 @@ class PatchCascade(Denoiser):
     True
     """
 
-    def __init__(
-        self,
-        *,
-        _design: Design | None = None,
-        _steps: Sequence[GatedStep] = (),
-        _conditionings: Sequence[Conditioning] = (),
-        _carries: Sequence[Array] = (),
-    ) -> None:
+    def __init__(self, *, _design: Design | None = None, _rounds: Sequence[Round] = ()) -> None:
         if _design is None:
             raise TypeError("Get a PatchCascade from its natural, fit or load.")
         super().__init__()
-        self._design, self._steps = _design, tuple(_steps)
-        self._conditionings, self._carries = tuple(_conditionings), tuple(_carries)
+        self._design, self._rounds = _design, tuple(_rounds)
+        with threads.using():
+            self._white = [weights.for_white_noise(each, _design) for each in _rounds]
         self.patch_shape, self.channels = _design.extent, _design.channels
         self.n_pilots, self.scores = _design.n_pilots, list[tuple[int, float]]()
         self.halo = 3 * _design.least_side // 2
@@ -120,7 +101,7 @@ class PatchCascade(Denoiser):
     @property
     def takes_spectrum(self) -> bool:  # type: ignore[override]
         """Whether the model was trained on coloured noise."""
-        return bool(self._conditionings)
+        return "U" in self._rounds[0]
 
     @classmethod
     def natural(
@@ -163,20 +144,18 @@ class PatchCascade(Denoiser):
             )
         if video and (colour or closing or signal or spectrum or volume):
             raise ValueError("The model of video goes with no other option.")
-        if iterates and (closing or signal or spectrum or volume or video):
-            raise ValueError("The model of iterates goes with no other option but colour.")
+        if iterates and (closing or signal or spectrum or video):
+            raise ValueError(
+                "The model of iterates goes with no other option but colour or volume."
+            )
         if large and (closing == colour or spectrum or volume or iterates):
             raise ValueError("A large model needs closing or colour, and no other option.")
         kinds = {"signal": signal, "volume": volume, "video": video, "colour": colour, "grey": True}
         name = next(name for name, chosen in kinds.items() if chosen)
         uses = {"closing": closing, "spectrum": spectrum, "iterates": iterates, "large": large}
-        shared = _shipped("-".join([name, *(use for use, chosen in uses.items() if chosen)]))
-        return cls(
-            _design=shared._design,
-            _steps=shared._steps,
-            _conditionings=shared._conditionings,
-            _carries=shared._carries,
-        )
+        model: Any = copy.copy(_shipped(name, *(use for use, chosen in uses.items() if chosen)))
+        model.scores = []
+        return model
 
     def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
         """Run the rounds; closing ones start from the context's last pilot."""
@@ -185,38 +164,30 @@ class PatchCascade(Denoiser):
                 f"These are closing rounds: put them in a Chain, after {self.n_pilots} other stages."
             )
         inputs = [image, *context.pilots[len(context.pilots) - self.n_pilots :]]
-        rounds = functools.partial(self._rounds, sigma=sigma)
+        rounds = functools.partial(self._on_stacks, sigma=sigma)
         return spread_over(rounds, inputs, context.spectrum, len(self.patch_shape), self.channels)
 
-    def _rounds(self, inputs: list[Array], spectrum: NoiseSpectrum | None, sigma: float) -> Array:
-        """Denoise a stack of images, with channels last."""
-        design, shape, steps = self._design, inputs[0].shape, self._steps
-        if self.takes_spectrum:
-            spectrum = spectrum or NoiseSpectrum(np.ones((1,) * len(design.extent) + shape[-1:]))
+    def _on_stacks(
+        self, inputs: list[Array], spectrum: NoiseSpectrum | None, sigma: float
+    ) -> Array:
+        design, shape, rounds = self._design, inputs[0].shape, self._white
+        if spectrum is not None and self.takes_spectrum:
             level = math.sqrt(spectrum.variances.mean() + _LEAST_VARIANCE)
-            noises = design.patch_noises(spectrum.scaled(1 / level), inputs[0].dtype)
-            folded = map(Conditioning.fold, self._conditionings, steps, noises)
-            steps, sigma = tuple(step for step, _ in folded), sigma * level
+            unit, sigma = spectrum.scaled(1 / level), sigma * level
+            noises = {
+                n: PatchNoise.of(
+                    unit.patch_covariance(design.extent, n).astype(inputs[0].dtype), design.channels
+                )
+                for n in set(design.scales)
+            }
+            rounds = [
+                adapted(w, noises[n]) for w, n in zip(self._rounds, design.scales, strict=True)
+            ]
         margins = [max(-n % max(design.scales), design.least_side - n) for n in shape[1:-1]]
         if any(margins):
             padding = [(0, 0), *((0, margin) for margin in margins), (0, 0)]
             inputs = [np.pad(stack, padding, "symmetric") for stack in inputs]
-        x, guides = inputs[-1], inputs[: max(design.n_pilots, 1)]
-        hidden = None
-        for k, (step, scale) in enumerate(zip(steps, design.scales, strict=True)):
-            small = reduced(x, scale)
-            P = design.patches(k, small.shape)
-            differences = [reduced(g, scale) - small for g in guides[: design.n_guides(k)]]
-            heard = (
-                None
-                if hidden is None
-                else (self._carries[k - 1], hidden, design.neighbours(k, x.shape))
-            )
-            hidden = np.empty((P.n_patches, len(step.a)), x.dtype) if self._carries[k:] else None
-            prior = GatedPrior(step, P, differences, heard, hidden)
-            better = PatchAverage(prior, P).prox(small, (sigma / design.gain(k)) ** 2)
-            x = better if scale == 1 else x + enlarged(better - small, scale)
-        return x[tuple(map(slice, shape))]
+        return fused.denoise(design, rounds, inputs, sigma)[tuple(map(slice, shape))]
 
     @classmethod
     def fit(
@@ -239,10 +210,11 @@ class PatchCascade(Denoiser):
         spectra: Iterable[NoiseSpectrum] | None = None,
         channel_axis: int | None = None,
         seed: int = 0,
+        device: Any = "cpu",
         workers: int | None = None,
         progress: bool = False,
     ) -> Self:
-        """Train through P and Q, on noisy crops of `images`.
+        """Train through P and Q, on noisy crops of `images`. It needs the ``training`` extra.
 
         Parameters
         ----------
@@ -259,7 +231,8 @@ class PatchCascade(Denoiser):
         steps : int, optional
             A budget in batches, in place of `minutes`. It makes the result repeatable.
         checkpoint : path, optional
-            A file that is renewed twice a minute. If it exists, training goes on from it.
+            A file that is renewed twice a minute. If it exists, training goes on from it; but one
+            of other images or options is refused. Only the budget, `device` and `workers` may differ.
         levels : (float, float)
             For clean images, the least and greatest noise to learn, as shares of their range.
         patch_shape, rounds, width : int, optional
@@ -275,13 +248,16 @@ class PatchCascade(Denoiser):
             have any spectrum, and the model then `takes_spectrum`.
         spectra : iterable of NoiseSpectrum, optional
             What the model is told of the noise in each of `noisy`. By default that is measured.
+        device : str or torch.device
+            Where the crops lie and the model trains, such as "cuda".
         channel_axis, seed, workers, progress
             As for `GaussianMixturePrior.fit`.
 
         Notes
         -----
         The loss is the logarithm of each crop's squared error. W, A and B take Muon steps, and the
-        rest Adam's. The rate falls to zero over the last 70% of the budget, so a model from the
+        rest Adam's, with products in bfloat16 where the device has it.
+        The rate falls to zero over the last 70% of the budget, so a model from the
         middle of a run is worse than one from a shorter run. With `sigma`, the model is best near
         that level, and the gains in `scores` are estimates.
 
@@ -292,6 +268,9 @@ class PatchCascade(Denoiser):
         >>> cascade.scores[-1][1] > cascade.scores[0][1]
         True
         """
+        from patchops.training import fitting
+        from patchops.training.loop import Budget
+
         budget, rng = Budget(minutes, steps, checkpoint), np.random.default_rng(seed)
         arrays, noise = (
             training_images(images, channel_axis),
@@ -304,105 +283,68 @@ class PatchCascade(Denoiser):
         if (noise or drawn) if paired else spectra is not None:
             raise ValueError("spectra needs noisy; and with noisy, leave out sigma and drawn.")
         first = _starting_model(start, shape, patch_shape, rounds, width, len(stages), paired)
-        design = first._design if first else _new_design(shape, patch_shape, rounds, len(stages))
-        width = whole_number(
-            width or min(2 * math.prod(design.extent) * design.channels, 192), "width"
+        if first is None:
+            design = _new_design(shape, patch_shape, rounds, len(stages))
+            atoms = whole_number(width or min(2 * design.patch_size, 192), "width")
+            units, count = 16 * math.ceil(atoms / 32), len(design.scales)
+            initial: Sequence[Round] = [
+                weights.new_round(design, k, atoms, units, rng) for k in range(count)
+            ]
+        else:
+            design, initial = first._design, first._rounds if paired else first._white
+        data = fitting.Data(
+            arrays,
+            None if noisy is None else training_images(noisy, channel_axis),
+            None if spectra is None else list(spectra),
+            noise,
+            levels,
+            augment,
+            drawn,
         )
+        pace = (fitting.GOING_ON if first else 1.0) * (fitting.ON_NOISE if noise else 1.0)
+        design, initial = _ready_to_learn(design, initial, paired, rng)
         with threads.using(workers, progress):
-            examples: Examples | Pairs
-            if noisy is None:
-                crop_side = _PILOT_SIDES.get(len(design.extent)) if stages else None
-                options: dict[str, Any] = {
-                    "noise": noise,
-                    "augment": augment,
-                    "drawn": drawn,
-                    "crop_side": crop_side,
-                }
-                centred = [image - image.mean() for image in arrays]
-                examples = Examples(
-                    centred, design.least_side, max(design.scales), levels, rng, **options
-                )
-                if stages:
-                    pixels = _PILOT_PIXELS * (minutes if steps is None else steps / 500)
-                    examples.add_pilots(functools.partial(_pilots, stages), round(pixels), rng)
-            weights = first._steps if first else initial_steps(design, width, rng)
-            conditionings = list(first._conditionings) if first and paired else []
-            if noisy is not None:
-                if not conditionings:
-                    design, weights = with_coarser_round(design, weights)
-                    conditionings = list(map(Conditioning.initial, weights))
-                told = None if spectra is None else list(spectra)
-                recordings = training_images(noisy, channel_axis)
-                examples = Pairs(
-                    arrays, recordings, told, design.least_side, max(design.scales), augment
-                )
-                if stages:
-                    examples.add_pilots(functools.partial(_pilots, stages))
-            pace = (_GOING_ON if first else 1.0) * (_ON_NOISE if noise else 1.0)
-            carries = silent_carries(design, weights)
-            if first and len(first._carries) == len(carries):
-                carries = list(first._carries)
-            learner = CascadeLearner(design, weights, conditionings, carries, examples, pace)
-            scores = train(learner, examples.held_out, budget, int(rng.integers(2**63)))
-        model = cls(
-            _design=design,
-            _steps=learner.steps,
-            _conditionings=learner.conditionings,
-            _carries=learner.carries,
-        )
+            pilots = functools.partial(pilots_of, stages)
+            found, scores = fitting.fit_cascade(
+                design, initial, pace, data, pilots, budget, rng, device
+            )
+        model = cls(_design=design, _rounds=found)
         model.scores = scores
         return model
 
-    def save(self, path: _storage.PathLike) -> None:
+    def save(self, path: storage.PathLike) -> None:
         """Write the model to exactly `path`, as a versioned ``.npz`` with no pickle."""
         design = {name: getattr(self._design, name) for name in _DESIGN}
-        scores = np.reshape(self.scores, (-1, 2))
-        arrays = (
-            design | named(self._steps, self._conditionings, self._carries) | {"scores": scores}
-        )
-        _storage.write(
-            path, "PatchCascade", arrays, 3 if self._carries else 1 + self.takes_spectrum
-        )
+        scores = {"scores": np.reshape(self.scores, (-1, 2))}
+        storage.write(path, "PatchCascade", design | weights.named(self._rounds) | scores)
 
     @classmethod
-    def load(cls, path: _storage.PathLike, *, max_bytes: int = _storage.MAX_BYTES) -> Self:
+    def load(cls, path: storage.PathLike, *, max_bytes: int = storage.MAX_BYTES) -> Self:
         """Read a model that `save` wrote, unless its arrays declare more than `max_bytes`."""
-        stored = _storage.read(path, "PatchCascade", (*_DESIGN, "scores"), max_bytes)
-        with _storage.blaming(path):
+        stored = storage.read(path, "PatchCascade", (*_DESIGN, "scores"), max_bytes)
+        with storage.blaming(path):
             design = Design(
                 per_axis(stored["extent"].tolist(), "extent"),
                 whole_number(stored["channels"].item(), "channels"),
                 per_axis(stored["scales"].tolist(), "scales"),
                 whole_number(stored["n_pilots"].item(), "n_pilots", 0),
             )
-            size = math.prod(design.extent) * design.channels
-            steps = [
-                GatedStep.checked(
-                    [stored.get(f"{n}{k}") for n in GatedStep._fields], size, design.n_guides(k)
-                )
-                for k in range(len(design.scales))
-            ]
-            conditionings = [
-                Conditioning.checked([stored.get(f"{n}{k}") for n in Conditioning._fields], step)
-                for k, step in enumerate(
-                    steps if stored["format_version"] == 2 or "U0" in stored else ()
-                )
-            ]
-            blanks = silent_carries(design, steps) if stored["format_version"] > 2 else []
-            found: list[Any] = [stored.get(f"M{k + 1}") for k in range(len(blanks))]
-            carries = [finite(M, "Each weight").astype(np.float32, order="C") for M in found]
-            if [M.shape for M in carries] != [M.shape for M in blanks]:
-                raise ValueError("the shapes of a round's weights do not agree.")
-            model = cls(
-                _design=design, _steps=steps, _conditionings=conditionings, _carries=carries
-            )
+            arrays = {name: array for name, array in stored.items() if name[-1].isdigit()}
+            model = cls(_design=design, _rounds=weights.from_named(design, arrays))
             model.scores = [(int(step), float(gain)) for step, gain in stored["scores"]]
         return model
 
 
 @functools.cache
-def _shipped(name: str) -> PatchCascade:
-    return _storage.shipped(PatchCascade, f"cascade-{name}")
+def _shipped(*words: str) -> PatchCascade:
+    """Return the model of this name; or else the general one, which has also learned that last use."""
+    name = "-".join(["cascade", *words])
+    if storage.is_shipped(name) or words[-1] not in ("spectrum", "iterates"):
+        return storage.shipped(PatchCascade, name)
+    model = _shipped(*words[:-1])
+    if words[-1] == "spectrum" or "e" not in model._rounds[0]:
+        return model
+    return PatchCascade(_design=model._design, _rounds=[*map(weights.for_iterates, model._rounds)])
 
 
 def _starting_model(
@@ -450,9 +392,27 @@ def _new_design(shape: tuple[int, ...], patch_shape: Any, rounds: Any, n_pilots:
     return Design(extent, shape[-1], scales, n_pilots)
 
 
-def _pilots(
-    stages: Sequence[Denoiser], noisy: Array, sigma: float, spectrum: NoiseSpectrum | None = None
+def _ready_to_learn(
+    design: Design, rounds: Sequence[Round], coloured: bool, rng: np.random.Generator
+) -> tuple[Design, list[dict[str, Array]]]:
+    """Give the rounds a recurrent state; and for `coloured` noise, the weights that adapt to it."""
+    rounds = [{n: a for n, a in each.items() if n not in ("e", "f")} for each in rounds]
+    if coloured and "U" not in rounds[0] and max(design.scales) == 2:
+        # Such noise has far wider blotches, so a faint copy of the halved round runs on 4x4 means.
+        k = design.scales.index(2) + 1
+        rounds.insert(k, {**rounds[k - 1], "D": rounds[k - 1]["D"] / 4})
+        design = replace(design, scales=(*design.scales[:k], 4, *design.scales[k:]))
+    recurrent = len({len(each["a"]) for each in rounds}) == 1
+    return design, [
+        weights.extended(design, k, each, "U" * coloured + "M" * (recurrent and k > 0), rng)
+        for k, each in enumerate(rounds)
+    ]
+
+
+def pilots_of(
+    stages: Sequence[Denoiser], noisy: Array, sigma: float, spectrum: NoiseSpectrum | None
 ) -> list[Array]:
+    """Return the result of each stage of a chain, on an image in unit scale."""
     results: list[Array] = []
     for stage in stages:
         context = DenoiserContext(

@@ -9,10 +9,10 @@ import numpy as np
 from patchops._runtime.checks import Array, whole_number
 from patchops.denoisers.adapters import as_denoiser
 from patchops.denoisers.base import Denoiser, DenoiserContext, run, whitened
+from patchops.operators.channels import MANY_CHANNELS
 from patchops.operators.intensity import intensity_bounds
 
 # With more channels than this, patches across all of them are too slow, and too large to learn.
-MANY_CHANNELS = 8
 # A pixel keeps what lies outside the subspace if that passes its noise by so many deviations.
 _RARE = 4.0
 

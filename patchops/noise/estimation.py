@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from patchops._runtime import threads
 from patchops._runtime.checks import Array, RestorationWarning, number, one_of, time_first
 from patchops._runtime.lazy import frames_end_to_end, is_lazy
-from patchops.denoisers.subspace import MANY_CHANNELS
 from patchops.noise.bands import band_variances
 from patchops.noise.blocks import Blocks
 from patchops.noise.drawing import draw_noise
@@ -18,6 +17,7 @@ from patchops.noise.level import white_level
 from patchops.noise.model import KINDS, Kind, NoiseModel
 from patchops.noise.samples import observed, padding_value
 from patchops.noise.terms import depends_on_signal
+from patchops.operators.channels import MANY_CHANNELS
 from patchops.operators.membrane import filled
 
 # On simulated instruments, estimates that are less certain than this often do harm.

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.special
 
+from patchops._runtime import storage
 from patchops._runtime.checks import Array, finite
 from patchops.noise.blocks import Blocks
 from patchops.noise.features import CHANNEL, FIRST_SOURCE, GREY, Features, features, frequencies
@@ -17,7 +18,6 @@ from patchops.noise.model import Kind, NoiseModel
 from patchops.noise.network import HINTS, LAWS, Reading, forward, layers
 from patchops.noise.terms import joined, with_spectrum
 from patchops.operators.spectrum import NoiseSpectrum
-from patchops.priors import _storage
 
 # The laws that each named kind allows.
 KIND_LAWS = {
@@ -54,15 +54,15 @@ class NoiseEstimator:
         """Return the shipped estimator."""
         return _shipped()
 
-    def save(self, path: _storage.PathLike) -> None:
+    def save(self, path: storage.PathLike) -> None:
         """Write the estimator to exactly `path`, as a versioned ``.npz`` with no pickle."""
-        _storage.write(path, "NoiseEstimator", self._weights)
+        storage.write(path, "NoiseEstimator", self._weights)
 
     @classmethod
-    def load(cls, path: _storage.PathLike, *, max_bytes: int = _storage.MAX_BYTES) -> Self:
+    def load(cls, path: storage.PathLike, *, max_bytes: int = storage.MAX_BYTES) -> Self:
         """Read an estimator that `save` wrote, unless its arrays declare more than `max_bytes`."""
-        stored = _storage.read(path, "NoiseEstimator", tuple(layers()), max_bytes)
-        with _storage.blaming(path):
+        stored = storage.read(path, "NoiseEstimator", tuple(layers()), max_bytes)
+        with storage.blaming(path):
             if any(stored[name].shape != (n + 1, m) for name, (n, m) in layers().items()):
                 raise ValueError("the shapes of its weights do not agree.")
             weights = {name: finite(stored[name], name).astype(np.float32) for name in layers()}
@@ -71,7 +71,7 @@ class NoiseEstimator:
 
 @functools.cache
 def _shipped() -> NoiseEstimator:
-    return _storage.shipped(NoiseEstimator, "noise-estimator")
+    return storage.shipped(NoiseEstimator, "noise-estimator")
 
 
 def estimate(

@@ -5,6 +5,10 @@ import numpy as np
 from patchops._runtime.checks import Array
 from patchops.operators.transforms import dct_matrix
 
+LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+# Past this many, channels are denoised in their principal subspace.
+MANY_CHANNELS = 8
+
 
 def principal_colours(image: Array) -> Array:
     """Return the principal directions of an image's local colour changes, as rows, strongest first."""

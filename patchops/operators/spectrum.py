@@ -82,12 +82,7 @@ class NoiseSpectrum:
 
         With `block`, the patch is of sums over blocks of that side, scaled to keep white noise as it is.
         """
-        values = self.autocovariance([n * block - 1 for n in extent])
-        for axis, n in enumerate(extent if block > 1 else ()):
-            apart = np.arange(1 - n * block, n * block) - block * np.arange(1 - n, n)[:, None]
-            values = _along(values, (1 - np.abs(apart) / block).clip(0), axis)
-        outer = np.einsum("as,bs->sab", self.mixing, self.mixing)
-        pairs = np.tensordot(values.reshape(-1, len(outer)), outer, 1)[_lag_table(tuple(extent))]
+        pairs = lag_covariances(self, extent, block)[lag_table(tuple(extent))]
         return pairs.swapaxes(1, 2).reshape(len(pairs) * len(self.mixing), -1)
 
     def mixed(self, matrix: ArrayLike) -> "NoiseSpectrum":
@@ -112,6 +107,16 @@ class NoiseSpectrum:
         waves = np.cos(2 * np.pi * np.outer(np.arange(n) / n, lags))
         gains = waves @ (np.correlate(taps, taps, "full") * np.sinc(lags / n)) / n
         return NoiseSpectrum(np.tensordot(gains.clip(0), self.power, (0, axis)), self.mixing)
+
+
+def lag_covariances(spectrum: NoiseSpectrum, extent: Sequence[int], block: int) -> Array:
+    """Return the channels' covariance at each lag that a patch spans: (lags, channels, channels)."""
+    values = spectrum.autocovariance([n * block - 1 for n in extent])
+    for axis, n in enumerate(extent if block > 1 else ()):
+        apart = np.arange(1 - n * block, n * block) - block * np.arange(1 - n, n)[:, None]
+        values = _along(values, (1 - np.abs(apart) / block).clip(0), axis)
+    outer = np.einsum("as,bs->sab", spectrum.mixing, spectrum.mixing)
+    return np.tensordot(values.reshape(-1, len(outer)), outer, 1)
 
 
 def correlation_area(spectrum: NoiseSpectrum | None) -> float:
@@ -174,7 +179,7 @@ def _mirrored(power: Array, axes: Sequence[int]) -> Array:
 
 
 @functools.cache
-def _lag_table(extent: tuple[int, ...]) -> Array:
+def lag_table(extent: tuple[int, ...]) -> Array:
     """Return, for each pair of a patch's pixels, the flat index of their lag."""
     places, last = np.indices(extent).reshape(len(extent), -1), np.subtract(extent, 1)
     lags = places[:, :, None] - places[:, None] + last[:, None, None]

@@ -6,7 +6,7 @@ from typing import Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._runtime import threads
+from patchops._runtime import storage, threads
 from patchops._runtime.checks import (
     Array,
     Seed,
@@ -20,7 +20,6 @@ from patchops._runtime.checks import (
 from patchops.learning.dictionary import Coder, k_svd
 from patchops.learning.mixture import remove_means
 from patchops.learning.sampling import PatchSampler
-from patchops.priors import _storage
 from patchops.priors.base import PatchPrior
 
 # With this weight, pursuit keeps the atoms that stand three noise deviations tall.
@@ -175,18 +174,18 @@ class DictionaryPrior(PatchPrior):
     def _centre(self, patches: Array) -> Array:
         return remove_means(patches.astype(np.float64, casting="same_kind"), int(self.remove_mean))
 
-    def save(self, path: _storage.PathLike) -> None:
+    def save(self, path: storage.PathLike) -> None:
         """Write the prior to exactly `path`, as a versioned ``.npz`` with no pickle."""
         arrays = {name: getattr(self, name) for name in ("patch_shape", "dictionary", *_OPTIONS)}
-        _storage.write(path, "DictionaryPrior", arrays | {"max_atoms": self.max_atoms or 0})
+        storage.write(path, "DictionaryPrior", arrays | {"max_atoms": self.max_atoms or 0})
 
     @classmethod
-    def load(cls, path: _storage.PathLike, *, max_bytes: int = _storage.MAX_BYTES) -> Self:
+    def load(cls, path: storage.PathLike, *, max_bytes: int = storage.MAX_BYTES) -> Self:
         """Read a prior that `save` wrote, unless its arrays declare more than `max_bytes`."""
-        stored = _storage.read(
+        stored = storage.read(
             path, "DictionaryPrior", ("patch_shape", "dictionary", *_OPTIONS), max_bytes
         )
-        with _storage.blaming(path):
+        with storage.blaming(path):
             options = {name: stored[name].item() for name in _OPTIONS}
             options["max_atoms"] = options["max_atoms"] or None
             return cls(stored["patch_shape"].tolist(), stored["dictionary"], **options)

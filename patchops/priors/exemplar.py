@@ -8,12 +8,11 @@ import numpy as np
 import scipy.special
 from numpy.typing import ArrayLike
 
-from patchops._runtime import threads
+from patchops._runtime import storage, threads
 from patchops._runtime.checks import Array, Seed, Shape, finite, floating, whole_number
 from patchops.learning.kmeans import half_distances, k_means
 from patchops.learning.mixture import remove_means
 from patchops.learning.sampling import PatchSampler
-from patchops.priors import _storage
 from patchops.priors.base import PatchPrior
 
 _ARRAYS = ("patch_shape", "exemplars", "weights", "n_neighbours", "remove_mean")
@@ -123,15 +122,15 @@ class ExemplarPrior(PatchPrior):
         posterior = scipy.special.softmax(-np.take_along_axis(energies, nearest, 1), axis=1)
         return patches - points + np.einsum("mk,mkd->md", posterior, exemplars[nearest])
 
-    def save(self, path: _storage.PathLike) -> None:
+    def save(self, path: storage.PathLike) -> None:
         """Write the prior to exactly `path`, as a versioned ``.npz`` with no pickle."""
-        _storage.write(path, "ExemplarPrior", {name: getattr(self, name) for name in _ARRAYS})
+        storage.write(path, "ExemplarPrior", {name: getattr(self, name) for name in _ARRAYS})
 
     @classmethod
-    def load(cls, path: _storage.PathLike, *, max_bytes: int = _storage.MAX_BYTES) -> Self:
+    def load(cls, path: storage.PathLike, *, max_bytes: int = storage.MAX_BYTES) -> Self:
         """Read a prior that `save` wrote, unless its arrays declare more than `max_bytes`."""
-        stored = _storage.read(path, "ExemplarPrior", _ARRAYS, max_bytes)
-        with _storage.blaming(path):
+        stored = storage.read(path, "ExemplarPrior", _ARRAYS, max_bytes)
+        with storage.blaming(path):
             options = {name: stored[name].item() for name in ("n_neighbours", "remove_mean")}
             return cls(
                 stored["patch_shape"].tolist(), stored["exemplars"], stored["weights"], **options

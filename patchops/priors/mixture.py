@@ -11,14 +11,13 @@ import numpy as np
 import scipy.special
 from numpy.typing import ArrayLike
 
-from patchops._runtime import threads
+from patchops._runtime import storage, threads
 from patchops._runtime.checks import Array, Seed, Shape, finite, number, one_of, whole_number
 from patchops.learning.em import fit_mixture
 from patchops.learning.mixture import ListSearch, Mixture, NoisyMixture
 from patchops.learning.noisy_sampling import NoisyPatchSampler
 from patchops.learning.sampling import PatchSampler
 from patchops.learning.shortlists import LIST_LENGTH, N_BRANCHES, shortlists
-from patchops.priors import _storage
 from patchops.priors._cache import RecentValues
 from patchops.priors.base import PatchPrior
 
@@ -339,7 +338,7 @@ class GaussianMixturePrior(PatchPrior):
 
         return self._tables.get((float(tau), dtype, self.shortlist), build)
 
-    def save(self, path: _storage.PathLike) -> None:
+    def save(self, path: storage.PathLike) -> None:
         """Write the prior to exactly `path`, as a versioned ``.npz`` with no pickle."""
         arrays = {
             "patch_shape": self.patch_shape,
@@ -349,14 +348,14 @@ class GaussianMixturePrior(PatchPrior):
             "unit": self._unit,
         }
         options = {name: getattr(self, name) for name in _OPTIONS}
-        _storage.write(path, "GaussianMixturePrior", arrays | options)
+        storage.write(path, "GaussianMixturePrior", arrays | options)
 
     @classmethod
-    def load(cls, path: _storage.PathLike, *, max_bytes: int = _storage.MAX_BYTES) -> Self:
+    def load(cls, path: storage.PathLike, *, max_bytes: int = storage.MAX_BYTES) -> Self:
         """Read a prior that `save` wrote, unless its arrays declare more than `max_bytes`."""
         names = ("patch_shape", "weights", "means", "covariances", "unit", *_OPTIONS)
-        stored = _storage.read(path, "GaussianMixturePrior", names, max_bytes)
-        with _storage.blaming(path):
+        stored = storage.read(path, "GaussianMixturePrior", names, max_bytes)
+        with storage.blaming(path):
             options = {name: stored[name].item() for name in _OPTIONS}
             covariances = _symmetric(stored["covariances"])
             prior = cls(
@@ -385,4 +384,4 @@ def _symmetric(triangles: Array) -> Array:
 @functools.cache
 def shipped(name: str) -> GaussianMixturePrior:
     """Return a model from inside the package. It is shared: hand out only copies."""
-    return _storage.shipped(GaussianMixturePrior, name)
+    return storage.shipped(GaussianMixturePrior, name)

@@ -9,13 +9,10 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._runtime import threads
+from patchops._runtime import storage, threads
 from patchops._runtime.checks import Array, Shape, finite, floating, number, per_axis, whole_number
 from patchops.learning import _potential_kernels as kernels
-from patchops.learning.examples import Examples, checked_images
-from patchops.learning.ridge import AnalysisLearner, SynthesisLearner
-from patchops.learning.training import Budget, train
-from patchops.priors import _storage
+from patchops.learning.sampling import training_images
 from patchops.priors.base import PatchPrior
 from patchops.priors.smooth import SmoothPrior
 
@@ -150,6 +147,8 @@ class RidgePrior(PatchPrior):
     ) -> Self:
         """Train through the converged minimiser, on noisy crops of grey 2-D images.
 
+        It needs the ``training`` extra.
+
         The result is scaled for the noise in `images`, or else for the geometric mean of `levels`;
         `for_sigma` changes that.
 
@@ -172,9 +171,11 @@ class RidgePrior(PatchPrior):
         >>> po.RidgePrior.fit([stripes], patch_shape=3, width=8, steps=2).filters.shape
         (9, 8)
         """
-        budget, rng = Budget(minutes, steps, checkpoint), np.random.default_rng(seed)
+        from patchops.training import examples, loop, ridge
+
+        budget, rng = loop.Budget(minutes, steps, checkpoint), np.random.default_rng(seed)
         arrays, noise = (
-            checked_images(images, channel_axis),
+            training_images(images, channel_axis),
             number(sigma, "sigma", allow_zero=True),
         )
         if arrays[0].shape[2:] != (1,):
@@ -187,49 +188,41 @@ class RidgePrior(PatchPrior):
                 "A ridge prior's patches are square, with an odd side of 3 or more; and for "
                 "synthesis its filters are a basis, so leave width out."
             )
+        kind: Any = ridge.SynthesisLearner if synthesis else ridge.AnalysisLearner
+        fresh = kind.initial(side) if synthesis else kind.initial(side, count, rng)
+        free = first._free if first else fresh
+        free = {name: free[name].astype(np.float32) for name in _FREE}
+        options: dict[str, Any] = {"noise": noise, "augment": augment, "drawn": drawn}
+        run = loop.fingerprint([*arrays, *free.values()], synthesis, levels, options, seed)
         with threads.using(workers, progress):
-            examples = Examples(
-                arrays,
-                2 * side,
-                1,
-                levels,
-                rng,
-                noise=noise,
-                augment=augment,
-                drawn=drawn,
-                crop_side=_CROP,
-            )
-            learner = (
-                SynthesisLearner(examples, side)
-                if synthesis
-                else AnalysisLearner(examples, side, count, rng)
-            )
-            if first:
-                learner.weights = {name: first._free[name].astype(np.float32) for name in _FREE}
-            scores = train(learner, examples.held_out, budget, int(rng.integers(2**63)))
-        level = noise or examples.span * float(np.sqrt(np.prod(levels)))
-        values = (side, side), *learner.penalty(), level, synthesis, scores
-        free = {f"free_{name}": learner.weights[name] for name in _FREE}
-        return cls(_arrays=dict(zip(_ARRAYS, values, strict=True)) | free)
+            sides, device = (2 * side, _CROP, 1), loop.as_device("cpu")
+            learner = kind(*examples.crops_of(arrays, sides, levels, rng, device, **options), free)
+            scores = loop.train(learner, budget, seed, run)
+        found = learner.arrays() | {"free_shape": learner.weights["shape"]}
+        level = noise or examples.typical_span(arrays) * float(np.sqrt(np.prod(levels)))
+        stated = {"patch_shape": (side, side), "sigma": level, "synthesis": synthesis}
+        return cls(
+            _arrays={n: a.numpy(force=True) for n, a in found.items()} | stated | {"scores": scores}
+        )
 
-    def save(self, path: _storage.PathLike) -> None:
+    def save(self, path: storage.PathLike) -> None:
         """Write the prior to exactly `path`, as a versioned ``.npz`` with no pickle."""
         arrays = {name: getattr(self, name) for name in _ARRAYS}
         free = {f"free_{name}": array for name, array in self._free.items()}
-        _storage.write(path, "RidgePrior", arrays | free)
+        storage.write(path, "RidgePrior", arrays | free)
 
     @classmethod
-    def load(cls, path: _storage.PathLike, *, max_bytes: int = _storage.MAX_BYTES) -> Self:
+    def load(cls, path: storage.PathLike, *, max_bytes: int = storage.MAX_BYTES) -> Self:
         """Read a prior that `save` wrote, unless its arrays declare more than `max_bytes`."""
         names = (*_ARRAYS, *(f"free_{name}" for name in _FREE))
-        stored = _storage.read(path, "RidgePrior", names, max_bytes)
-        with _storage.blaming(path):
+        stored = storage.read(path, "RidgePrior", names, max_bytes)
+        with storage.blaming(path):
             return cls(_arrays=stored)
 
 
 @functools.cache
 def _shipped(name: str) -> Any:
-    return _storage.shipped(RidgePrior, f"ridge-{name}")
+    return storage.shipped(RidgePrior, f"ridge-{name}")
 
 
 def _starting_prior(start: Any, synthesis: bool, shaped: bool) -> RidgePrior | None:

@@ -94,7 +94,7 @@ class Trained(Denoiser):
             closing=self._closing,
             spectrum=bool(spectrum),
             volume=volume,
-            iterates=self._iterates and not (spectrum or volume),
+            iterates=self._iterates and not spectrum,
             large=self._large and colour != self._closing and not (spectrum or volume),
         )
         if not colour:

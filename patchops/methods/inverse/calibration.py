@@ -18,6 +18,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 import numpy as np
 import scipy.ndimage
 
+from patchops._runtime.arrays import AnyArray, namespace
 from patchops._runtime.checks import Array
 
 # The chain's spread is judged from so many draws.
@@ -53,9 +54,10 @@ def features(
     yield from (np.full(estimate.shape, fact, np.float32) for fact in facts)
 
 
-def log_factors(hidden: Array, weights: Mapping[str, Array]) -> Array:
+def log_factors(hidden: AnyArray, weights: Mapping[str, AnyArray]) -> AnyArray:
     """Return the network's output, from the product of the features and its first matrix."""
-    return _GREATEST_LOG * np.tanh(np.tanh(hidden + weights["a"]) @ weights["B"] + weights["b"])
+    tanh = namespace(hidden).tanh
+    return _GREATEST_LOG * tanh(tanh(hidden + weights["a"]) @ weights["B"] + weights["b"])
 
 
 def calibrated(

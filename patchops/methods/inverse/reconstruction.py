@@ -14,7 +14,7 @@ from patchops.denoisers.base import Denoiser, DenoiserContext, run
 from patchops.denoisers.chain import Chain
 from patchops.denoisers.ensemble import SelfEnsemble
 from patchops.denoisers.rounds import GroupRounds, Round
-from patchops.denoisers.subspace import MANY_CHANNELS, SpectralSubspace
+from patchops.denoisers.subspace import SpectralSubspace
 from patchops.formulations.plug_and_play import plug_and_play
 from patchops.formulations.problem import Problem
 from patchops.formulations.risk import inverse_risk
@@ -22,6 +22,7 @@ from patchops.formulations.weight import Risk
 from patchops.methods import tuned
 from patchops.methods.denoising.default import Trained
 from patchops.methods.inverse.options import Options
+from patchops.operators.channels import MANY_CHANNELS
 from patchops.operators.intensity import intensity_bounds
 from patchops.priors.local_gaussian import LocalGaussianPrior
 

@@ -1,15 +1,13 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.ndimage
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import patchops as po
-from benchmarks.growing import grown
-from benchmarks.packing import pack
-from patchops.learning import training
-from patchops.learning.cascade import through_rounds
 from tests.helpers import add_noise, astronaut, camera, gain, normal
 
 NATURAL = po.PatchCascade.natural()
@@ -37,17 +35,10 @@ def plain_round(x, y, step, sigma):
 def test_a_round_matches_a_plain_twin():
     model = po.PatchCascade.fit([camera()], rounds=1, width=24, steps=5)
     assert_allclose(
-        model.prox(NOISY, 400), plain_round(NOISY, NOISY, model._steps[0], 20), atol=1e-3
+        model.prox(NOISY, 400),
+        plain_round(NOISY, NOISY, SimpleNamespace(**model._rounds[0]), 20),
+        atol=1e-3,
     )
-
-
-def test_the_streamed_rounds_are_those_that_were_trained():
-    stack = NOISY[None, ..., None] / 20
-    trained = (
-        20
-        * through_rounds(NATURAL._design, NATURAL._steps, [stack], NATURAL._carries)[0][0, ..., 0]
-    )
-    assert_allclose(NATURAL.prox(NOISY, 400), trained, atol=1e-6)
 
 
 @given(st.sampled_from([-3, -1, 1e-6, 65535]), st.floats(-1e4, 1e4), st.booleans())
@@ -114,52 +105,10 @@ def test_closing_rounds_learn_to_mend_their_pilot():
     dim = po.Chain(
         [lambda image, sigma: 0.7 * scipy.ndimage.gaussian_filter(image, 1, axes=(0, 1))]
     )
-    closing = po.PatchCascade.fit([camera(128)], after=dim, steps=60, **TINY)
+    closing = po.PatchCascade.fit([camera(128)], after=dim, steps=90, **TINY)
     assert closing.scores[-1][1] > closing.scores[0][1] + 0.5
     with pytest.raises(ValueError, match="closing rounds"):
         closing.prox(NOISY, 1)
-
-
-def test_an_interrupted_run_resumes_to_the_same_model(tmp_path, monkeypatch):
-    def fit(**options):
-        return po.PatchCascade.fit([WAVES], steps=8, **TINY, **options)
-
-    whole, save = fit(workers=2), training._save
-
-    def save_then_stop(path, arrays, progress):
-        save(path, arrays, progress)
-        if progress[0] == 3:
-            raise KeyboardInterrupt
-
-    monkeypatch.setattr(training, "_CHECKPOINT_SECONDS", -1)
-    monkeypatch.setattr(training, "_save", save_then_stop)
-    with pytest.raises(KeyboardInterrupt):
-        fit(checkpoint=tmp_path / "run")
-    fit(checkpoint=tmp_path / "run", workers=1).save(tmp_path / "model.npz")
-    resumed = po.PatchCascade.load(tmp_path / "model.npz")
-    assert_array_equal(resumed.prox(NOISY, 400), whole.prox(NOISY, 400))
-    assert resumed.scores == whole.scores
-    with pytest.raises(ValueError, match="another model"):
-        po.PatchCascade.fit([WAVES], steps=1, checkpoint=tmp_path / "run")
-    with pytest.raises(ValueError, match="no checkpoint"):
-        fit(checkpoint=tmp_path / "model.npz")
-
-
-def test_a_checkpoint_without_carries_resumes_with_silent_ones(tmp_path):
-    options = {**TINY, "rounds": 2, "checkpoint": tmp_path / "run.npz"}
-    first = po.PatchCascade.fit([WAVES], steps=3, **options)
-    with np.load(tmp_path / "run.npz") as file:
-        older = {name: a for name, a in file.items() if "M" not in name}
-    np.savez(tmp_path / "run.npz", **older)
-    resumed = po.PatchCascade.fit([WAVES], steps=6, **options)
-    assert resumed.scores[: len(first.scores)] == first.scores
-    assert resumed.scores[-1][0] == 6
-
-
-def test_a_budget_in_minutes_ends_the_run(monkeypatch):
-    clock = iter(range(0, 10**6, 6))
-    monkeypatch.setattr(training, "time", type("Clock", (), {"perf_counter": lambda: next(clock)}))
-    assert po.PatchCascade.fit([WAVES], minutes=0.5, **TINY).scores[-1][0] == 5
 
 
 @pytest.mark.parametrize(
@@ -223,20 +172,3 @@ def test_the_colour_model_of_iterates_deblurs_better_than_that_of_white_noise():
     y, options = add_noise(A @ clean, 2), {"quality": "fast", "channel_axis": -1}
     white = po.restore(y, A, 2, prior=po.SelfEnsemble(po.default_chain("fast"), 1), **options)
     assert gain(clean, white, po.restore(y, A, 2, **options)) > 0.2
-
-
-def test_a_grown_cascade_starts_as_the_small_one_and_all_of_it_learns():
-    large, noisy = grown(NATURAL, 160, 96, [2, 1]), add_noise(camera(48), 20)
-    assert_allclose(large.prox(noisy, 400), NATURAL.prox(noisy, 400), atol=1e-2)
-    trained = po.PatchCascade.fit([camera(48)], start=large, steps=2)
-    assert all(step.D[-1].any() and step.B[-1, 0] for step in trained._steps)
-
-
-def test_packing_keeps_the_result_and_the_atoms_zero_means(tmp_path):
-    exact = po.PatchCascade.fit(list(camera(128)), start=None, rounds=3, width=64, steps=5)
-    exact.save(tmp_path / "a.npz")
-    pack(tmp_path / "a.npz", tmp_path / "b.npz")
-    packed, y = po.PatchCascade.load(tmp_path / "b.npz"), add_noise(camera(64).ravel(), 20)
-    assert (tmp_path / "b.npz").stat().st_size < 0.6 * (tmp_path / "a.npz").stat().st_size
-    assert_allclose(packed.prox(y, 400), exact.prox(y, 400), atol=0.2)
-    assert not any(step.D.sum(1).any() for step in packed._steps)

@@ -6,9 +6,10 @@ import scipy.ndimage
 from numpy.testing import assert_allclose, assert_array_equal
 
 import patchops as po
+from patchops.cascade import network
+from patchops.cascade.conditioning import PatchNoise, adapted
+from patchops.cascade.design import grids
 from patchops.denoisers.whitening import Whitener
-from patchops.learning.cascade import through_rounds
-from patchops.learning.conditioning import ConditionedStep
 from patchops.noise.drawing import draw_noise
 from tests.helpers import astronaut, camera, gain, normal, rmse
 
@@ -232,10 +233,13 @@ def test_the_folded_rounds_are_those_that_were_trained():
         po.PatchCascade.natural(spectrum=True),
         po.NoiseSpectrum(PSD[..., None] / PSD.mean()),
     )
-    noises = ([noise] for noise in model._design.patch_noises(spectrum, float))
-    steps = list(map(ConditionedStep, model._steps, model._conditionings, noises))
-    stack = NOISY[None, ..., None] / 15
-    trained = 15 * through_rounds(model._design, steps, [stack], model._carries)[0][0]
+    design, stack = model._design, NOISY[None, ..., None] / 15
+    noises = (PatchNoise.of(spectrum.patch_covariance((8, 8), n), 1) for n in design.scales)
+    rounds, tables = (
+        map(adapted, model._rounds, noises),
+        grids(design, NOISY.shape, np, float, "cpu"),
+    )
+    trained = 15 * network.denoise(design, list(rounds), [stack], tables)[0]
     assert_allclose(
         model.denoise(NOISY[..., None], 15, po.DenoiserContext(spectrum=spectrum)),
         trained,

@@ -6,9 +6,9 @@ import skimage.data
 from numpy.testing import assert_allclose, assert_array_equal
 
 import patchops as po
-from patchops.learning.clips import moving_clip
 from patchops.methods.denoising.blending import least_risk_blend
 from patchops.operators.motion import estimate_motion
+from patchops.training.motion import moving_clip
 from tests.helpers import add_noise, astronaut, camera, gain, normal, rmse
 
 FAST = {"quality": "fast"}

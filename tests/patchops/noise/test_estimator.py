@@ -15,13 +15,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 import patchops as po
-from patchops.learning.training import Budget
 from patchops.noise.blocks import Blocks
 from patchops.noise.estimator import read
 from patchops.noise.features import GREY, features, frequencies
 from patchops.noise.laws import fit_law
 from patchops.noise.network import HINTS, forward
-from patchops.noise.simulator.training import train_estimator
 from patchops.noise.terms import spectrum_of
 from tests.helpers import astronaut, camera, gain, normal, rmse
 
@@ -231,7 +229,9 @@ def test_numpy_reads_what_pytorch_trained():
 
 
 def test_training_lowers_the_loss_and_resumes(tmp_path):
-    pytest.importorskip("torch", reason="training needs the extra of that name")
+    from patchops.training.estimator import train_estimator
+    from patchops.training.loop import Budget
+
     photographs, budget = [astronaut(200) / 255], Budget(1, 40, tmp_path / "run")
     trained, scores = train_estimator(photographs, None, budget, 0)
     assert scores[-1][1] < 0.95 * scores[0][1]

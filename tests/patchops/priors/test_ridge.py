@@ -6,7 +6,6 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import patchops as po
-from patchops.learning import ridge
 from tests.helpers import add_noise, camera, dense, gain, normal, random_mixture, rmse
 
 CLEAN = camera(32)
@@ -84,13 +83,15 @@ def test_it_works_under_an_operator_and_a_constraint():
 
 
 def test_synthesis_reaches_the_minimiser_that_training_found_through_the_dual():
+    from patchops.training import ridge
+
     prior = po.RidgePrior.natural(25, synthesis=True)
     po.check_prior(prior, scale=25)
     low = scipy.ndimage.gaussian_filter(NOISY, ridge.LOW_PASS)
     primal = low + po.synthesis_map(NOISY - low, 25, prior, P).image
-    learner = ridge.SynthesisLearner(None, 7)
-    learner.weights = prior._free
-    dual = learner.denoise(ridge.Batch([NOISY[None, ..., None].astype("f") / 25], *[None] * 3))[0]
+    free = {name: array.astype("f") for name, array in prior._free.items()}
+    learner = ridge.SynthesisLearner(None, None, free)
+    dual = learner.denoise(NOISY[None, ..., None].astype("f") / 25).numpy(force=True)
     assert rmse(primal, 25 * dual[0, ..., 0]) < 0.4
     assert gain(CLEAN, NOISY, primal) > 5
 
@@ -109,6 +110,8 @@ def test_training_lowers_the_held_out_error(synthesis, tmp_path):
 
 
 def test_training_solves_to_the_end():
+    from patchops.training import ridge
+
     y, W, shape = (
         a.astype("f") for a in (NOISY[None, ..., None] / 25, PRIOR.filters, PRIOR.potentials)
     )

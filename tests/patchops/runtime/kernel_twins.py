@@ -14,12 +14,14 @@ if __name__ == "__main__":
     registers.REGISTERS = getattr(registers, sys.argv[1])
 
 from patchops._runtime import simd, simd_blocks, small_algebra
-from patchops.learning import carry
-from patchops.learning.gated_step import GatedStep
+from patchops.cascade import network
+from patchops.cascade.design import Design, grids
+from patchops.denoisers import fused
 from patchops.operators._separable import apply_separable
 from patchops.operators.layout import PatchLayout
 from patchops.operators.matching import match
 from patchops.priors._ridge import ridge
+from tests.helpers import random_rounds
 
 
 def draw(*shape, dtype=np.float32):
@@ -84,32 +86,16 @@ def check_tiles():
         assert_allclose(out, a @ b, atol=1e-5)
 
 
-def check_gated_step():
-    """Whole tiles take one product and ragged ones another; rows end inside a block, or with one."""
-    for count, width, units in (64, 32, 16), (75, 32, 16), (40, 20, 11), (3, 16, 32):
-        shapes = (16, width), (width, units), (units,), (units, width), (width,), (width, 16)
-        W, A, a, B, b, D = step = GatedStep(*(draw(*shape) / 2 for shape in shapes)).constrained(1)
-        patches, carried = draw(count, 16), draw(count, units)
-        c = (patches - patches.mean(1, keepdims=True)) @ W / 0.5
-        hidden = np.maximum((3 - 4 * (1 + c**2) ** -0.25) @ A + a + carried, 0)
-        s = hidden @ B + b
-        expected = ((1 + s / np.sqrt(1 + s**2)) / 2 * c.clip(-6, 6)) @ D
-        change, kept = step.forward(patches, [], 1, 0.5, carried.copy())
-        assert_allclose(change, expected, atol=1e-3)
-        assert_allclose(kept.hidden, hidden, atol=1e-3)
-        after = step.apply(patches, draw(count, 0), 1, 0.5, carried)
-        assert_allclose(after, patches + 0.5 * expected, atol=1e-3)
-        assert_allclose(carried, hidden, atol=1e-3)
+def check_cascade():
+    # Widths that fill whole vectors, and ragged ones.
+    for atoms, units, context in (32, 16, 16), (20, 11, 19):
+        design = Design((4, 4), 1, (1, 2, 1))
+        rounds, y = random_rounds(design, atoms, units, context), 3 * draw(1, 40, 36, 1)
+        expected = network.denoise(design, rounds, [y], grids(design, (40, 36), np, y.dtype, "cpu"))
+        assert_allclose(fused.denoise(design, rounds, [y], 1.0), expected, atol=1e-3)
 
 
-def check_carry():
-    for units in 5, 16, 37:
-        M, last = draw(9, units), draw(11, units)
-        table = np.random.default_rng(0).integers(0, 11, (7, 9))
-        assert_allclose(carry.mixed(M, last, table), (M * last[table]).sum(1), atol=1e-5)
-
-
-CHECKS = check_copying, check_matching, check_ridge, check_tiles, check_gated_step, check_carry
+CHECKS = check_copying, check_matching, check_ridge, check_tiles, check_cascade
 
 if __name__ == "__main__":
     for check in CHECKS:

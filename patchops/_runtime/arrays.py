@@ -1,0 +1,71 @@
+"""The array API, and the operations that it lacks or does slowly, for NumPy and for tensors."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import array_api_compat
+import numpy as np
+
+AnyArray: TypeAlias = Any  # Of NumPy, PyTorch or CuPy.
+
+
+def namespace(array: AnyArray) -> Any:
+    """Return the functions that suit this array."""
+    return np if isinstance(array, np.ndarray) else array_api_compat.array_namespace(array)
+
+
+def gather(rows: AnyArray, index: AnyArray) -> AnyArray:
+    """Return ``rows[:, index]``."""
+    if array_api_compat.is_torch_array(rows):
+        return rows.gather(1, index.expand(len(rows), -1))
+    return rows[:, index]
+
+
+def inverse(matrices: AnyArray) -> AnyArray:
+    """Return the inverses of regular matrices. PyTorch's test of that would make a GPU wait."""
+    linalg = namespace(matrices).linalg
+    is_tensor = array_api_compat.is_torch_array(matrices)
+    return linalg.inv_ex(matrices)[0] if is_tensor else linalg.inv(matrices)
+
+
+def rectified(x: AnyArray) -> AnyArray:
+    """Return ``max(x, 0)``. Autograd's masks would take ten times as long as this on a processor."""
+    return (x + abs(x)) / 2
+
+
+def edge_padded(grid: AnyArray, before: int, after: Sequence[int]) -> AnyArray:
+    """Repeat the outermost entries of a stack, of shape (count, *sides, channels), along each side."""
+    for axis, more in enumerate(after, 1):
+        first, last = (grid[(slice(None),) * axis + (end,)] for end in (slice(1), slice(-1, None)))
+        grid = namespace(grid).concat([first] * before + [grid] + [last] * more, axis=axis)
+    return grid
+
+
+def scatter_add(values: AnyArray, index: AnyArray, length: int) -> AnyArray:
+    """Return rows of this length, in which ``values[:, i]`` is added at ``index[i]``."""
+    xp = namespace(values)
+    total = xp.zeros((len(values), length), dtype=values.dtype, device=values.device)
+    if array_api_compat.is_torch_array(values):
+        return total.scatter_add(1, index.expand(values.shape), values)
+    xp.add.at(total, (slice(None), index), values)
+    return total
+
+
+def depthwise(grid: AnyArray, taps: AnyArray) -> AnyArray:
+    """Correlate each channel of a stack with its own kernel of 3 taps a side. Edges are repeated.
+
+    `grid` has shape (count, *sides, channels), and `taps` (3^axes, channels).
+    """
+    ndim, channels = grid.ndim - 2, grid.shape[-1]
+    grid = edge_padded(grid, 1, [1] * ndim)
+    if array_api_compat.is_torch_array(grid):
+        import torch
+
+        kernels = taps.T.reshape(channels, 1, *(3,) * ndim).to(grid.dtype)
+        convolve = getattr(torch.nn.functional, f"conv{ndim}d")
+        return convolve(grid.movedim(-1, 1), kernels, groups=channels).movedim(1, -1)
+    windows = itertools.product(
+        *([slice(at, n - 2 + at) for at in range(3)] for n in grid.shape[1:-1])
+    )
+    return sum(grid[:, *window] * tap for window, tap in zip(windows, taps, strict=True))

@@ -1,0 +1,1 @@
+"""The mathematics of `PatchCascade`: its grids, its weights, and its network."""

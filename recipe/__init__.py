@@ -1,0 +1,1 @@
+"""The recipe for every shipped model: ``python -m recipe --help``."""
