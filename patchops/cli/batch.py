@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from patchops._runtime.files import is_zarr, named_format
 from patchops.cli import common
 from patchops.cli.sources import beside, image_files, is_folder, output_name
+from patchops.io.formats import holds_floats, is_zarr, named_format
 
 if TYPE_CHECKING:
     from patchops.io.picture import Picture
@@ -33,6 +33,9 @@ class Work:
     factor: int = 1
     kernels: dict[Path, list[Any]] = dataclasses.field(default_factory=dict)
     saves_kernel: bool = False
+    removes: bool = False  # Whether the user wants some of the input gone.
+    # The arguments that depend on a picture's grid, given whether its slices are restored apart.
+    for_picture: Callable[["Picture", bool], dict[str, Any]] = lambda *_: {}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +47,7 @@ class Job:
     axes: str | None
     channel_axis: int | None
     as_float: bool
+    strip_metadata: bool
     std: bool
     samples: int
     compare: bool
@@ -55,7 +59,9 @@ class Job:
     def run(self, work: Work, also_read: Sequence[Path | str | None] = ()) -> None:
         """Restore every input. A bad file stops only itself."""
         pairs, failures = self._pairs(), 0
-        protected = [source for source, _ in pairs] + [Path(path) for path in also_read if path]
+        protected = common.identities(
+            [*(pair[0] for pair in pairs), *map(Path, filter(None, also_read))]
+        )
         with self._cluster():
             for source, target in pairs:
                 try:
@@ -75,7 +81,7 @@ class Job:
         into_folder = is_folder(target) or name.endswith(("/", os.sep))
         # A DICOM series goes into a file only if OUT is named like one.
         if is_folder(files[0]):
-            into_folder |= not (named_format(target) or is_zarr(target))
+            into_folder |= not named_format(target)
         if files == list(sources[:1]) and not into_folder:
             return [(files[0], target)]
         if not into_folder and (target.exists() or named_format(target)):
@@ -93,7 +99,7 @@ class Job:
 
         return require("distributed").Client(self.scheduler, timeout=10)
 
-    def _run_one(self, source: Path, target: Path, protected: list[Path], work: Work) -> None:
+    def _run_one(self, source: Path, target: Path, protected: Any, work: Work) -> None:
         figure, spread = target.with_name(f"{target.name}.compare.png"), beside(target, "std")
         table = target.with_name(f"{target.name}.kernel.txt")
         for output in (
@@ -101,8 +107,9 @@ class Job:
         ):
             common.check_output(output, protected, self.force)
         from patchops.cli.restoring import restored_values
-        from patchops.io import files, large, meaning
+        from patchops.io import large
         from patchops.io.picture import check_size
+        from patchops.io.rehearsal import rehearse
         from patchops.io.values import as_spread, with_values
 
         if self.scheduler and not work.lazy:
@@ -111,35 +118,31 @@ class Job:
         streamed = work.lazy and streams and large.is_large(source, self.max_pixels)
         pictures = self._read(source, streamed)
         forms = [picture.as_float() if self.as_float else picture for picture in pictures]
+        forms = [form.stripped() if self.strip_metadata else form for form in forms]
         if streamed and not large.takes_stream(target):
             check_size(source, pictures[0].pixels.size, self.max_pixels)
-        if not is_zarr(target):
-            files.check_writable(target, forms, work.factor)
-        elif len(pictures) > 1:
-            raise ValueError(
-                f"Zarr cannot hold {len(pictures)} separate images; name a .tif output."
-            )
-        meaning.warn_of_losses(target, forms[0])
+        if work.removes:
+            forms = [dataclasses.replace(f, extras=f.extras | {"inpainted": True}) for f in forms]
+        rehearse(target, forms, work.factor)
 
         def through(function: Callable[..., Any], forms: list["Picture"]) -> list["Picture"]:
             progress = common.wants_progress() and not streamed
             run = functools.partial(
                 function, source=source, workers=self.workers, progress=progress
             )
-            return [
-                with_values(
-                    form,
-                    restored_values(
-                        picture, run, self.slicewise, work.mask, work.series, work.factor
-                    ),
+            found = []
+            for picture, form in zip(pictures, forms, strict=True):
+                on_grid = functools.partial(run, **work.for_picture(picture, self.slicewise))
+                values = restored_values(
+                    picture, on_grid, self.slicewise, work.mask, work.series, work.factor
                 )
-                for picture, form in zip(pictures, forms, strict=True)
-            ]
+                found.append(with_values(form, values, holds_floats(target)))
+            return found
 
         results = self._write(target, through(work.restore, forms), streamed)
         if self.std:
             sampling = functools.partial(work.spread, n_samples=self.samples)
-            self._write(spread, through(sampling, [*map(as_spread, pictures)]), streamed)
+            self._write(spread, through(sampling, [*map(as_spread, forms)]), streamed)
         kernel = work.kernels.get(source, [None])[0]
         if work.saves_kernel and kernel is not None:
             from patchops.io.kernel import write_kernel
@@ -184,6 +187,11 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     @common.channel_axis_option
     @click.option(
         "--float", "as_float", is_flag=True, help="Write floats, in the same units, unrounded."
+    )
+    @click.option(
+        "--strip-metadata",
+        is_flag=True,
+        help="Leave out the exposure, colour profile, position and descriptions.",
     )
     @click.option(
         "--std", is_flag=True, help="Also write the posterior's standard deviation, as NAME.std.*"

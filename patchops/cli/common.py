@@ -4,13 +4,14 @@ import contextlib
 import logging
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import click
 
-from patchops._runtime.files import MAX_PIXELS, check_folder_of, is_zarr_array
+from patchops._runtime.files import check_folder_of
+from patchops.io.formats import MAX_PIXELS, check_replaceable
 
 INPUT = click.Path(exists=True, path_type=Path)
 OUTPUT = click.Path(path_type=Path)
@@ -138,18 +139,20 @@ def plain_errors(about: Path | None = None) -> Iterator[None]:
         raise click.ClickException(message) from None
 
 
-def check_output(target: Path, sources: Iterable[Path], force: bool) -> None:
-    """Refuse, before any work is done, an output that would fail or destroy something."""
+def identities(sources: Iterable[Path]) -> set[tuple[int, int]]:
+    """Return the device and the inode of each input, and of each folder that holds one."""
+    paths = {p for s in map(Path.resolve, filter(Path.exists, sources)) for p in (s, *s.parents)}
+    return {(status.st_dev, status.st_ino) for status in map(Path.stat, paths)}
+
+
+def check_output(target: Path, inputs: Collection[tuple[int, int]], force: bool) -> None:
+    """Refuse, before any work is done, an output that would fail or destroy one of these `identities`."""
     check_folder_of(target)
     if not target.exists():
         return
-    for source in filter(Path.exists, sources):
-        if target.samefile(source) or source.resolve().is_relative_to(target.resolve()):
-            raise FileExistsError(f"{target} is an input; choose another name for the output.")
-    if target.is_dir() and not is_zarr_array(target):
-        raise FileExistsError(
-            f"{target} is a folder or a Zarr group; choose another name for the output."
-        )
+    if (target.stat().st_dev, target.stat().st_ino) in inputs:
+        raise FileExistsError(f"{target} is an input; choose another name for the output.")
+    check_replaceable(target)
     if not force:
         raise FileExistsError(f"{target} exists; pass --force to replace it.")
 

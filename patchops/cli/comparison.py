@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from patchops.io.figure import draw_panels
+from patchops.cli.figure import draw_panels
 from patchops.io.picture import Picture
 
 

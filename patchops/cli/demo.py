@@ -32,7 +32,7 @@ def demo(target: Path | None, sigma: float, quality: Any, workers: int | None, f
     import skimage.data
     from skimage.metrics import peak_signal_noise_ratio
 
-    from patchops.io.figure import draw_panels
+    from patchops.cli.figure import draw_panels
 
     target = target or _default_name(force)
     common.check_output(target, [], force)

@@ -1,5 +1,7 @@
 """``patchops deblur``, ``inpaint`` and ``upscale``."""
 
+import functools
+import logging
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -17,6 +19,8 @@ noise_option = click.option(
     show_default=True,
     help="The data term: poisson for photon counts, l1 or huber for outliers.",
 )
+# Pixel sizes that differ by more than this factor show a mistaken unit, not another sampling.
+_MOST_RESAMPLING = 20
 _KERNEL_HELP = "An image or text file, or gaussian:SIGMA, disc:RADIUS or motion:LENGTH,DEGREES."
 
 
@@ -133,7 +137,7 @@ def inpaint(
             holes = marked(drawn, per_channel, invert_mask)
     if sigma is None and options["noise_kind"] is None:
         sigma = 0.0
-    work = replace(_calling("inpaint", sigma=sigma, **options), mask=holes)
+    work = replace(_calling("inpaint", sigma=sigma, **options), mask=holes, removes=True)
     job.run(work, also_read=[mask, options["prior"]])
 
 
@@ -176,4 +180,30 @@ def _calling(name: str, **options: Any) -> batch.Work:
 
         return standard_deviation(name, image, **options | shared)
 
-    return batch.Work(restore, spread)
+    return batch.Work(restore, spread, for_picture=functools.partial(_kernel_for, options))
+
+
+def _kernel_for(options: dict[str, Any], picture: Any, slicewise: bool) -> dict[str, Any]:
+    """Return a kernel file's values, on the picture's pixels wherever both state their size."""
+    if not options.get("kernel") or not Path(options["kernel"]).is_file():
+        return {}
+    from patchops.cli.axes import axis_roles
+    from patchops.io.kernel import read_kernel
+    from patchops.operators.blur_kernels import resampled
+
+    kernel, sizes = read_kernel(Path(options["kernel"]))
+    steps, joint = [1.0] * kernel.ndim, axis_roles(picture, slicewise)[1]
+    for axis in range(-min(kernel.ndim, len(joint)), 0):
+        wanted = picture.spacing.get(picture.axes[joint[axis]], 0) / options.get("factor", 1)
+        if (
+            wanted
+            and (size := sizes[axis])
+            and kernel.shape[axis] > 1
+            and abs(wanted / size - 1) > 0.01
+        ):
+            found = f"The kernel's pixel size is {size:.3g} mm, and the result's {wanted:.3g}"
+            if not 1 / _MOST_RESAMPLING < wanted / size < _MOST_RESAMPLING:
+                raise ValueError(f"{found}; mend the unit of one, or save the kernel as .npy.")
+            logging.getLogger("patchops").info(f"{found}, so the kernel is resampled.")
+            steps[axis] = wanted / size
+    return {"kernel": kernel if set(steps) == {1} else resampled(kernel, steps)}

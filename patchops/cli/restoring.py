@@ -31,7 +31,8 @@ def restored_values(
     if (hidden := _hidden(picture)) is not None:
         pixels = np.where(hidden, np.float32("nan"), pixels)
     pixels = pixels.transpose(order)
-    holes = None if mask is None else spread_over(mask, picture).transpose(order)
+    marks = None if mask is None else spread_over(mask, picture)
+    holes = None if marks is None else marks.transpose(order)
 
     results = []
     # A volume whose last axis has 3 or 4 entries would be taken for colour without a channel axis.
@@ -50,7 +51,8 @@ def restored_values(
     if hidden is None:
         return values
     if values.shape == picture.pixels.shape:
-        return np.where(hidden, picture.pixels, values)
+        # What is masked must go, even where it does not show.
+        return np.where(hidden if marks is None else hidden & ~marks, picture.pixels, values)
     # Enlarged alpha fades out over the rim of what was hidden, so that needs the colour beside it.
     from patchops._frontend.holes import nearest_known
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from patchops._runtime import storage
 from patchops.denoisers.cascade import PatchCascade
-from patchops.priors import _storage
 from patchops.priors.dictionary import DictionaryPrior
 from patchops.priors.exemplar import ExemplarPrior
 from patchops.priors.mixture import GaussianMixturePrior
@@ -15,9 +15,9 @@ KINDS: dict[str, Any] = {
 }
 
 
-def load_prior(path: _storage.PathLike) -> Any:
+def load_prior(path: storage.PathLike) -> Any:
     """Return the prior that a file holds."""
-    kind = str(_storage.read(path, None, (), _storage.MAX_BYTES)["kind"])
+    kind = str(storage.read(path, None, (), storage.MAX_BYTES)["kind"])
     if kind not in KINDS:
         raise ValueError(f"{path} holds a {kind}, which is unknown here; upgrade patchops.")
     return KINDS[kind].load(path)

@@ -5,14 +5,7 @@ from pathlib import Path
 
 import click
 
-from patchops._runtime.files import (
-    DECLARED,
-    FORMATS,
-    is_dicom,
-    is_zarr,
-    named_format,
-    suffix_of,
-)
+from patchops.io.formats import SUFFIXES, holds_floats, is_dicom, is_zarr, named_format, suffix_of
 
 
 def is_folder(path: Path) -> bool:
@@ -31,12 +24,10 @@ def image_files(sources: Iterable[Path]) -> list[Path]:
             files.append(source)
             continue
         entries = [path for path in sorted(source.iterdir()) if path.name[0] != "."]
-        slices = {p for p in entries if named_format(p) == "dicom" or _is_unnamed_dicom(p)}
-        found = slices | {
-            p for p in entries if (kind := named_format(p)) and not DECLARED[kind].film
-        }
+        slices = {p for p in entries if named_format(p) == "DICOM" or _is_unnamed_dicom(p)}
+        found = slices | {p for p in entries if named_format(p) not in ("", "video")}
         if not found:
-            raise FileNotFoundError(f"{source} holds no file that ends in {', '.join(FORMATS)}.")
+            raise FileNotFoundError(f"{source} holds no file that ends in {', '.join(SUFFIXES)}.")
         if skipped := [path.name + "/" * path.is_dir() for path in entries if path not in found]:
             more = f" and {len(skipped) - 10} more" if len(skipped) > 10 else ""
             click.echo(
@@ -56,22 +47,23 @@ def _is_unnamed_dicom(path: Path) -> bool:
 
 def output_name(source: Path) -> str:
     """Return the input's name; but DICOM becomes NIfTI, and slide.zarr/0 becomes slide-0.zarr."""
-    if named_format(source) == "dicom":
+    if named_format(source) == "DICOM":
         return f"{source.stem}.nii.gz"
     if is_folder(source) or _is_unnamed_dicom(source):
         return f"{source.resolve().name}.nii.gz"
     if source.suffix.lower() == ".fz":  # It is written without tile compression.
         return source.stem if named_format(Path(source.stem)) else f"{source.stem}.fits"
-    if named_format(source) or not is_zarr(source):
+    if not is_zarr(source) or source.suffix.lower() == ".zarr":
         return source.name
     source = source.resolve()
-    root = next((path for path in source.parents if named_format(path) == "zarr"), source)
+    root = next(
+        (path for path in source.parents if named_format(path) == "Zarr" and path.suffix), source
+    )
     return "-".join([root.name.removesuffix(".zarr"), *source.relative_to(root).parts]) + ".zarr"
 
 
 def beside(target: Path, word: str) -> Path:
     """Return the name of a float image that goes with `target`: in its format, if that holds floats."""
-    suffix = suffix_of(target) if named_format(target) else ""
-    kind = named_format(target)
-    kept = ".tif" if kind and (DECLARED[kind].picture or DECLARED[kind].film) else suffix
+    suffix = suffix_of(target) if suffix_of(target).lower().removeprefix(".ome") in SUFFIXES else ""
+    kept = suffix if holds_floats(target) else ".tif"
     return target.with_name(f"{target.name.removesuffix(suffix)}.{word}{kept}")

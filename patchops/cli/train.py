@@ -7,9 +7,9 @@ from typing import Any
 import click
 
 import patchops as po
-from patchops._runtime.files import named_format
 from patchops.cli import common
 from patchops.cli.sources import image_files
+from patchops.io.formats import named_format
 
 _COUNT = click.IntRange(min=1)
 _TRAINED = ("minutes", "steps", "checkpoint", "start")
@@ -26,6 +26,7 @@ _OPTIONS = {
         "volumes",
         "clips",
         "without",
+        "device",
     ),
     "ridge": (*_TRAINED, "width", "drawn", "synthesis"),
     "noise": (*_TRAINED, "without"),
@@ -39,7 +40,7 @@ _OPTIONS = {
     type=click.Choice(list(_OPTIONS)),
     default="mixture",
     show_default=True,
-    help="A Gaussian mixture, a PatchCascade, a RidgePrior, or a NoiseEstimator (needs PyTorch).",
+    help="A Gaussian mixture; or, with PyTorch, a PatchCascade, RidgePrior or NoiseEstimator.",
 )
 @common.sigma_option("0, for clean images")
 @click.option("--patch-size", type=_COUNT, help="Pixels a side.  [default: the model's, such as 8]")
@@ -94,6 +95,7 @@ _OPTIONS = {
 @click.option(
     "--without", metavar="FAMILY", multiple=True, help="Leave out a family of instruments."
 )
+@click.option("--device", help="Cascade: where to train, such as cuda.  [default: cpu]")
 @click.option("--synthesis", is_flag=True, help="Ridge: train for the synthesis criterion.")
 @common.slicewise_option
 @common.axes_option
@@ -147,7 +149,7 @@ def train(
     if named_format(target) and target.exists() and not zipfile.is_zipfile(target):
         raise click.UsageError(f"{target} is an image; end with OUT, such as prior.npz.")
     files = image_files(sources)
-    common.check_output(target, files, force)
+    common.check_output(target, common.identities(files), force)
     files = [file for file in files if not any(file.match(pattern) for pattern in exclude)]
     from patchops.cli import simulation
     from patchops.cli.training_images import training_images

@@ -1,7 +1,6 @@
 """How a criterion is put to a solver: its data term, and the solver and start that were left out."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,6 +10,7 @@ import pyproximal
 from numpy.typing import ArrayLike
 
 from patchops._runtime.checks import Array
+from patchops._runtime.quiet import ignoring
 from patchops.formulations.convexity import is_convex
 from patchops.formulations.initialisation import initialised
 from patchops.formulations.problem import Problem
@@ -117,7 +117,7 @@ def make_plan(
     else:
         curvature = f._curvature(start) or 1.0
     for term in penalties:  # The estimates below would make nonsense of a wrong adjoint.
-        with warnings.catch_warnings(action="ignore"):  # The solver gives any warning.
+        with ignoring():  # The solver gives any warning.
             term._linear.check_adjoint(start)
     # At this penalty, the splitting has the curvature of the data term.
     overlap = _overlap(penalties[:1] if frame_synthesis else penalties, start)

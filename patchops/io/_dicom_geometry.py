@@ -73,10 +73,15 @@ def layout(path: Path, frames: list[tuple[Any, int]]) -> Layout:
         points += np.outer(np.array(offsets[: len(points)], float) - float(offsets[0]), normal)
     elif len(points) > 1 and depth and not in_time and _are_slices(frames, points):
         points += np.outer(signed * np.arange(len(points)), normal)
-    heights = np.round((points - points[0]) @ normal, 2)
-    levels, counts = np.unique(heights, return_counts=True)
-    gaps = np.diff(levels)
-    if np.ptp(counts) or (len(gaps) and np.ptp(gaps) > 0.05 * gaps.min() + 0.02):
+    # Positions are written with few digits, so those within a small share of a step are one place.
+    along = (points - points[0]) @ normal
+    rises = np.diff(sorted_heights := np.sort(along), prepend=-np.inf)
+    least = max(
+        rises[1:].max(initial=0) / 50, depth / 1000 or min(spacing.values(), default=1) / 10_000
+    )
+    levels = sorted_heights[rises > least]
+    heights, gaps = np.searchsorted(levels, along, "right"), np.diff(levels)
+    if np.ptp(np.bincount(heights)[1:]) or (len(gaps) and np.ptp(gaps) > 0.1 * gaps.min()):
         raise LimitError(
             f"The slices of {path} are not evenly spaced; a file is missing, or the series must be "
             "resampled first."
@@ -103,7 +108,9 @@ def _moment(header: Any, index: int) -> list[int]:
     found = [
         of_frame(header, index, name) for name in ("TemporalPositionIndex", "DimensionIndexValues")
     ]
-    found += [header.get(name) for name in ("TemporalPositionIdentifier", "EchoNumbers")]
+    found += [
+        header.get(name) for name in ("TemporalPositionIdentifier", "EchoNumbers", "TriggerTime")
+    ]
     return [int(n) for value in found for n in np.ravel(value or 0)]
 
 

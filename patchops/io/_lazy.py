@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from patchops._runtime.checks import Array
+from patchops.io._complaints import naming_damage
 from patchops.io._optional import require
-from patchops.io.files import naming_damage
 
 
 class _Guarded:

@@ -7,10 +7,12 @@ from xml.etree import ElementTree
 
 import tifffile
 
-from patchops.io.picture import LimitError
+from patchops.io.picture import LONGEST_TEXT, LimitError
 
 _PIXELS = "PhysicalSize", "TimeIncrement"
 _PLANE = "DeltaT", "ExposureTime", "Position"
+_CHANNEL = "Name", "Color", "Fluor", "Emission", "Excitation", "Illumination", "Pinhole"
+_READ = "OME Image Pixels Channel LightPath TiffData UUID Plane AcquisitionDate Description"
 
 
 def open_tiff(path: Path) -> Any:
@@ -44,24 +46,23 @@ def open_tiff(path: Path) -> Any:
     return file
 
 
-def fields(xml: str, index: int, axes: str) -> dict[str, Any]:
-    """Return what is written back of one image, as tifffile's writer takes it."""
-    images = ElementTree.fromstring(xml).findall("{*}Image")
+def fields(xml: str, index: int, axes: str, others: list[str]) -> dict[str, Any]:
+    """Return what is written back of one image, as tifffile's writer takes it; add the rest to `others`."""
+    root = ElementTree.fromstring(xml)
+    images, names = root.findall("{*}Image"), (e.tag.rpartition("}")[2] for e in root.iter())
+    others += [name for name in names if name not in _READ.split()]
     if index >= len(images) or (pixels := images[index].find("{*}Pixels")) is None:
         return {}
     found: dict[str, Any] = {k: v for k, v in pixels.items() if k.startswith(_PIXELS)}
-    texts = {
-        name: images[index].findtext(f"{{*}}{name}") for name in ("AcquisitionDate", "Description")
-    }
-    found |= {k: v for k, v in (texts | {"Name": images[index].get("Name")}).items() if v}
+    for name in "AcquisitionDate", "Description", "Name":
+        text = images[index].findtext(f"{{*}}{name}") or images[index].get(name, "")
+        found |= {name: text} if 0 < len(text) <= LONGEST_TEXT else {}
+        others += [name] * (len(text) > LONGEST_TEXT)
     channels = [dict(channel.items()) for channel in pixels.iterfind("{*}Channel")]
-    if channels and len(channels) * int(channels[0].get("SamplesPerPixel", 1)) == int(
-        pixels.get("SizeC", 1)
-    ):
-        found["Channel"] = [
-            {k: v for k, v in channel.items() if k not in ("ID", "SamplesPerPixel")}
-            for channel in channels
-        ]
+    others += [k for c in channels for k in c if not k.startswith((*_CHANNEL, "ID", "Samples"))]
+    samples = len(channels) and len(channels) * int(channels[0].get("SamplesPerPixel", 1))
+    if samples == int(pixels.get("SizeC", 1)):
+        found["Channel"] = [{k: c[k] for k in c if k.startswith(_CHANNEL)} for c in channels]
     planes = pixels.findall("{*}Plane")
     count = int(pixels.get("SizeZ", 1)) * int(pixels.get("SizeT", 1)) * max(len(channels), 1)
     if len(planes) == count and set(axes) <= set("TZCYXS"):

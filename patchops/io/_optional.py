@@ -3,7 +3,11 @@
 import importlib
 from typing import Any
 
-_FORMATS = {"nibabel": "NIfTI", "astropy": "FITS", "mrcfile": "MRC", "pydicom": "DICOM"}
+_EXTRAS = dict.fromkeys(["nibabel", "astropy", "mrcfile", "pydicom"], "science")
+_EXTRAS |= dict.fromkeys(["dask", "distributed", "zarr"], "large") | {
+    "av": "video",
+    "rasterio": "geo",
+}
 
 
 def require(name: str) -> Any:
@@ -11,9 +15,7 @@ def require(name: str) -> Any:
     try:
         return importlib.import_module(name)
     except ImportError:
-        kind = _FORMATS.get(name.partition(".")[0])
-        users, extra = (f"{kind} files", "science") if kind else ("Large images", "large")
-        users, extra = ("Videos", "video") if name == "av" else (users, extra)
+        extra = _EXTRAS[name.partition(".")[0]]
         raise ImportError(
-            f'{users} need {name}. In the patchops clone, run: pip install ".[{extra}]"'
+            f'This needs {name}. In the patchops clone, run: pip install ".[{extra}]"'
         ) from None

@@ -1,79 +1,80 @@
 """A TIFF's pixel size, profile, EXIF, and ImageJ and OME descriptions."""
 
+import contextlib
+import re
 import struct
-import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import tifffile
-from PIL import Image, TiffImagePlugin
+from PIL import TiffImagePlugin
 
-from patchops.io import _exif, _geotiff, _ome
+from patchops.io import _camera, _geotiff, _ome
 from patchops.io._lengths import in_millimetres, in_seconds
-from patchops.io.picture import ORIENTATION, Picture
+from patchops.io.picture import LONGEST_TEXT, Picture, with_fill
 
-_TEXT_TAGS = (271, 272, 306, 315, 33432)  # Make, model, date, artist and copyright.
-_EXIF_IFD, _GPS_IFD = 34665, 34853
 # tifffile will not write a pointer to a directory, so a neighbouring number holds its place.
-_STAND_INS = {_EXIF_IFD: 34666, _GPS_IFD: 34854}
+_STAND_INS = {_camera.EXIF: 34666, _camera.GPS: 34854}
 _PER_INCH = {2: 1.0, 3: 2.54}
-_IMAGEJ_LAYOUT = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack")
-_COLOUR_TABLE, _XMP, _NO_DATA = 320, 700, 42113
+_DESCRIPTION, _ORIENTATION, _SOFTWARE, _COLOUR_TABLE, _XMP, _ICC = 270, 274, 305, 320, 700, 34675
+# The tags that lay out the pixels, and those that are read here under other names.
+_READ = {*range(254, 269), 273, *range(277, 285), *range(292, 298), 317, *range(320, 343), 347}
+_READ |= {*range(529, 533), _XMP, _ICC, 50674, 50838, 50839, 42112, 42113, *_geotiff.PLACE}
+# Of ImageJ's and OME's fields: those of the grid and the scale, and those that describe or display.
+_OF_GRID = re.compile(r"[tvyz]?unit|spacing|finterval|fps|[xyz]origin|c[f\d]|Physical.*|TimeIncr.*")
+_IMAGEJ = "mode loop min max Info Labels Ranges LUTs"
+_IMAGEJ_LAYOUT = "ImageJ images channels slices frames hyperstack"
+_OF_GDAL = re.compile("(?i)scale|offset|unittype|description|colorinterp|wavelength.*|fwhm|units?")
+_SCALING = "scale", "offset"
 
 
-def read(file: Any, index: int, page: Any, axes: str, path: Path) -> dict[str, Any]:
-    """Return the metadata arguments of a `Picture`."""
+def described(picture: Picture, file: Any, index: int, series: Any, path: Path) -> Picture:
+    """Return the picture of a series upright, with the listed metadata of its file."""
+    page, others = series.keyframe, list[str]()
     stored: dict[str, Any] = {"extrasamples": tuple(page.extrasamples)}
-    dpi, sizes = None, {}
-    turned = page.tags.valueof(ORIENTATION) in (5, 6, 7, 8)
+    dpi, sizes, fields = None, {}, {}
+    turned = page.tags.valueof(_ORIENTATION) in (5, 6, 7, 8)
     if 282 in page.tags and all(resolution := page.resolution):
         unit = int(page.resolutionunit)
         stored["resolution"] = (*resolution[:: -1 if turned else 1], unit)
         dpi = tuple(_PER_INCH[unit] * r for r in resolution) if unit in _PER_INCH else None
     if file.is_ome:
-        fields = _ome.fields(file.ome_metadata, index, axes)
+        fields = _ome.fields(file.ome_metadata, index, series.axes, others)
         for letter in "XYZ":
             name = f"PhysicalSize{letter}"
             sizes[letter] = fields.get(name), fields.get(f"{name}Unit", "µm")
         swap = str.maketrans("XY", "YX" if turned else "XY")
-        fields = {
-            k.translate(swap) if k.startswith("Physical") else k: v for k, v in fields.items()
-        }
+        fields = {k.translate(swap) if "Physical" in k else k: v for k, v in fields.items()}
         stored |= {"flavour": "ome", "description": fields}
     elif file.is_imagej:
-        fields = {
-            key: value for key, value in file.imagej_metadata.items() if key not in _IMAGEJ_LAYOUT
-        }
-        fields |= {
-            key: _escaped(value)
-            for key, value in fields.items()
-            if isinstance(value, str) and key != "Info"
-        }
+        for key, value in file.imagej_metadata.items():
+            if _OF_GRID.fullmatch(key) or key in _IMAGEJ.split():
+                fields[key] = _escaped(value) if isinstance(value, str) and key != "Info" else value
+            elif key not in _IMAGEJ_LAYOUT.split():
+                others.append(key)
         stored |= {"flavour": "imagej", "description": fields}
-        steps = [1 / r if r else None for r in page.resolution] + [fields.get("spacing")]
-        for letter, step in zip("XYZ", steps, strict=True):
-            sizes[letter] = step, fields.get(f"{letter.lower()}unit", fields.get("unit"))
-    xmp, gdal = page.tags.valueof(_XMP), page.tags.valueof(_geotiff.GDAL)
-    fields = stored.get("description", {})
-    scales = _geotiff.scales_in(gdal or "", page.samplesperpixel)
-    straight = (fields.get("c1", 1), fields.get("c0", 0)) if fields.get("cf") == 0 else None
-    extras = {"tiff": stored} | ({"gdal": _geotiff.without(gdal, "STATISTICS_")} if gdal else {})
-    return {
-        "xmp": xmp if isinstance(xmp, bytes) else None,
-        "spacing": in_millimetres(sizes),
-        "icc": page.tags.valueof(34675),
-        "exif": _read_exif(path, page),
-        "dpi": dpi,
-        "geo": _geotiff.read(page),
-        "scale": next(iter(scales - {(1, 0)}), straight) if len(scales) == 1 else None,
-        "unkept": {"the scale of each band": "tiff"} if len(scales) > 1 else {},
-        "interval": in_seconds(
-            fields.get("TimeIncrement", fields.get("finterval")),
-            fields.get("TimeIncrementUnit", fields.get("tunit", "s")),
-        ),
-        "palette": page.colormap if "flavour" in stored and _COLOUR_TABLE in page.tags else None,
-        "extras": extras,
-    }
+        depth = fields.get("spacing", "Z" in series.axes)  # ImageJ leaves out a spacing of 1.
+        for a, step in zip("xyz", [*(r and 1 / r for r in page.resolution), depth], strict=True):
+            sizes[a.upper()] = step, fields.get(f"{a}unit", fields.get("unit"))
+    own = ", ".join(key for key in fields if not _OF_GRID.fullmatch(key))
+    interval = fields.get("TimeIncrement", fields.get("finterval"))
+    picture = replace(
+        picture,
+        spacing=in_millimetres(sizes),
+        dpi=dpi,
+        scale=(fields.get("c1", 1), fields.get("c0", 0)) if fields.get("cf") == 0 else None,
+        unkept={f"TIFF's {own}": "TIFF"} if own else {},
+        interval=in_seconds(interval, fields.get("TimeIncrementUnit", fields.get("tunit", "s"))),
+        palette=page.colormap if "flavour" in stored and _COLOUR_TABLE in page.tags else None,
+        extras=picture.extras | {"tiff": stored},
+    )
+    picture = _with_gdals_tags(
+        picture, page, _geotiff.stated(page, None if index else path), others
+    )
+    xmp = xmp if isinstance(xmp := page.tags.valueof(_XMP), bytes) else None
+    return _camera.described(picture, _exif(file, page, path, others), xmp, others)
 
 
 def _escaped(text: str) -> str:
@@ -81,78 +82,83 @@ def _escaped(text: str) -> str:
     return "".join(c if c.isascii() else f"\\u{ord(c):04X}" for c in text)
 
 
-def fill(page: Any) -> float | None:
-    """Return the value that GDAL's tag says stands for no data."""
-    try:
-        return float(page.tags.valueof(_NO_DATA))
-    except (TypeError, ValueError):
-        return None
-
-
-def _read_exif(path: Path, page: Any) -> bytes | None:
-    tags = Image.Exif()
-    tags.update(
-        {
-            code: page.tags.valueof(code).encode()
-            for code in _TEXT_TAGS
-            if isinstance(page.tags.valueof(code), str)
-        }
+def _with_gdals_tags(
+    picture: Picture, page: Any, tags: dict[int, Any], others: list[str]
+) -> Picture:
+    """Take the position, the mark for no data, and the listed items. Statistics would be stale."""
+    items, own = [], []
+    for item in ElementTree.fromstring(tags.pop(_geotiff.GDAL, None) or "<none/>"):
+        name, text = item.get("name", ""), item.text or ""
+        if _OF_GDAL.fullmatch(item.get("role", name)) and len(text) <= LONGEST_TEXT:
+            items.append(({k: v for k, v in item.items() if k in ("name", "sample", "role")}, text))
+            own += [f"GDAL's {name}"] * (item.get("role") not in _SCALING)
+        elif not name.startswith("STATISTICS_") and item.get("domain") != "IMAGE_STRUCTURE":
+            others.append(name)
+    roles = {(item.get("role"), item.get("sample")): text for item, text in items}
+    first, *scales = dict.fromkeys(
+        (float(roles.get(("scale", band), 1)), float(roles.get(("offset", band), 0)))
+        for band in map(str, range(page.samplesperpixel))
     )
-    if pointers := [
-        code for code in _STAND_INS if code in page.tags and not page.parent.is_bigtiff
-    ]:
-        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-            source = Image.Exif()
-            source.load_from_fp(file)
-            tags.update({code: _flat(source.get_ifd(code)) for code in pointers})
-    return tags.tobytes() if tags else None
+    unkept = picture.unkept | dict.fromkeys(own + ["the scale of each band"] * bool(scales), "TIFF")
+    with contextlib.suppress(ValueError):
+        fill = float(tags.pop(_geotiff.NO_DATA, ""))
+        if page.colormap is None or "mask" not in picture.extras:  # Else it was an index.
+            picture = with_fill(picture, fill)
+    scale = picture.scale if scales or first == (1, 0) else first
+    extras = picture.extras | {"gdal": items}
+    return replace(picture, geo=tags, scale=scale, unkept=unkept, extras=extras)
 
 
-def _flat(directory: dict[int, Any]) -> dict[int, Any]:
-    """Drop the pointer to the interoperability directory, which would dangle."""
-    return {code: value for code, value in directory.items() if code != 40965}
+def _exif(file: Any, page: Any, path: Path, others: list[str]) -> dict[int, dict[int, Any]]:
+    ours = {*_READ, _SOFTWARE, *[_DESCRIPTION] * bool(file.flags & {"ome", "imagej", "shaped"})}
+    own = {tag.code: tag.value for tag in page.tags.values() if tag.code not in ours}
+    # Pillow, which reads all other EXIF, takes the bytes of text for Latin-1.
+    own |= {code: t.encode().decode("latin-1") for code, t in own.items() if isinstance(t, str)}
+    if not own.keys() & _STAND_INS.keys():
+        return {0: own}
+    with path.open("rb") as handle:
+        return _camera.directories(handle, others) | {0: own}
 
 
 def options(picture: Picture, axes: str, flavour: str | None) -> dict[str, Any]:
     """Return the metadata arguments of `TiffWriter.write`."""
-    stored, tags = picture.extras.get("tiff", {}), _exif.parse(picture.exif)
-    extra: list[tuple[Any, ...]] = [
-        (code, "s", 0, tags[code].encode("latin-1", "replace"), True)
-        for code in _TEXT_TAGS
-        if isinstance(tags.get(code), str)
+    stored, texts = picture.extras.get("tiff", {}), dict(picture.exif.get(0, {}))
+    result = {"iccprofile": picture.icc, "software": texts.pop(_SOFTWARE, None)}
+    if (caption := texts.pop(_DESCRIPTION, None)) and not flavour:
+        result["description"] = caption
+    extra: list[Any] = [
+        (c, "s", 0, t, True) for c, t in texts.items() if isinstance(t, str | bytes)
     ]
     extra += [
-        (stand_in, "I", 1, 0, True) for code, stand_in in _STAND_INS.items() if tags.get_ifd(code)
+        (other, "I", 1, 0, True) for code, other in _STAND_INS.items() if code in picture.exif
     ]
-    if picture.xmp:
-        extra.append((_XMP, "B", len(picture.xmp), picture.xmp, True))
-    if picture.fill is not None:
-        extra.append((_NO_DATA, "s", 0, f"{picture.fill:.17g}", True))
-    calibrated = flavour == "imagej" and "cf" in stored.get("description", {})
-    extra += _geotiff.tags(
-        picture.geo,
-        picture.extras.get("gdal"),
-        None if calibrated else picture.scale,
-        picture.sizes.get("S", 1),
-    )
-    result: dict[str, Any] = {
-        "iccprofile": picture.icc,
-        "extratags": extra,
-        "metadata": {"axes": axes},
-    }
-    if flavour and flavour == stored.get("flavour"):
-        result["metadata"] = stored["description"] | {"axes": axes}
-    elif flavour == "ome":
-        result["metadata"] |= {f"PhysicalSize{a}": 1e3 * mm for a, mm in picture.spacing.items()}
-        result["metadata"] |= {"TimeIncrement": picture.interval} if picture.interval else {}
-    if picture.dpi and stored.get("resolution", (0, 0, 2))[2] == 2:
-        result |= {"resolution": picture.dpi, "resolutionunit": 2}
-    elif "resolution" in stored:
-        result |= {
-            "resolution": stored["resolution"][:2],
-            "resolutionunit": stored["resolution"][2],
-        }
-    return result
+    extra += [(_XMP, "B", len(picture.xmp), picture.xmp, True)] if picture.xmp else []
+    fields = stored["description"] if flavour and flavour == stored.get("flavour") else {}
+    fields = {k: v for k, v in fields.items() if _OF_GRID.fullmatch(k) or not picture.bare}
+    if fields.get("cf") == 0 and picture.scale:
+        fields |= {"c1": picture.scale[0], "c0": picture.scale[1]}
+    if flavour == "ome" and stored.get("flavour") != "ome":
+        fields = {f"PhysicalSize{a}": 1e3 * mm for a, mm in picture.spacing.items()}
+        fields |= {"TimeIncrement": picture.interval} if picture.interval else {}
+    gdal = {} if picture.fill is None else {_geotiff.NO_DATA: f"{picture.fill:.17g}"}
+    gdal |= {_geotiff.GDAL: xml} if "cf" not in fields and (xml := _gdal_xml(picture)) else {}
+    *steps, unit = stored.get("resolution", (2,))
+    if steps := picture.dpi if picture.dpi and unit == 2 else steps:
+        result |= {"resolution": tuple(steps), "resolutionunit": unit}
+    extra += _geotiff.extratags(picture.geo | gdal)
+    return result | {"metadata": {"axes": axes} | fields, "extratags": extra}
+
+
+def _gdal_xml(picture: Picture) -> str | None:
+    root = ElementTree.Element("GDALMetadata")
+    for item, text in picture.extras.get("gdal", []):
+        if item.get("role") in _SCALING or not picture.bare:
+            ElementTree.SubElement(root, "Item", item).text = text
+    for band in range(picture.sizes.get("S", 1)) if not len(root) else ():
+        for role, value in zip(_SCALING, picture.scale or (), strict=False):
+            item = {"name": role.upper(), "sample": str(band), "role": role}
+            ElementTree.SubElement(root, "Item", item).text = repr(float(value))
+    return ElementTree.tostring(root, "unicode") if len(root) else None
 
 
 def describe_deep_colour(options: dict[str, Any], shape: tuple[int, ...], order: Any) -> None:
@@ -169,7 +175,7 @@ def describe_deep_colour(options: dict[str, Any], shape: tuple[int, ...], order:
     options["extratags"] += tifffile.imagej_metadata_tag(binary, order)
 
 
-def attach_exif(path: Path, exif: bytes) -> None:
+def attach_exif(path: Path, exif: dict[int, dict[int, Any]]) -> None:
     """Append the EXIF and GPS directories to a classic TIFF, and point its stand-in tags at them."""
     with tifffile.TiffFile(path) as file:
         order, tags = file.byteorder, file.pages[0].tags
@@ -181,7 +187,7 @@ def attach_exif(path: Path, exif: bytes) -> None:
             directory = TiffImagePlugin.ImageFileDirectory_v2(
                 prefix=b"II" if order == "<" else b"MM", group=code
             )
-            directory.update(_flat(_exif.parse(exif).get_ifd(code)))
+            directory.update(exif[code])
             file.write(b"\0" * (file.seek(0, 2) % 2))
             start = file.tell()
             file.write(directory.tobytes(start))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from patchops._runtime.quiet import ignoring
 from patchops.io._optional import require
 from patchops.io.picture import Picture
 
@@ -15,17 +16,24 @@ _OF_WCS = re.compile(
     r"(WCSAXES|WCSNAME|C(TYPE|UNIT|RVAL|RPIX|DELT|ROTA)\d|(CD|PC|PV|PS)\d_\d+|L(ON|AT)POLE)[A-Z]?"
     r"|[AB]P?_.*|(CPDIS|CQDIS|CPERR|D2IM|DP\d|DQ\d|AMD|PPO|CNPIX|PLT(RA|DEC)|WAT\d).*|[XY]PIXELSZ"
 )
+_OF_GRID = "RADESYS", "EQUINOX", "BUNIT", "EXTNAME", "EXTVER"
 
 
 def finer(old: Any, picture: Picture) -> Any:
-    """Return a copy that is true of the picture's `zoom`. If astropy disagrees, it loses its WCS."""
+    """Return a copy that is true of the picture's `zoom`, or else has no WCS; only that, if `bare`."""
     header = old.copy()
-    if not picture.zoom:
-        return header
-    if header.get("INHERIT"):  # The primary's WCS is then this image's too.
+    if header.get("INHERIT") and (
+        picture.zoom or picture.bare
+    ):  # The primary's WCS is then this image's too.
         cards = picture.extras["primary"].cards
         header.extend([c for c in cards if _OF_WCS.fullmatch(c.keyword)], unique=True)
         old, header = header, copy.deepcopy(header)
+    if picture.bare:
+        header = type(header)(
+            [c for c in header.cards if _OF_WCS.fullmatch(c.keyword) or c.keyword in _OF_GRID]
+        )
+    if not picture.zoom:
+        return header
     _rescale(header, picture)
     if not _same_sky(old, header, picture):
         for key in set(filter(_OF_WCS.fullmatch, header)):
@@ -69,7 +77,7 @@ def _same_sky(old: Any, new: Any, picture: Picture) -> bool:
         return True
     WCS = require("astropy.wcs").WCS
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with ignoring():
             before, after = WCS(old), WCS(new)
             count = before.naxis
             letters = picture.axes[::-1].ljust(count)[:count]

@@ -6,18 +6,16 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+import imagecodecs
 import numpy as np
 
 from patchops._runtime.checks import Array
-from patchops._runtime.files import is_dicom, named_format
 from patchops.io._dicom_geometry import layout, of_frame
 from patchops.io._lengths import in_seconds
 from patchops.io._optional import require
+from patchops.io.formats import is_dicom, named_format
 from patchops.io.picture import LimitError, Picture, check_size, rescaled
 
-FORMATS = {
-    "dicom": {"title": "DICOM", "suffixes": ".dcm .dicom"},
-}
 _PIXELS = "PixelData", "FloatPixelData", "DoubleFloatPixelData"
 _DEFLATED = "1.2.840.10008.1.2.1.99"
 # pydicom decodes these JPEGs only with plug-ins, and imagecodecs is at hand.
@@ -46,6 +44,7 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
     first = frames[0][0]
     if missing.any():  # A range of values, or a slope for each slice, would give several.
         values[missing] = values[missing].min()
+    ultrasound = "SequenceOfUltrasoundRegions" in first
     inverted = first.get("PhotometricInterpretation") == "MONOCHROME1"
     return [
         Picture(
@@ -55,17 +54,22 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
             fill=values[missing][0].item() if missing.any() else None,
             spacing=place.spacing,
             affine=place.affine,
-            interval=_interval(first) if "T" in place.axes else None,
-            unkept={"the calibration of its ultrasound regions": ""}
-            if "SequenceOfUltrasoundRegions" in first
-            else {},
+            interval=_interval(
+                [frames[i][0] for i in place.order.reshape(len(place.order), -1)[:, 0]]
+            )
+            if "T" in place.axes
+            else None,
+            unkept=dict.fromkeys(["the calibration of its ultrasound regions"] * ultrasound, ""),
             inverted=inverted,
         )
     ]
 
 
-def _interval(header: Any) -> float | None:
+def _interval(headers: list[Any]) -> float | None:
+    """Return the time between the frames of one slice, which have these headers."""
+    header, triggers = headers[0], [float(each.get("TriggerTime") or 0) for each in headers]
     steps = np.ravel(header.get("FrameTimeVector") or ()).astype(float)[1:]
+    steps = steps if steps.size else np.abs(np.diff(triggers))
     listed = steps.mean() if steps.size else None
     names = "FrameTime", "TemporalResolution", "ActualFrameDuration", "RepetitionTime"
     return in_seconds(next(filter(None, [listed, *map(header.get, names)]), None), "ms")
@@ -75,7 +79,7 @@ def _members(path: Path) -> list[Path]:
     if not path.is_dir():
         return [path]
     files = [file for file in sorted(path.iterdir()) if file.name[0] != "."]
-    if cut := [f.name for f in files if named_format(f) == "dicom" and not is_dicom(f)]:
+    if cut := [f.name for f in files if named_format(f) == "DICOM" and not is_dicom(f)]:
         raise EOFError(f"{cut[0]} is no DICOM file")
     return [file for file in files if is_dicom(file)]
 
@@ -163,7 +167,7 @@ def _stored(file: Path, data: Any) -> Array:
     samples = data.get("SamplesPerPixel", 1)
     if codec and (samples == 1 or (data.PhotometricInterpretation == "RGB" and codec != "jpeg8")):
         decode, count = (
-            getattr(require("imagecodecs"), f"{codec}_decode"),
+            getattr(imagecodecs, f"{codec}_decode"),
             int(data.get("NumberOfFrames") or 1),
         )
         streams = pydicom.encaps.generate_frames(data.PixelData, number_of_frames=count)

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,23 +11,19 @@ from typing import Any
 
 import numpy as np
 
+from patchops._runtime.files import content_length, created, opened
+from patchops._runtime.quiet import ignoring
 from patchops.io import _wcs
 from patchops.io._optional import require
-from patchops.io.picture import LimitError, Picture, check_size, rescaled, unscaled
-from patchops.io.recognition import content_length, created, opened
+from patchops.io.picture import LimitError, Picture, check_size, rescaled, unlisted
+from patchops.io.values import unscaled
 
-FORMATS = {
-    "fits": {
-        "title": "FITS",
-        "suffixes": ".fits .fit .fts .fz .fits.gz",
-        "marks": ((0, b"SIMPLE  ="),),
-        "keeps": "fill",
-        "header": "the FITS header and its WCS",
-        "gzip": True,
-    },
-}
 _SCALING = "BSCALE", "BZERO", "BLANK"
 _EXTREMES = "DATAMIN", "DATAMAX"
+# The images that are copied beside the restored ones: errors, weights, flags and tables of distortion.
+_ANCILLARY = re.compile(
+    "ERR.*|UNCERT.*|I?VAR.*|SIGMA|RMS|WHT|WEIGHTS?|DQ|QUAL.*|MASK|FLAGS?|WCSDVARR|D2IMARR"
+)
 
 
 @contextlib.contextmanager
@@ -52,6 +49,10 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
         last = units.fileinfo(len(units) - 1)
         if content_length(path) < last["datLoc"] + (units[-1].size if _is_plain(units[-1]) else 1):
             raise EOFError("it ends before its pixels do")
+        with opened(path) as file:  # astropy stops, with a warning, at a header that is cut short.
+            file.seek(last["datLoc"] + last["datSpan"])
+            if (rest := file.read(8)) and b"XTENSION".startswith(rest):
+                raise EOFError("it ends inside a header")
         if (declared := units[0].header.get("NEXTEND", 0)) >= len(units):
             raise EOFError(
                 f"it has {len(units) - 1} of its {declared} extensions; if by design, mend NEXTEND"
@@ -60,11 +61,13 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
             raise LimitError(f"{path} holds no image, at most tables; bin them into one first.")
         # Those of other names are errors, weights or flags, which must not be smoothed.
         chosen = [index for index in images if units[index].name == units[images[0]].name]
-        if others := {units[index].name or "unnamed" for index in images if index not in chosen}:
-            warnings.warn(
-                f"These extensions are not restored: {', '.join(sorted(others))}.", stacklevel=2
-            )
-        return [_picture(path, index, units[index], units[0].header) for index in chosen]
+        others = {i: units[i].name or "unnamed" for i in images if i not in chosen}
+        if copied := sorted(set(filter(_ANCILLARY.fullmatch, others.values()))):
+            warnings.warn(f"These extensions are not restored: {', '.join(copied)}.", stacklevel=2)
+        unkept = {"the FITS header and its WCS": "FITS"}
+        unkept |= unlisted(f"extension {name}" for name in others.values() if name not in copied)
+        pictures = [_picture(path.resolve(), i, units[i], units[0].header) for i in chosen]
+        return [replace(picture, unkept=unkept) for picture in pictures]
 
 
 def _is_plain(unit: Any) -> bool:
@@ -88,49 +91,63 @@ def _picture(path: Path, index: int, unit: Any, primary: Any) -> Picture:
     )
 
 
-def lost(picture: Picture, path: Path) -> str | None:
-    """Return what the format cannot hold of a picture."""
-    require("astropy.io.fits")
-    if picture.alpha is not None:
-        return "its alpha"
-    return None
-
-
 def write(path: Path, pictures: list[Picture]) -> None:
-    """Write the pictures; if they came from FITS, among the other parts of their file."""
-    fits = require("astropy.io.fits")
+    """Write the pictures; if they came from FITS, among the listed parts of their file."""
+    fits, first = require("astropy.io.fits"), pictures[0]
     with contextlib.ExitStack() as stack:
-        if "fits" in pictures[0].extras:
+        if "fits" in first.extras:
             new = {p.extras["fits"][1]: _unit(p) for p in pictures}
-            stack.enter_context(warnings.catch_warnings(action="ignore"))  # The reader gave them.
-            units = stack.enter_context(_units(pictures[0].extras["fits"][0]))
-            units.readall()
-            for index, unit in new.items():
-                units[index] = unit
+            stack.enter_context(ignoring())  # The reader gave these warnings.
+            old = stack.enter_context(_units(first.extras["fits"][0]))
+            units = [new.get(i, u) for i, u in enumerate(old) if i in new or _is_copied(u, first)]
         else:
-            picture = pictures[0].arranged("ZYX")
-            values = picture.pixels
-            if picture.missing is not None and values.dtype.kind == "f":
-                values = np.where(picture.missing, np.nan, values)
-            units = fits.HDUList(
-                [fits.PrimaryHDU(values.astype("f4") if values.dtype == "f2" else values)]
-            )
-            if picture.fill is not None and values.dtype.kind in "iu":
-                units[0].header["BLANK"] = int(picture.fill) - units[0].header.get("BZERO", 0)
+            units = [_new_unit(picture, index) for index, picture in enumerate(pictures)]
+        if not isinstance(units[0], fits.PrimaryHDU):
+            units.insert(0, fits.PrimaryHDU())
+        if "NEXTEND" in units[0].header:
+            units[0].header["NEXTEND"] = len(units) - 1
         with created(path) as file:
-            units.writeto(file, output_verify="ignore")
+            fits.HDUList(units).writeto(file, output_verify="ignore")
+
+
+def unkept(trial: Path, picture: Picture) -> list[str]:
+    """Return the listed extensions that are left out."""
+    if "fits" not in picture.extras or "inpainted" not in picture.extras:
+        return []
+    with _units(picture.extras["fits"][0]) as units:
+        return [f"the extension {u.name}" for u in units[1:] if _ANCILLARY.fullmatch(u.name)]
+
+
+def _is_copied(unit: Any, picture: Picture) -> bool:
+    """Errors follow the signal, so they would show what `inpaint` took out."""
+    if picture.bare or not (unit.is_image and unit.size):
+        return not picture.bare
+    return bool(_ANCILLARY.fullmatch(unit.name)) and "inpainted" not in picture.extras
+
+
+def _new_unit(picture: Picture, index: int) -> Any:
+    picture, fits = picture.arranged("ZYX"), require("astropy.io.fits")
+    values = picture.pixels.astype("f4") if picture.pixels.dtype == "f2" else picture.pixels
+    if picture.missing is not None and values.dtype.kind == "f":
+        values = np.where(picture.missing, np.nan, values)
+    unit = fits.ImageHDU(values) if index else fits.PrimaryHDU(values)
+    if picture.fill is not None and values.dtype.kind in "iu":
+        unit.header["BLANK"] = int(picture.fill) - unit.header.get("BZERO", 0)
+    return unit
 
 
 def _unit(picture: Picture) -> Any:
     (_, index, old), values = picture.extras["fits"], picture.pixels
     kind = getattr(require("astropy.io.fits"), "ImageHDU" if index else "PrimaryHDU")
     scaling = {key: old.cards[key] for key in _SCALING if key in old}
-    if picture.extras.get("float"):
+    bits, slope, intercept = old["BITPIX"], old.get("BSCALE", 1), old.get("BZERO", 0)
+    dtype = np.dtype("u1" if bits == 8 else f"{'i' if bits > 0 else 'f'}{abs(bits) // 8}")
+    stored = None if picture.extras.get("float") else unscaled(values, dtype, slope, intercept)
+    if stored is None:
         scaling = {}
+        values = values if picture.missing is None else np.where(picture.missing, np.nan, values)
     else:
-        bits, slope, intercept = old["BITPIX"], old.get("BSCALE", 1), old.get("BZERO", 0)
-        dtype = np.dtype("u1" if bits == 8 else f"{'i' if bits > 0 else 'f'}{abs(bits) // 8}")
-        values = unscaled(values, dtype, slope, intercept)
+        values = stored
         if picture.missing is not None:  # Rounding or clipping must not turn data into a blank.
             nearest = old["BLANK"] + (1 if old["BLANK"] < np.iinfo(dtype).max else -1)
             values[(values == old["BLANK"]) & ~picture.missing] = nearest

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,10 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from patchops._runtime.checks import Array, numeric, whole_number
-from patchops._runtime.files import MAX_PIXELS, is_zarr
-from patchops.io import files, large, meaning
+from patchops.io import files, large
+from patchops.io.formats import MAX_PIXELS, check_replaceable, holds_floats, is_zarr
 from patchops.io.npy import plain_axes
 from patchops.io.picture import Picture, from_samples
+from patchops.io.rehearsal import rehearse
 from patchops.io.values import with_values
 
 
@@ -53,20 +53,12 @@ class ImageFile:
 @contextlib.contextmanager
 def _naming_arguments() -> Iterator[None]:
     """The formats' messages name the command's flags."""
-
-    def reworded(message: object) -> str:
-        return (
-            str(message).replace("--float", "as_float=True").replace("--max-pixels", "max_pixels")
-        )
-
     try:
-        with warnings.catch_warnings(record=True, action="always") as seen:
-            yield
+        yield
     except ValueError as error:
-        error.args = (reworded(error),)
+        text = str(error).replace("--float", "as_float=True").replace("--max-pixels", "max_pixels")
+        error.args = (text.replace("--axes", "axes"),)
         raise
-    for warning in seen:
-        warnings.warn(reworded(warning.message), warning.category, stacklevel=4)
 
 
 @_naming_arguments()
@@ -92,7 +84,7 @@ def read_image(
     -----
     - Pictures: palettes, depths under 8 bits, min-is-white and CMYK are read as they display. EXIF
       or XMP orientation is applied to the pixels, of masks too, and the tags and pixel sizes
-      follow. Alpha includes GDAL's mask.
+      follow. Alpha includes GDAL's mask, and a palette's no-data index.
     - TIFF: each series is an image, and pyramid levels are dropped. An OME set or companion file is
       read from the same folder. In ImageJ and OME files a lookup table is for display only, and is
       written back; convert an indexed colour photograph to RGB first.
@@ -153,6 +145,7 @@ def write_image(
     axes: str | None = None,
     as_float: bool = False,
     overwrite: bool = False,
+    strip_metadata: bool = False,
 ) -> None:
     """Write an image, whole or not at all, in the format that the name tells.
 
@@ -166,32 +159,32 @@ def write_image(
         Never rescaled. NaN and masked values mean no data.
     like : ImageFile, optional
         The image that `data` restores, or enlarges by whole factors. The file gets its axes, alpha and
-        metadata, and its type: values are rounded and clipped to that.
+        metadata, and its type: values are rounded and clipped to that, unless rounding would lose them.
     axes : str, optional
         Without `like`, a letter for each axis, as in `ImageFile`. By default a last axis of 3 or 4 is
         colour, with any alpha, and the others end in ZYX.
     as_float : bool
         Write floats, in the same units.
     overwrite : bool
-        Replace a file that exists.
+        Replace a file or a Zarr array that exists; but never a folder or a Zarr group.
+    strip_metadata : bool
+        Leave out the exposure, colour profile, position and descriptions of `like`.
 
     Notes
     -----
-    - TIFF keeps axes, pixel size, the ICC profile, EXIF, XMP and ImageJ's fields; and of OME-XML,
-      the name, date, description, sizes, channels, and each plane's time and position. It drops
-      GDAL's statistics, other OME annotations, and a description that is neither ImageJ's nor
-      OME's. BigTIFF gets only EXIF's plain text tags.
+    - Only listed metadata is copied, so no preview of the input is: see :doc:`/files`.
     - PNG and WebP get premultiplied colours divided by alpha. ``.npy`` holds alpha as just another
       channel.
-    - FITS gets its errors, flags and tables copied. A tile-compressed image is written plain.
+    - FITS gets its errors, weights, flags and tables copied. A tile-compressed image is written plain.
     - MRC of four bits is written back as eight.
-    - Zarr keeps the array's names and attributes, but not its group's. It is of version 3, or of
+    - Zarr keeps the array's names and listed attributes, but not its group's. It is of version 3, or of
       version 2 inside a group of that version. Alpha is stored after the colours, and recorded in
       the attribute ``patchops_alpha``.
 
     An enlarged image stays in its place: by NIfTI's affines, MRC's origin, GeoTIFF's tie points,
     matrix or RPCs, or the WCS. astropy checks a new WCS against the old one, and one that cannot
-    follow is dropped with a warning. So are a Zarr array's attributes of position.
+    follow is dropped with a warning. So are a Zarr array's attributes of position. In a Zarr group,
+    an axis whose name another array has at another length gets its length added to the name.
 
     Examples
     --------
@@ -200,6 +193,7 @@ def write_image(
     >>> po.write_image("out.tif", clean, like=image)  # doctest: +SKIP
     """
     target = Path(path)
+    check_replaceable(target)
     if target.exists() and not overwrite:
         raise FileExistsError(f"{target} exists; pass overwrite=True, or choose another name.")
     if np.ma.is_masked(data):
@@ -211,8 +205,9 @@ def write_image(
     elif not isinstance(like, ImageFile) or axes is not None:
         raise TypeError("like must come from read_image; and it names the axes, so leave axes out.")
     else:
-        picture = _restored(like._picture.as_float() if as_float else like._picture, values)
-    meaning.warn_of_losses(target, picture)
+        form = like._picture.as_float() if as_float else like._picture
+        picture = _restored(form.stripped() if strip_metadata else form, values, target)
+    rehearse(target, [picture])
     if is_zarr(target):
         large.write(target, picture, False, None)
     else:
@@ -233,7 +228,7 @@ def _plain(values: Array, axes: str | None) -> Picture:
     return Picture(values, axes)
 
 
-def _restored(form: Picture, values: Array) -> Picture:
+def _restored(form: Picture, values: Array, target: Path) -> Picture:
     shape = form.pixels.shape
     fits = values.ndim == len(shape) and not np.any(np.remainder(values.shape, shape))
     grown = {a: n // m for a, n, m in zip(form.axes, values.shape, shape, strict=False) if n != m}
@@ -244,4 +239,4 @@ def _restored(form: Picture, values: Array) -> Picture:
         )
     if form.pixels.dtype.kind != "f" and form.missing is None and np.isnan(values).any():
         raise ValueError("The file's integers cannot hold NaN; fill them, or pass as_float=True.")
-    return with_values(form, values)
+    return with_values(form, values, holds_floats(target))

@@ -5,18 +5,20 @@ from pathlib import Path
 import numpy as np
 
 from patchops._runtime.checks import Array
-from patchops._runtime.files import named_format, replacing
+from patchops._runtime.files import replacing
 from patchops.io.files import read
+from patchops.io.formats import named_format
 from patchops.io.text_kernel import read_table
 
 
-def read_kernel(path: Path) -> Array:
-    """Read a kernel from an image, whose channels are averaged, or from a table of numbers."""
+def read_kernel(path: Path) -> tuple[Array, list[float | None]]:
+    """Return a kernel, and any pixel size along each axis. An image's channels are averaged."""
     if not named_format(path):
-        return read_table(path)
+        return read_table(path), [None, None]
     picture = read(path)
-    pixels = np.asarray(picture.pixels, np.float64)
-    return pixels if picture.channel_axis is None else pixels.mean(picture.channel_axis)
+    pixels, channels = np.asarray(picture.pixels, np.float64), picture.channel_axis
+    sizes = [picture.spacing.get(a) for axis, a in enumerate(picture.axes) if axis != channels]
+    return pixels if channels is None else pixels.mean(channels), sizes
 
 
 def write_kernel(path: Path, kernel: Array) -> None:

@@ -1,9 +1,7 @@
 """Streaming: which files are opened as Dask arrays, and how those are computed into files."""
 
 import contextlib
-import importlib
 import math
-import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -13,18 +11,19 @@ from typing import Any
 import numpy as np
 
 from patchops._runtime import threads
-from patchops._runtime.files import DECLARED, MAX_PIXELS, is_zarr, named_format, replacing
+from patchops._runtime.files import replacing
+from patchops._runtime.quiet import ignoring
 from patchops.io import files, zarr_array
-from patchops.io._complaints import heeded
+from patchops.io._complaints import naming_damage
 from patchops.io._optional import require
+from patchops.io.formats import FORMATS, MAX_PIXELS, is_zarr, named_format
 from patchops.io.picture import Picture, check_size
-from patchops.io.recognition import format_of
 
 
 def takes_stream(target: Path) -> bool:
     """Tell whether an output can be written a part at a time."""
     kind = named_format(target)
-    return is_zarr(target) or bool(kind and DECLARED[kind].streams)
+    return is_zarr(target) or bool(kind and FORMATS[kind].streams)
 
 
 def is_large(path: Path, max_pixels: int = MAX_PIXELS) -> bool:
@@ -32,8 +31,8 @@ def is_large(path: Path, max_pixels: int = MAX_PIXELS) -> bool:
     if is_zarr(path):
         return True
     # The reader names any fault, and passes on what the format's library says.
-    with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"), heeded():
-        if DECLARED[kind := format_of(path)].streams:
+    with contextlib.suppress(Exception), ignoring(), naming_damage(path):
+        if FORMATS[kind := files.format_of(path)].streams:
             pixels, least = _streaming(kind).stream_size(path)
             return pixels > (least if _can_stream() else max(least, max_pixels))
     return False
@@ -50,12 +49,12 @@ def read(path: Path) -> Picture:
     """Open a Zarr array, or the first image of a format that streams, lazily."""
     if is_zarr(path):
         return zarr_array.read(path)
-    with files.naming_damage(path):
-        return _streaming(format_of(path)).read_lazily(path)
+    with naming_damage(path):
+        return files.with_side_files(_streaming(files.format_of(path)).read_lazily(path), path)
 
 
-def _streaming(kind: str | None) -> Any:
-    return importlib.import_module(DECLARED[kind or ""].streams)
+def _streaming(kind: str) -> Any:
+    return files.module(FORMATS[kind].streams)
 
 
 def read_whole(path: Path, max_pixels: int) -> list[Picture]:
@@ -76,10 +75,10 @@ def write(path: Path, picture: Picture, progress: bool, workers: int | None) -> 
     bar = TqdmCallback(desc="tiles", leave=False) if progress else contextlib.nullcontext()
     with replacing(path) as temporary, bar, _pool(workers) as pool, dask.config.set(pool=pool):
         if is_zarr(path):
-            zarr_array.write(temporary, picture, 2 if (path.parent / ".zgroup").is_file() else 3)
+            zarr_array.write(temporary, [picture], path)
         else:
             picture = picture.as_pages()
-            store = zarr_array.write(temporary.with_suffix(".zarr"), picture, 3)
+            store = zarr_array.write(temporary.with_suffix(".zarr"), [picture])
             _streaming(named_format(path)).write_from(temporary, picture, store)
     if is_zarr(path):
         zarr_array.list_in_group(path)

@@ -1,30 +1,22 @@
 """MRC and CCP4 maps, through mrcfile."""
 
 import math
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from patchops._runtime.files import content_length, opened
+from patchops._runtime.quiet import ignoring
 from patchops.io._optional import require
-from patchops.io.picture import LimitError, Picture, check_size
-from patchops.io.recognition import content_length, opened
+from patchops.io.picture import LimitError, Picture, check_size, unlisted
 
-FORMATS = {
-    "mrc": {
-        "title": "MRC",
-        "suffixes": ".mrc .mrcs .map .rec .st .mrc.gz .map.gz",
-        "marks": ((208, b"MAP "), (208, b"MAP\0")),
-        "keeps": "spacing",
-        "header": "the MRC header and its origin",
-        "gzip": True,
-    },
-}
 _ANGSTROM = 1e-7
 _TYPES = "i1", "u1", "i2", "u2", "f2", "f4"
 # These describe the data that is written, not the data that was read.
 _LAYOUT = "nx ny nz mode map machst nsymbt dmin dmax dmean rms".split()  # noqa: SIM905
+# The extended headers that MRC2014 defines. They hold symmetry, or a record for each frame.
+_EXTENDED = b"CCP4", b"MRCO", b"SERI", b"AGAR", b"FEI1", b"FEI2"
 _IMOD = 1146047817
 _PACKED = 101  # The mode with two pixels in a byte.
 _COMPLEX = "complex values; transform it back to an image first"
@@ -65,53 +57,51 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
     axes = "YX" if values.ndim == 2 else "TYX" if is_stack else ("T" + space)[-values.ndim :]
     cell = {a: (float(header.cella[a.lower()]), int(header[f"m{a.lower()}"])) for a in "XYZ"}
     spacing = {a: _ANGSTROM * side / n for a, (side, n) in cell.items() if side > 0 and n > 0}
-    return [
-        Picture(
-            values, axes, spacing=spacing, extras={"mrc": (header, extended), "guessed T": True}
-        )
-    ]
-
-
-def lost(picture: Picture, path: Path) -> str | None:
-    """Return what the format cannot hold of a picture."""
-    require("mrcfile")
-    if picture.alpha is not None:
-        return "its alpha"
-    if picture.pixels.dtype.str[1:] not in _TYPES and not picture.extras.get("float"):
-        return f"{picture.pixels.dtype.name} values, unless --float rounds them to single precision"
-    fits = "Y" in picture.axes and "S" not in picture.axes and picture.pixels.ndim <= 4
-    return None if fits else f"axes {picture.axes}"
+    known = header.exttyp.item() in _EXTENDED
+    unkept = unlisted(["extended header"] if header.nsymbt and not known else [])
+    unkept |= {"the MRC header and its origin": "MRC"}
+    extras = {"mrc": (header, extended if known else None), "guessed T": True}
+    return [Picture(values, axes, spacing=spacing, unkept=unkept, extras=extras)]
 
 
 def write(path: Path, pictures: list[Picture]) -> None:
     """Write one array: under its own header if it came from MRC."""
     [picture] = pictures
-    kept = picture.extras.get("mrc")
+    kept, dtype = picture.extras.get("mrc"), picture.pixels.dtype
+    if dtype.str[1:] not in _TYPES and not picture.extras.get("float"):
+        raise ValueError(
+            f"it has {dtype.name} values, unless --float rounds them to single precision"
+        )
+    if "Y" not in picture.axes or "S" in picture.axes:
+        raise ValueError(f"its axes are {picture.axes}")
     picture = picture if kept else picture.arranged("ZYX")
     values = np.ascontiguousarray(picture.pixels, "f4" if picture.extras.get("float") else None)
+    if kept:  # The extended header is in the file's byte order, which mrcfile takes from the data.
+        values = values.view(np.int8) if dtype == np.uint8 else values
+        values = values.astype(values.dtype.newbyteorder(kept[0].mode.dtype.byteorder), copy=False)
     compression = "gzip" if path.suffix.lower() == ".gz" else None
-    with require("mrcfile").new(path, compression=compression) as file, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Data array contains NaN")  # They mark missing data.
-        file.set_data(values.view(np.int8) if kept and values.dtype == np.uint8 else values)
+    # mrcfile warns of NaN, which marks missing data.
+    with require("mrcfile").new(path, compression=compression) as file, ignoring(RuntimeWarning):
+        file.set_data(values)
         if not kept:
             if values.ndim == 3 and picture.axes[0] not in "ZIQ":
                 file.set_image_stack()
             file.voxel_size = tuple(picture.millimetres.get(a, 0) / _ANGSTROM for a in "XYZ")
             return
         header, extended = kept
-        if extended is not None:
+        if extended is not None and not picture.bare:
             file.set_extended_header(extended)
         for name in header.dtype.names:
-            if name not in _LAYOUT:
+            if name not in _LAYOUT + ["nlabl", "label"] * picture.bare:
                 file.header[name] = header[name]
-        if values.dtype == np.uint8:
+        if picture.pixels.dtype == np.uint8 and not picture.extras.get("float"):
             for name, statistic in (
                 ("dmin", np.min),
                 ("dmax", np.max),
                 ("dmean", np.mean),
                 ("rms", np.std),
             ):
-                file.header[name] = statistic(values)
+                file.header[name] = statistic(picture.pixels)
         if picture.zoom:
             _keep_in_place(file.header, picture)
 

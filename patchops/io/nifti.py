@@ -1,5 +1,6 @@
 """NIfTI-1 and NIfTI-2 in one file, through nibabel. Axes stay in NIfTI's order."""
 
+import copy
 import math
 from pathlib import Path
 from typing import Any
@@ -8,21 +9,20 @@ import numpy as np
 from numpy.lib import recfunctions
 
 from patchops._runtime.checks import Array
+from patchops._runtime.files import content_length, created, opened
 from patchops.io._lengths import in_seconds
 from patchops.io._optional import require
-from patchops.io.picture import LimitError, Picture, check_size, from_samples, rescaled, unscaled
-from patchops.io.recognition import content_length, created, opened
+from patchops.io.picture import (
+    LONGEST_TEXT,
+    LimitError,
+    Picture,
+    check_size,
+    from_samples,
+    rescaled,
+    unlisted,
+)
+from patchops.io.values import unscaled
 
-FORMATS = {
-    "nifti": {
-        "title": "NIfTI",
-        "suffixes": ".nii .nii.gz",
-        "marks": ((344, b"n+1\0"), (4, b"n+2\0")),
-        "keeps": "spacing interval scale affine",
-        "header": "NIfTI's affine and header",
-        "gzip": True,
-    },
-}
 # Past the fourth axis, all are separate series.
 _AXES = "XYZTEHR"
 _MILLIMETRES = {"meter": 1e3, "mm": 1.0, "micron": 1e-3}
@@ -46,7 +46,12 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
     in_space, in_time = names.get(codes & 7, ""), names.get(codes & 56, "")
     unit = _MILLIMETRES.get(in_space, 1.0)
     sizes = zip("XYZ", image.header.get_zooms(), strict=False)
+    extensions = image.header.extensions  # Any but a comment is opaque, and may hold a whole DICOM.
+    comments = [e for e in extensions if e.get_code() == 6 and e.get_sizeondisk() <= LONGEST_TEXT]
+    others = unlisted(f"extension {e.get_code()}" for e in extensions if e not in comments)
+    extensions[:] = comments
     known: dict[str, Any] = {
+        "unkept": {"NIfTI's affine and header": "NIfTI"} | others,
         "spacing": {letter: unit * float(size) for letter, size in sizes if size > 0},
         "interval": in_seconds(image.header["pixdim"][4] * (stored.ndim > 3), in_time),
         "extras": {"nifti": (image.header, proxy.slope, proxy.inter)},
@@ -55,14 +60,6 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
         colours = recfunctions.structured_to_unstructured(stored)
         return [from_samples(colours, 3, _AXES[: stored.ndim], **known)]
     return [Picture(rescaled(stored, proxy.slope, proxy.inter), _AXES[: stored.ndim], **known)]
-
-
-def lost(picture: Picture, path: Path) -> str | None:
-    """Return what the format cannot hold of a picture."""
-    require("nibabel")
-    if picture.alpha is not None:
-        return "its alpha"
-    return f"axes {picture.axes}" if _values(picture).ndim > len(_AXES) else None
 
 
 def _values(picture: Picture) -> Array:
@@ -88,16 +85,23 @@ def write(path: Path, pictures: list[Picture]) -> None:
     [picture], nibabel = pictures, require("nibabel")
     values, slope, intercept = _values(picture), 1.0, 0.0
     if "nifti" in picture.extras:
-        header = _finer(picture.extras["nifti"][0].copy(), picture)
+        header = _finer(copy.deepcopy(picture.extras["nifti"][0]), picture)
         if not picture.extras.get("float") and not values.dtype.names:
-            slope, intercept = picture.extras["nifti"][1:]
-            values = unscaled(values, header.get_data_dtype(), slope, intercept)
+            stored = unscaled(values, header.get_data_dtype(), *picture.extras["nifti"][1:])
+            if stored is not None:
+                values, (slope, intercept) = stored, picture.extras["nifti"][1:]
+        if picture.bare:
+            header.extensions.clear()
+            header["descrip"] = header["aux_file"] = header["intent_name"] = b""
     else:
         header = (nibabel.Nifti1Header if max(values.shape) < 2**15 else nibabel.Nifti2Header)()
         header.set_data_shape(values.shape)
         sizes = [picture.millimetres.get(letter, 1.0) for letter in "XYZ"]
         affine = np.diag([*sizes, 1]) if picture.affine is None else picture.affine
-        header.set_qform(affine, 0 if picture.affine is None else 1)
+        header.set_qform(affine)
+        # A qform has no shear, so it cannot hold a tilted gantry.
+        exact = np.allclose(header.get_qform()[:3, :3], affine[:3, :3], atol=1e-3 * max(sizes))
+        header["qform_code"] = picture.affine is not None and exact
         header.set_sform(affine, 2 if picture.affine is None else 1)
         header.set_xyzt_units(
             "mm" if picture.millimetres else "unknown", "sec" if picture.interval else None

@@ -4,12 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
+from patchops._runtime.files import created
 from patchops.io.picture import LimitError, Picture, check_size
-from patchops.io.recognition import created
-
-FORMATS = {
-    "npy": {"title": ".npy", "suffixes": ".npy", "marks": ((0, b"\x93NUMPY"),)},
-}
 
 
 def read(path: Path, max_pixels: int) -> list[Picture]:

@@ -7,28 +7,11 @@ from typing import Any
 import numpy as np
 from PIL import BmpImagePlugin, Image, ImageCms, JpegImagePlugin, WebPImagePlugin
 
-from patchops._runtime.files import named_format
-from patchops.io import _exif
+from patchops.io import _camera
 from patchops.io.picture import LimitError, Picture, check_size, from_samples
 
-FORMATS = {
-    "jpeg": {
-        "title": "JPEG",
-        "suffixes": ".jpg .jpeg",
-        "marks": ((0, b"\xff\xd8"),),
-        "keeps": "icc exif",
-        "picture": True,
-    },
-    "webp": {
-        "title": "WebP",
-        "suffixes": ".webp",
-        "marks": ((8, b"WEBP"),),
-        "keeps": "icc exif",
-        "picture": True,
-    },
-    "bmp": {"title": "BMP", "suffixes": ".bmp", "marks": ((0, b"BM"),), "picture": True},
-}
-_LONGEST = {"jpeg": 65500, "webp": 16383}
+# The segments of JPEG that are read, or that describe its encoding.
+_SEGMENTS = b"JFIF\0", b"Exif\0", b"ICC_PROFILE", b"Adobe", b"http://ns.adobe.com/xap/1.0/"
 # The plug-ins themselves, by a file's first byte, since Image.open has a size limit of its own.
 _READERS: dict[bytes, Any] = {
     b"\xff": JpegImagePlugin.JpegImageFile,
@@ -47,7 +30,10 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
                 f"{path} is animated; save its frames as separate files or as a TIFF stack."
             )
         image.load()
-    known: dict[str, Any] = {name: image.info.get(name) for name in ("exif", "xmp")}
+    others = [
+        name for name, data in getattr(image, "applist", ()) if not data.startswith(_SEGMENTS)
+    ]
+    exif, xmp = _camera.directories(image.info.get("exif", b""), others), image.info.get("xmp")
     icc, dpi = image.info.get("icc_profile"), image.info.get("dpi")
     if image.mode == "CMYK":
         image, icc = cmyk_as_rgb(image, icc), None
@@ -56,8 +42,8 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
         image = image.convert("RGB" if np.ptp(colours, axis=1).any() else "L")
     samples = np.atleast_3d(np.asarray(image))
     dpi = (float(dpi[0]), float(dpi[1])) if dpi and all(dpi) else None
-    picture = from_samples(samples, min(samples.shape[-1], 3), icc=icc, dpi=dpi, **known)
-    return [_exif.turned_upright(picture, _exif.stated_orientation(picture))]
+    picture = from_samples(samples, min(samples.shape[-1], 3), icc=icc, dpi=dpi)
+    return [_camera.described(picture, exif, xmp, others)]
 
 
 def cmyk_as_rgb(image: Image.Image, icc: bytes | None) -> Image.Image:
@@ -71,16 +57,6 @@ def cmyk_as_rgb(image: Image.Image, icc: bytes | None) -> Image.Image:
     return converted
 
 
-def lost(picture: Picture, path: Path) -> str | None:
-    """Return what the format cannot hold of one image."""
-    kind = named_format(path)
-    if picture.pixels.dtype != np.uint8:
-        return f"{picture.pixels.dtype.name} values"
-    if max(picture.pixels.shape) > (longest := _LONGEST.get(kind or "", 2**31)):
-        return f"a side of over {longest} pixels"
-    return "its alpha" if picture.alpha is not None and kind != "webp" else None
-
-
 def write(path: Path, pictures: list[Picture]) -> None:
     """Write one 8-bit image: WebP and BMP without loss, and JPEG with little."""
     [picture] = pictures
@@ -91,10 +67,14 @@ def write(path: Path, pictures: list[Picture]) -> None:
     if path.suffix.lower() == ".bmp":
         options, dpi = {"format": "BMP"}, dpi if dpi and max(dpi) < 5e7 else (0, 0)
     elif dpi and not all(1 <= d <= 65535 for d in dpi):  # JPEG's own field has 16 bits.
-        exif, dpi = _exif.with_density(exif, dpi), None
-    exif = exif and b"Exif\0\0" + exif.removeprefix(b"Exif\0\0")
-    xmp = picture.xmp if len(picture.xmp or b"") < 65_000 else None  # One JPEG segment.
-    metadata: dict[str, Any] = {"icc_profile": picture.icc, "exif": exif, "xmp": xmp, "dpi": dpi}
+        density = {282: min(dpi[0], 2**32 - 1), 283: min(dpi[1], 2**32 - 1), 296: 2}
+        exif, dpi = exif | {0: exif.get(0, {}) | density}, None
+    metadata: dict[str, Any] = {
+        "icc_profile": picture.icc,
+        "exif": _camera.packed(exif),
+        "xmp": picture.xmp,
+        "dpi": dpi,
+    }
     encoded = io.BytesIO()  # Given a file, Pillow would take a short write for a whole one.
     Image.fromarray(picture.with_alpha()).save(
         encoded, **options, **{k: v for k, v in metadata.items() if v}

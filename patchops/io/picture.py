@@ -1,6 +1,6 @@
 """An image as a file holds it: pixels, axes, alpha and metadata."""
 
-import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
@@ -9,7 +9,8 @@ import numpy as np
 
 from patchops._runtime.checks import Array
 
-ORIENTATION = 274  # The EXIF and TIFF tag.
+# A text field that is longer than this is no caption, and could hold a preview.
+LONGEST_TEXT = 2000
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,7 @@ class Picture:
     `axes` has a letter for each axis, as in tifffile: Y, X and Z are space, S is colour, C is other
     channels, T is time, and along any other the images are separate. `alpha` has S of its own.
 
-    Every reader fills what its file tells. `meaning` enlarges it, and reports what a writer drops.
+    Every reader fills what its file tells. `values` enlarges it, and `meaning` names what is dropped.
     """
 
     pixels: Any
@@ -27,7 +28,7 @@ class Picture:
     alpha: Array | None = None
     bits: int | None = None  # If fewer than the type holds.
     icc: bytes | None = None
-    exif: bytes | None = None
+    exif: dict[int, dict[int, Any]] = field(default_factory=dict)  # By directory and tag.
     dpi: tuple[float, float] | None = None
     premultiplied: bool = False  # By the first sample of alpha.
     xmp: bytes | None = None
@@ -42,9 +43,9 @@ class Picture:
     scale: tuple[float, float] | None = None
     inverted: bool = False  # Whether the least value displays as white.
     palette: Array | None = None  # Colours in which measurements display, of shape (3, values).
-    zoom: dict[str, int] = field(
-        default_factory=dict
-    )  # How much finer than `extras` says, by axis.
+    # How much finer the pixels are than `extras` says, by axis.
+    zoom: dict[str, int] = field(default_factory=dict)
+    bare: bool = False  # Whether writers keep only the grid and the scale, of `extras`.
     # What the file also says, each with the one format that can keep it, or "".
     unkept: dict[str, str] = field(default_factory=dict)
     # What only the same format can carry, by that format's name.
@@ -86,9 +87,22 @@ class Picture:
             alpha=None if self.alpha is None else (self.alpha / self.white).astype(dtype),
             bits=None,
             missing=None,
-            fill=None,
+            fill=None if self.fill is None else np.nan,
             extras=self.extras | {"float": True},
         )
+
+    def without_descriptions(self) -> Self:
+        """Return this picture with only its grid, its position, and what gives its values a meaning."""
+        of_video = {
+            text: k for text, k in self.unkept.items() if k == "video" and "tag" not in text
+        }
+        return replace(self, icc=None, exif={}, xmp=None, unkept=of_video, bare=True)
+
+    def stripped(self) -> Self:
+        """Return this picture without descriptions, and without its position."""
+        extras = {k: v for k, v in self.extras.items() if k not in ("nifti", "fits", "mrc")}
+        unplaced = replace(self, affine=None, geo={}, extras=extras | {"unplaced": True})
+        return unplaced.without_descriptions()
 
     @property
     def millimetres(self) -> dict[str, float]:
@@ -165,23 +179,10 @@ def rescaled(stored: Array, slope: Any, intercept: Any) -> Array:
     return values.astype(np.int16 if np.abs(values).max() < 2**15 else np.float64)
 
 
-def unscaled(values: Array, dtype: np.dtype, slope: float, intercept: float) -> Array:
-    """Return the stored values of which `rescaled` gives the nearest to these."""
-    if (slope, intercept) == (1, 0):
-        return as_stored(values, dtype)
-    exact = (values - np.float64(intercept)) / slope
-    stored = as_stored(exact, dtype)
-    if dtype.kind in "iu" and np.abs(stored - exact).max() > 0.01 * np.ptp(exact) + 1:
-        warnings.warn(
-            "The file's scale cannot reach the result's extremes; pass --float.", stacklevel=2
-        )
-    return stored
-
-
 def with_fill(picture: Picture, fill: Any) -> Picture:
     """Mark the pixels that hold the value which stands for no data."""
     if fill is None or np.isnan(fill):
-        return picture
+        return replace(picture, fill=fill if picture.pixels.dtype.kind == "f" else None)
     missing = picture.pixels == fill
     if 1e30 < abs(fill) < np.inf:  # A float's extreme, often written with too few digits.
         missing = np.abs(picture.pixels.astype(np.float64) / fill - 1) < 1e-5
@@ -223,6 +224,12 @@ def upright(picture: Picture, orientation: Any) -> Picture:
         | ({"the position on Earth of a turned image": ""} if picture.geo else {}),
         spacing={swap.get(letter, letter): size for letter, size in picture.spacing.items()},
     )
+
+
+def unlisted(names: Iterable[str]) -> dict[str, str]:
+    """Return the entry of `Picture.unkept` for metadata that is on no list, and so is never copied."""
+    listing = ", ".join(list(dict.fromkeys(name[:40] for name in names))[:30])
+    return {f"unlisted metadata ({listing})": ""} if listing else {}
 
 
 def check_size(path: Path, n_pixels: float, max_pixels: float) -> None:

@@ -9,25 +9,16 @@ from pathlib import Path
 import imagecodecs
 import numpy as np
 
-from patchops.io import _exif
-from patchops.io.picture import LimitError, Picture, check_size, from_samples
+from patchops.io import _camera
+from patchops.io.picture import LONGEST_TEXT, LimitError, Picture, check_size, from_samples
 
-FORMATS = {
-    "png": {
-        "title": "PNG",
-        "suffixes": ".png",
-        "marks": ((0, b"\x89PNG"),),
-        "keeps": "icc exif",
-        "picture": True,
-    },
-}
 _HEADER_END = 33
 _METRE = 0.0254
-# Chunks that say how to display the pixels, or describe them, and stay true after restoration.
-_KEPT = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"tEXt", b"zTXt", b"iTXt")
-_XMP = b"XML:com.adobe.xmp\0"
-# ImageMagick's copies of EXIF and XMP, as text, which turning the pixels would make untrue.
-_COPIES = tuple(b"Raw profile type " + name for name in (b"exif", b"APP1", b"xmp")) + (b"exif:",)  # noqa: RUF005
+_PIXELS = b"IHDR PLTE tRNS sBIT bKGD hIST tIME IEND iCCP eXIf pHYs"
+# These say how the pixels display, and hold a few numbers each.
+_DISPLAY = b"gAMA", b"cHRM", b"sRGB", b"cICP"
+_KEYWORDS = "Title|Author|Description|Copyright|Creation Time|Software|Source|Comment"
+_XMP = "XML:com.adobe.xmp"
 
 
 def read(path: Path, max_pixels: int) -> list[Picture]:
@@ -42,23 +33,37 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
             f"{path} is animated; save its frames as separate files or as a TIFF stack."
         )
     samples = np.atleast_3d(imagecodecs.png_decode(data))
-    icc = dpi = None
-    if b"iCCP" in named:
-        icc = zlib.decompressobj().decompress(named[b"iCCP"].partition(b"\0")[2][1:], 1 << 24)
-    kept = [(name, body) for name, body in chunks if name in _KEPT and not body.startswith(_XMP)]
-    xmp = next((_text(name, body) for name, body in chunks if body.startswith(_XMP)), None)
-    picture = from_samples(
-        samples, 3 if samples.shape[-1] > 2 else 1, icc=icc, exif=named.get(b"eXIf"), xmp=xmp
+    exif, xmp, kept, others = named.get(b"eXIf", b""), None, [], []
+    for name, body in chunks:
+        text = _text(name, body) if name in (b"tEXt", b"zTXt", b"iTXt") else None
+        key = (name if text is None else body.partition(b"\0")[0]).decode("latin-1")
+        if text is not None and key in _KEYWORDS.split("|") and len(text) <= LONGEST_TEXT:
+            utf8 = text if name == b"iTXt" else text.decode("latin-1").encode()
+            kept.append((key, b"iTXt", key.encode() + bytes(5) + utf8))
+        elif name in _DISPLAY and len(body) <= 32:
+            kept.append((key, name, body))
+        elif key == _XMP:
+            xmp = text
+        elif text and key in ("Raw profile type exif", "Raw profile type APP1"):  # ImageMagick's.
+            exif = exif or bytes.fromhex(b"".join(text.split()[2:]).decode())
+        elif name not in _PIXELS.split():
+            others.append(key)
+    x, y, in_metres = struct.unpack(">IIB", named.get(b"pHYs", bytes(9)))
+    picture = replace(
+        from_samples(samples, 3 if samples.shape[-1] > 2 else 1),
+        icc=named.get(b"iCCP") and _text(b"zTXt", named[b"iCCP"]),
+        dpi=(x * _METRE, y * _METRE) if x and y else None,
+        unkept={f"PNG's {', '.join(key for key, _, _ in kept)}": "PNG"} if kept else {},
     )
-    orientation = _exif.stated_orientation(picture)
-    if orientation != 1:
-        kept = [(name, body) for name, body in kept if not body.startswith(_COPIES)]
-    if b"pHYs" in named:
-        x, y, in_metres = struct.unpack(">IIB", named[b"pHYs"])
-        dpi = (x * _METRE, y * _METRE) if in_metres else None
-        aspect = (y, x) if orientation in range(5, 9) else (x, y)
-        kept += [] if in_metres else [(b"pHYs", struct.pack(">IIB", *aspect, 0))]
-    return [_exif.turned_upright(replace(picture, dpi=dpi, extras={"png": kept}), orientation)]
+    picture = _camera.described(picture, _camera.directories(exif, others), xmp, others)
+    chunks = [(name, body) for _, name, body in kept]
+    if picture.dpi and not in_metres:  # It is only an aspect ratio, which has turned with the rest.
+        chunks.append((b"pHYs", _density(picture.dpi, 0)))
+    return [replace(picture, dpi=picture.dpi if in_metres else None, extras={"png": chunks})]
+
+
+def _density(dpi: tuple[float, float], unit: int) -> bytes:
+    return struct.pack(">IIB", *(min(round(d / _METRE), 2**31 - 1) for d in dpi), unit)
 
 
 def _text(name: bytes, body: bytes) -> bytes:
@@ -78,20 +83,15 @@ def write(path: Path, pictures: list[Picture]) -> None:
         samples = np.rint(samples * (np.iinfo(samples.dtype).max / picture.white)).astype(
             samples.dtype
         )
-    chunks = list(picture.extras.get("png", []))
+    chunks = [] if picture.bare else list(picture.extras.get("png", []))
     if picture.icc:
         chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.icc)))
     if picture.xmp:
-        chunks.append((b"iTXt", _XMP + bytes(4) + picture.xmp))
+        chunks.append((b"iTXt", _XMP.encode() + bytes(5) + picture.xmp))
     if picture.exif:
-        chunks.append((b"eXIf", picture.exif.removeprefix(b"Exif\0\0")))
+        chunks.append((b"eXIf", _camera.packed(picture.exif).removeprefix(b"Exif\0\0")))
     if picture.dpi:
-        chunks.append(
-            (
-                b"pHYs",
-                struct.pack(">IIB", *(min(round(d / _METRE), 2**31 - 1) for d in picture.dpi), 1),
-            )
-        )
+        chunks.append((b"pHYs", _density(picture.dpi, 1)))
     data = imagecodecs.png_encode(np.ascontiguousarray(samples, samples.dtype.newbyteorder("=")))
     packed = (
         struct.pack(">I", len(body)) + name + body + struct.pack(">I", zlib.crc32(name + body))

@@ -3,7 +3,6 @@
 import contextlib
 import math
 import re
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,29 +12,14 @@ import tifffile
 from PIL import Image
 
 from patchops._runtime.checks import Array
-from patchops._runtime.files import suffix_of
-from patchops.io import _exif, _ome
+from patchops._runtime.files import created
+from patchops._runtime.quiet import ignoring
+from patchops.io import _geotiff, _ome
 from patchops.io import _tiff_metadata as metadata
+from patchops.io.formats import suffix_of
 from patchops.io.photo import cmyk_as_rgb
-from patchops.io.picture import (
-    ORIENTATION,
-    LimitError,
-    Picture,
-    check_size,
-    from_samples,
-    with_fill,
-)
-from patchops.io.recognition import created
+from patchops.io.picture import LimitError, Picture, check_size, from_samples, unlisted
 
-FORMATS = {
-    "tiff": {
-        "title": "TIFF",
-        "suffixes": ".tif .tiff .btf",
-        "marks": ((0, b"II*\0"), (0, b"MM\0*"), (0, b"II+\0"), (0, b"MM\0+")),
-        "keeps": "spacing interval scale fill inverted palette icc exif geo",
-        "streams": "patchops.io.tiled_tiff",
-    },
-}
 _COLOURS = {"MINISBLACK": 1, "MINISWHITE": 1, "PALETTE": 1, "RGB": 3, "YCBCR": 3, "SEPARATED": 4}
 _CLASSIC_BYTES = 2**32 - 2**26
 _UNSPECIFIED, _ASSOCIATED, _UNASSOCIATED = range(3)  # What an extra sample is.
@@ -46,22 +30,15 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
     with _ome.open_tiff(path) as file:
         full = [s for s in file.series if not s.keyframe.is_reduced]
         every = [s for s in full if not s.keyframe.is_mask] or file.series[:1]
-        check_size(
-            path, sum(math.prod(s.shape) / s.keyframe.samplesperpixel for s in every), max_pixels
-        )
+        check_size(path, sum(s.size / s.keyframe.samplesperpixel for s in every), max_pixels)
         check_whole(file, every)
-        first, *others = (
-            described(path, file, index, series, series.asarray())
-            for index, series in enumerate(every)
-        )
-        for mask in (s for s in full if s.keyframe.is_mask and first.alpha is None):
-            if mask.shape == first.pixels.shape[:2] and first.axes in (
-                "YX",
-                "YXS",
-            ):  # As GDAL's is.
-                opacity = first.white * (mask.asarray()[..., None] > 0)
-                first = replace(first, alpha=opacity.astype(first.pixels.dtype))
-        return [first, *others]
+        pictures = []
+        for index, series in enumerate(every):
+            by_gdal = not index and _geotiff.decodes(file, path)
+            values = _geotiff.pixels(path, series.keyframe.axes) if by_gdal else series.asarray()
+            pictures.append(described(path, file, index, series, np.asarray(values, series.dtype)))
+        previews = unlisted(["reduced images"] * (len(full) < len(file.series)))
+        return [replace(pictures[0], unkept=pictures[0].unkept | previews), *pictures[1:]]
 
 
 def check_whole(file: Any, every: list[Any]) -> None:
@@ -75,10 +52,8 @@ def check_whole(file: Any, every: list[Any]) -> None:
                 raise EOFError(f"it has {len(page.dataoffsets)} of its {count} tiles or strips")
     if file.is_imagej and not file.is_ome:
         planes = sum(s.size // s.keyframe.size for s in file.series)
-        if (
-            planes
-            < (declared := file.imagej_metadata.get("images", 1)) // file.pages[0].samplesperpixel
-        ):
+        declared = file.imagej_metadata.get("images", 1)
+        if planes < declared // file.pages[0].samplesperpixel:
             raise EOFError(f"it has {planes} of its {declared} planes")
 
 
@@ -90,62 +65,37 @@ def described(path: Path, file: Any, index: int, series: Any, values: Any) -> Pi
         what = "complex values" if values.dtype.kind == "c" else f"the colour model {kind}"
         raise LimitError(f"{path} has {what}; convert it to grey or RGB.")
     samples = np.moveaxis(values, axes.index("S"), -1) if "S" in axes else values[..., None]
-    axes, n_colours, bits = (
-        axes.replace("S", ""),
-        min(_COLOURS[kind], samples.shape[-1]),
-        np.max(page.bitspersample),
-    )
-    info = metadata.read(file, index, page, series.axes, path)
+    axes, n_colours = axes.replace("S", ""), min(_COLOURS[kind], samples.shape[-1])
+    bits = np.max(page.bitspersample)
+    info: dict[str, Any] = {"icc": page.iccprofile}
     if (file.is_imagej or file.is_ome) and kind in ("PALETTE", "MINISWHITE"):
         info["inverted"], kind = kind == "MINISWHITE", "MINISBLACK"
     if kind == "PALETTE":
         colours = page.colormap.T
-        colours = (
-            (colours >> 8 * (colours.max() > 255)).astype(np.uint8)
-            if _is_8_bit(colours)
-            else colours
-        )
-        n_colours = 1 if (colours == colours[:, :1]).all() else 3
-        alpha = samples[..., 1:].astype(colours.dtype)
-        samples, bits = (
-            np.concatenate([colours[samples[..., 0].astype(np.intp), :n_colours], alpha], -1),
-            8 * colours.itemsize,
-        )
+        if colours.max() < 256 or not (colours % 257).any() or not (colours % 256).any():
+            colours = (colours >> 8 * (colours.max() > 255)).astype(np.uint8)
+        n_colours, bits = 1 if (colours == colours[:, :1]).all() else 3, 8 * colours.itemsize
+        shown = colours[samples[..., 0].astype(np.intp), :n_colours]
+        samples = np.concatenate([shown, samples[..., 1:].astype(colours.dtype)], -1)
     elif bits < 8:
         samples, bits = (samples.astype(np.uint16) * 255 // (2**bits - 1)).astype(np.uint8), 8
     if kind == "MINISWHITE":
         white = {"u": 2 ** int(bits) - 1, "i": -1, "f": 1}[samples.dtype.kind]
         samples = np.concatenate([white - samples[..., :1], samples[..., 1:]], -1)
     elif kind == "SEPARATED":
-        samples, n_colours = (
-            np.concatenate([_inks_as_rgb(samples[..., :4], info.pop("icc")), samples[..., 4:]], -1),
-            3,
-        )
+        shown, n_colours = _inks_as_rgb(samples[..., :4], info.pop("icc")), 3
+        samples = np.concatenate([shown, samples[..., 4:]], -1)
     elif kind == "YCBCR" and "JPEG" not in page.compression.name:
         samples = _by_pillow(samples, "YCbCr", lambda image: image.convert("RGB"))
-
-    picture = from_samples(
-        samples,
-        n_colours,
-        axes,
-        bits=int(bits) if bits < 8 * samples.dtype.itemsize else None,
-        premultiplied=tuple(page.extrasamples[:1]) == (_ASSOCIATED,),
-        **info,
-    )
+    info["bits"] = int(bits) if bits < 8 * samples.dtype.itemsize else None
+    info["premultiplied"] = tuple(page.extrasamples[:1]) == (_ASSOCIATED,)
+    picture = from_samples(samples, n_colours, axes, **info)
     if picture.alpha is not None and not any(page.extrasamples):  # Channels, not alpha.
-        picture = replace(
-            picture,
-            pixels=samples,
-            axes=axes + "S",
-            alpha=None,
-            extras=picture.extras | {"grey samples": n_colours == 1},
-        )
-    picture = with_fill(picture, metadata.fill(page))
-    return _exif.turned_upright(picture, page.tags.valueof(ORIENTATION, 1))
-
-
-def _is_8_bit(colours: Array) -> bool:
-    return bool(colours.max() < 256 or not (colours % 257).any() or not (colours % 256).any())
+        picture = Picture(samples, axes + "S", extras={"grey samples": n_colours == 1}, **info)
+    if not index and picture.alpha is None and axes == "YX" and _geotiff.is_masked(file, path):
+        alpha = (picture.white * _geotiff.valid(path)[..., None]).astype(picture.pixels.dtype)
+        picture = replace(picture, alpha=alpha, extras=picture.extras | {"mask": True})
+    return metadata.described(picture, file, index, series, path)
 
 
 def _inks_as_rgb(inks: Array, icc: bytes | None) -> Array:
@@ -175,24 +125,26 @@ def write(
 ) -> None:
     """Write each picture as a series. `tiles` may stream a lone picture's pixels, of shape `tile`."""
     pictures = [picture.as_pages() for picture in pictures]
-    if (flavour := _flavour(path, pictures[0])) == "imagej" and pictures[0].alpha is None:
-        pictures = [
-            picture.arranged("TZCYXS") if tiles is None else picture for picture in pictures
-        ]
+    flavour = _flavour(path, pictures[0])
+    if flavour == "imagej" and pictures[0].alpha is None and tiles is None:
+        pictures = [picture.arranged("TZCYXS") for picture in pictures]
     first = pictures[0]
-    big = sum(p.pixels.nbytes for p in pictures) * 4 / 3 > _CLASSIC_BYTES
-    big |= path.suffix.lower() == ".btf"
+    if "Y" not in first.axes:
+        raise ValueError(f"its axes are {first.axes}")
+    big = _is_big(path, pictures)
     # ImageJ reads deep colour, as three channels, but tifffile's writer for it refuses that.
     imagej = flavour == "imagej" and ("S" not in first.axes or first.pixels.dtype == np.uint8)
     # Only a classic, untiled file is laid out as ImageJ's are; any other just keeps the description.
     plain = flavour == "imagej" and not big and tile is None
     with contextlib.ExitStack() as stack:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*nonconformant BigTIFF ImageJ")
+        with ignoring(UserWarning):  # That ImageJ does not define BigTIFF.
             handle = stack.enter_context(created(path))
             file = tifffile.TiffWriter(handle, bigtiff=big, imagej=imagej, ome=flavour == "ome")
         stack.enter_context(file)
         for picture in pictures:
+            # GDAL takes alpha for a mask only in unsigned integers, but a page of its own in any type.
+            mask = picture.alpha if "mask" in picture.extras and not flavour else None
+            picture = picture if mask is None else replace(picture, alpha=None)
             samples = picture.with_alpha()
             has_samples = "S" in picture.axes or picture.alpha is not None
             count = samples.shape[-1] if has_samples else 1
@@ -200,9 +152,12 @@ def write(
             axes = picture.axes.replace("S", "")
             if flavour and "Z" not in axes:  # They have no plain stack.
                 axes = re.sub("[IQ](?=[^IQ]*$)", "Z", axes)
+            if big or picture is not pictures[0]:  # No directory of EXIF is attached to these.
+                picture = replace(picture, exif={0: picture.exif.get(0, {})})
             options = metadata.options(picture, axes + "S" * has_samples, flavour)
             if flavour == "imagej" and not imagej:
                 metadata.describe_deep_colour(options, samples.shape, file.tiff.byteorder)
+            options |= {} if mask is None else {"metadata": None}
             file.write(
                 samples if tiles is None else tiles,
                 shape=samples.shape,
@@ -215,8 +170,28 @@ def write(
                 **({"photometric": "rgb"} if rgb else _lookup_table(picture, flavour)),
                 **options,
             )
+            if mask is not None:
+                layout = {"photometric": "mask", "subfiletype": 4, "compression": "zlib"}
+                file.write(mask[..., 0] > picture.white / 2, metadata=None, **layout)
     if first.exif and not big:
         metadata.attach_exif(path, first.exif)
+
+
+def _is_big(path: Path, pictures: list[Picture]) -> bool:
+    too_long = sum(picture.pixels.nbytes for picture in pictures) * 4 / 3 > _CLASSIC_BYTES
+    return too_long or path.suffix.lower() == ".btf"
+
+
+def unkept(path: Path, picture: Picture) -> list[str]:
+    """Return what this kind of TIFF has no place for."""
+    flavour, stored = _flavour(path, picture), picture.extras.get("tiff", {})
+    found = {
+        "EXIF's exposure and position": _is_big(path, [picture]) and picture.exif.keys() - {0},
+        "the ImageDescription": flavour and 270 in picture.exif.get(0, {}),
+        "ImageJ's own fields": stored.get("flavour", flavour) != flavour and not picture.bare,
+        "the pixel size or frame time": not flavour and (picture.spacing or picture.interval),
+    }
+    return [text for text, lost in found.items() if lost]
 
 
 def _flavour(path: Path, picture: Picture) -> str | None:

@@ -10,8 +10,7 @@ import numpy as np
 import tifffile
 
 from patchops._runtime.checks import Array
-from patchops.io import _ome, tiff
-from patchops.io._complaints import heeded
+from patchops.io import _geotiff, _ome, tiff
 from patchops.io._lazy import lazy_pixels
 from patchops.io._optional import require
 from patchops.io.picture import Picture
@@ -30,8 +29,11 @@ class _TiffWindows:
     dtype: np.dtype
     ndim: int
     omexml: str | None
+    axes_for_gdal: str | None
 
     def __getitem__(self, window: tuple[slice, ...]) -> Array:
+        if self.axes_for_gdal:
+            return _geotiff.pixels(self.path, self.axes_for_gdal, window).astype(self.dtype)
         with (
             tifffile.TiffFile(self.path, omexml=self.omexml) as file,
             file.series[0].aszarr(level=0) as store,
@@ -43,7 +45,11 @@ def stream_size(path: Path) -> tuple[int, int]:
     """Return the pixels that could be streamed, and from how many that is worth it."""
     with tifffile.TiffFile(path) as file:
         series, page = file.series[0], file.series[0].keyframe
-        if len(file.series) > 1 or not (page.is_tiled or series.axes.startswith("T")):
+        if (
+            file.series[1:]
+            or _geotiff.is_masked(file, path)
+            or not (page.is_tiled or series.axes.startswith("T"))
+        ):
             return 0, 0
         return series.size // page.samplesperpixel, _STREAM_FROM if page.is_tiled else _SERIES_FROM
 
@@ -51,14 +57,19 @@ def stream_size(path: Path) -> tuple[int, int]:
 def read_lazily(path: Path) -> Picture:
     """Open the first series lazily."""
     require("zarr")
-    with heeded(), _ome.open_tiff(path) as file:
+    with _ome.open_tiff(path) as file:
         series = file.series[0]
         tiff.check_whole(file, [series])
         chunks = [
             _CHUNK if letter in "YX" else -1 if letter == "S" else 1 for letter in series.axes
         ]
         windows = _TiffWindows(
-            path.resolve(), series.shape, series.dtype, series.ndim, file.ome_metadata
+            path.resolve(),
+            series.shape,
+            series.dtype,
+            series.ndim,
+            file.ome_metadata,
+            series.keyframe.axes if _geotiff.decodes(file, path) else None,
         )
         lazy = lazy_pixels(path, windows, chunks)
         return tiff.described(path, file, 0, series, lazy)

@@ -1,4 +1,4 @@
-"""A picture with new values, and metadata that is true of them."""
+"""A picture with new values, in a type that does not lose them, and with metadata that is true of them."""
 
 import warnings
 from dataclasses import replace
@@ -6,13 +6,30 @@ from typing import Any
 
 import numpy as np
 
-from patchops.io import _geotiff
-from patchops.io.meaning import enlarged
-from patchops.io.picture import Picture
+from patchops._runtime.checks import Array
+from patchops.io import _geotiff, _tiff_metadata
+from patchops.io.picture import Picture, as_stored
+
+# Values under this many counts, or a whole image whose deviation is under half of it, are few counts.
+_FEW = 4
+_FLOATS = "Whole numbers would lose the measurement, so floats are written."
 
 
-def with_values(picture: Picture, values: Any) -> Picture:
-    """Return the picture with restored values in its own type, and metadata that is true of them."""
+def with_values(picture: Picture, values: Any, holds_floats: bool) -> Picture:
+    """Return the picture with restored values in its own type, unless rounding would lose them."""
+    # Eight bits of colour are made for display, and count nothing.
+    counts = picture.pixels.dtype.kind in "iu" and (picture.white > 255 or "S" not in picture.axes)
+    if counts and _rounding_harms(_sample(picture, values)):
+        if holds_floats and not picture.premultiplied:
+            warnings.warn(_FLOATS, stacklevel=2)
+            picture = picture.as_float()
+        else:
+            warnings.warn(
+                "The result spans few counts, so it is dithered to keep its mean; a .tif would hold it "
+                "exactly.",
+                stacklevel=2,
+            )
+            values = np.floor(values + _thresholds(picture.axes, values.shape))
     missing = None
     if picture.missing is not None:
         missing, same = np.isnan(values), values.shape == picture.pixels.shape
@@ -20,27 +37,58 @@ def with_values(picture: Picture, values: Any) -> Picture:
             missing, picture.pixels if same else picture.fill, _off_the_fill(picture, values)
         )
     result = replace(picture.with_pixels(values), missing=missing)
-    if picture.pixels.dtype.kind in "iu" and isinstance(values, np.ndarray):
-        _warn_of_rounding(values, result.pixels)
     zoom = {a: n // picture.sizes[a] for a, n in result.sizes.items() if n > picture.sizes[a]}
-    return enlarged(result, zoom) if zoom else result
+    return _enlarged(result, zoom) if zoom else result
 
 
-def as_spread(picture: Picture) -> Picture:
-    """Return the form of a picture's standard deviation, to which no offset or display range applies."""
-    form = picture.as_float()
-    extras, stale = dict(form.extras), {"add_offset", "valid_range", "c0", "min", "max", "Ranges"}
-    if "gdal" in extras:
-        extras["gdal"] = _geotiff.without(extras["gdal"], 'role="offset"')
-    if "zarr" in extras:
-        extras["zarr"] = {key: value for key, value in extras["zarr"].items() if key not in stale}
-    if fields := extras.get("tiff", {}).get("description"):
-        # ImageJ's calibration needs all its coefficients, and only a straight line carries over.
-        kept = {key: value for key, value in fields.items() if key not in stale | {"cf"}}
-        kept |= {"cf": 0, "c0": 0} if fields.get("cf") == 0 else {}
-        extras["tiff"] = extras["tiff"] | {"description": kept}
-    scale = form.scale and (abs(form.scale[0]), 0.0)
-    return replace(form, alpha=None, scale=scale, extras=extras)
+def unscaled(values: Array, dtype: np.dtype, slope: float, intercept: float) -> Array | None:
+    """Return the stored values of which `rescaled` gives the nearest to these; None if that loses them."""
+    if (slope, intercept) == (1, 0) and values.dtype.kind != "f":
+        return as_stored(values, dtype)
+    exact = (values - np.float64(intercept)) / slope
+    stored = as_stored(exact, dtype)
+    if dtype.kind in "iu" and (
+        np.abs(stored - exact).max() > 0.01 * np.ptp(exact) + 1 or _rounding_harms(exact)
+    ):
+        warnings.warn(_FLOATS, stacklevel=2)
+        return None
+    return stored
+
+
+def _sample(picture: Picture, values: Any) -> Array:
+    """Return the values; of lazy ones, only a chunk in which the input has few counts, if any has."""
+    if isinstance(values, np.ndarray):
+        return values
+    pixels = picture.pixels.rechunk(values.chunks)
+    for flat in np.unique(np.linspace(0, values.npartitions - 1, 9, dtype=int)):
+        index = np.unravel_index(flat, values.numblocks)
+        if _few_counts(pixels.blocks[index].compute()).any():
+            return values.blocks[index].compute()
+    return np.zeros(1)
+
+
+def _few_counts(values: Array) -> Array:
+    """Return a sample of the values, if they span few counts; or the faint ones, if those are many."""
+    sample = values.flat[:: max(values.size // 100_000, 1) | 1].astype(float)
+    sample = sample[np.isfinite(sample)]
+    if not sample.size or sample.std() < _FEW / 2:
+        return sample
+    faint = sample[np.abs(sample) < _FEW]
+    return faint if faint.size > sample.size / 4 and faint.mean() > 0.02 else faint[:0]
+
+
+def _rounding_harms(values: Array) -> bool:
+    few = _few_counts(values)
+    return bool(few.size and np.abs(few - np.rint(few)).mean() > max(0.05 * few.std(), 1e-3))
+
+
+def _thresholds(axes: str, shape: tuple[int, ...]) -> Array:
+    """Return an ordered dither, from 0 to 1. Steps by the plastic number's powers spread most evenly."""
+    steps = {"X": 0.7548776662, "Y": 0.5698402910}
+    lines = (
+        steps[a] * np.arange(n) if a in steps else [0] for a, n in zip(axes, shape, strict=True)
+    )
+    return np.mod(sum(np.ix_(*lines)), 1, dtype=np.float32).clip(0, 0.99)
 
 
 def _off_the_fill(picture: Picture, values: Any) -> Any:
@@ -53,10 +101,35 @@ def _off_the_fill(picture: Picture, values: Any) -> Any:
     return np.where(rounded == fill, np.where(upward, fill + 1, fill - 1), values)
 
 
-def _warn_of_rounding(values: Any, stored: Any) -> None:
-    sample = (slice(None, None, max(values.size // 100_000, 1) | 1),)
-    exact, rounded = values.flat[sample], stored.flat[sample]
-    if exact.std() < 2 and np.abs(exact - rounded).mean() > max(0.05 * exact.std(), 1e-3):
-        warnings.warn(
-            "The result spans so few counts that rounding harms it; pass --float.", stacklevel=2
-        )
+def _enlarged(picture: Picture, zoom: dict[str, int]) -> Picture:
+    """Bring alpha, the pixel size and the position in line with enlarged pixels."""
+    import skimage.transform
+
+    picture, alpha, factor = replace(picture, zoom=zoom), picture.alpha, max(zoom.values())
+    if alpha is not None:
+        shape = picture.pixels.shape[: alpha.ndim - 1] + alpha.shape[-1:]
+        smooth = skimage.transform.resize(alpha, shape, order=1, mode="edge", preserve_range=True)
+        alpha = as_stored(smooth, alpha.dtype)
+    return replace(
+        picture,
+        alpha=alpha,
+        dpi=picture.dpi and (factor * picture.dpi[0], factor * picture.dpi[1]),
+        spacing={a: size / zoom.get(a, 1) for a, size in picture.spacing.items()},
+        affine=None if picture.affine is None else picture.affine @ picture.to_coarse,
+        geo=picture.geo and _geotiff.finer(picture.geo, factor),
+        extras=_tiff_metadata.enlarged(picture, factor, bool(zoom.keys() - set("YX"))),
+    )
+
+
+def as_spread(picture: Picture) -> Picture:
+    """Return the form of a picture's standard deviation: its grid alone, and no offset."""
+    form = picture.as_float().without_descriptions()
+    gdal = [item for item in form.extras.get("gdal", []) if item[0].get("role") != "offset"]
+    tiff = form.extras.get("tiff", {})
+    if tiff.get("description", {}).get("cf"):  # Of ImageJ's calibrations, only a line carries over.
+        tiff = tiff | {"description": {k: v for k, v in tiff["description"].items() if k != "cf"}}
+    extras, scale = (
+        form.extras | {"gdal": gdal, "tiff": tiff},
+        form.scale and (abs(form.scale[0]), 0.0),
+    )
+    return replace(form, alpha=None, scale=scale, inverted=False, extras=extras)

@@ -11,29 +11,21 @@ from typing import Any
 import numpy as np
 
 from patchops._runtime.checks import Array
-from patchops.io import _video_writing
+from patchops.io import _video_writing as writing
 from patchops.io._lazy import lazy_pixels
-from patchops.io._optional import require
-from patchops.io.picture import LimitError, Picture, check_size
+from patchops.io.picture import LimitError, Picture, check_size, unlisted
 
-FORMATS = {
-    "video": {
-        "title": "video",
-        "suffixes": ".mp4 .m4v .mov .mkv .webm .avi",
-        "marks": ((4, b"ftyp"), (4, b"moov"), (4, b"wide"), (0, b"\x1aE\xdf\xa3"), (8, b"AVI ")),
-        "keeps": "interval",
-        "streams": "patchops.io.video",
-        "film": True,
-    },
-}
 _CHUNK, _STREAM_FROM = 40, 16_000_000
-# FFmpeg would else follow a playlist that is named like a video to other files, or to the network.
-_CONTAINERS = {"format_whitelist": "mov,matroska,avi", "protocol_whitelist": "file"}
+# Lossy colour strays from grey by up to so many levels out of 255.
+_GREY = 3
+# The tags that describe the input's encoding, so that an output is not missing them.
+_OF_ENCODING = "encoder", "major_brand", "minor_version", "compatible_brands", "software"
+_NO_MATRIX, _UNEVEN = (0, 2, 3), "the uneven times of its frames"
 
 
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
-    with require("av").open(f"file:{path}", options=_CONTAINERS, metadata_errors="replace") as file:
+    with writing.opened(path) as file:
         if not file.streams.video:
             if not file.streams.audio:
                 raise EOFError("it has no stream")
@@ -47,7 +39,7 @@ class _Frames:
 
     path: Path
     stamps: tuple[int, ...]
-    layout: str
+    matrix: int
     turn: tuple[bool, bool, bool]
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -77,7 +69,7 @@ class _Frames:
                     raise EOFError(
                         f"frame {first + index + 1} of {len(self.stamps)} cannot be decoded"
                     )
-                found[index] = _upright(frame, self.layout, self.turn)
+                found[index] = _upright(_pixels(frame, self.matrix), self.turn, len(self.shape))
         return found[:, *window[1:]]
 
 
@@ -89,9 +81,29 @@ def _turn_of(frame: Any) -> tuple[bool, bool, bool]:
     return (True, b < 0, c < 0) if abs(b) > abs(a) else (False, d < 0, a < 0)
 
 
-def _upright(frame: Any, layout: str, turn: tuple[bool, bool, bool]) -> Array:
-    pixels = _video_writing.as_array(frame, layout)
+def _pixels(frame: Any, matrix: int) -> Array:
+    grey, deep = frame.format.name.startswith("gray"), frame.format.components[0].bits > 8
+    layout = [["rgb24", "rgb48le"], ["gray", "gray16le"]][grey][deep]
+    colours = {} if grey or frame.format.is_rgb else {"src_colorspace": matrix}
+    return np.atleast_3d(writing.converted(frame, layout, **colours).to_ndarray())
+
+
+def _upright(pixels: Array, turn: tuple[bool, bool, bool], ndim: int) -> Array:
+    pixels = pixels if ndim == 4 else pixels[..., pixels.shape[-1] // 2]
     return np.flip(pixels.swapaxes(0, 1) if turn[0] else pixels, tuple(np.flatnonzero(turn[1:])))
+
+
+def _is_grey(frame: Any, matrix: int) -> bool:
+    """Most grey video is stored as colour, whose channels would then share one noise."""
+    red, *others = np.moveaxis(pixels := _pixels(frame, matrix), -1, 0).astype(np.int32)
+    allowed = 0 if frame.format.is_rgb else _GREY * np.iinfo(pixels.dtype).max // 255
+    return all(np.abs(red - other).max() <= allowed for other in others)
+
+
+def _display(stream: Any, frame: Any) -> tuple[Fraction, str]:
+    """Return the pixels' aspect ratio, and the order of any fields."""
+    fields = writing.FIELDS.get(stream.codec_context.field_order, "tff" * frame.interlaced_frame)
+    return stream.sample_aspect_ratio or Fraction(1), fields
 
 
 def stream_size(path: Path) -> tuple[int, int]:
@@ -116,38 +128,51 @@ def _picture(path: Path, load: Any) -> Picture:
     with _opened(path) as (file, stream):
         stamps, seeks = _stamps(file, stream)
     with _opened(path) as (file, stream):
-        first = next(file.decode(stream))
-        grey, deep = first.format.name.startswith("gray"), first.format.components[0].bits > 8
-        layout = [["rgb24", "rgb48le"], ["gray", "gray16le"]][grey][deep]
-        turn, rate = _turn_of(first), stream.guessed_rate or Fraction(25)
-        like = _upright(first, layout, turn)
-        aspect, steps = stream.sample_aspect_ratio, np.diff(stamps)
+        first = next(frames := file.decode(stream))
+        colours, turn = _colours(stream, first), _turn_of(first)
+        matrix, (aspect, fields) = colours["colorspace"], _display(stream, first)
+        grey = all(_is_grey(frame, matrix) for frame in itertools.chain([first], frames))
+        like = _upright(_pixels(first, matrix), turn, 3 if grey else 4)
+        rate, steps = stream.guessed_rate or Fraction(25), np.diff(stamps)
         even = not steps.size or np.ptp(steps) <= max(1, steps.min() / 20)
-        found = {
-            ("the sound", "video"): file.streams.audio,
-            ("the uneven times of its frames", "video"): not even,
-            ("a video's alpha", ""): any(part.is_alpha for part in first.format.components),
-            ("further video streams, or subtitles", ""): file.streams.video[1:]
-            or file.streams.subtitles,
-        }
-        source = _video_writing.Source(
-            path.resolve(),
-            stamps,
-            stream.time_base,
-            rate,
-            1 / aspect if aspect and turn[0] else aspect,
-            stream.codec_context.color_primaries,
-            stream.codec_context.color_trc,
-        )
+        # Only another video can keep what this one states.
+        unkept = dict.fromkeys([*_stated(file, stream, first), *[_UNEVEN] * (not even)], "video")
+        alpha = any(part.is_alpha for part in first.format.components)
+        if alpha or "alpha_mode" in map(str.lower, stream.metadata):
+            unkept["a video's alpha"] = ""
+        tags = [key for key in file.metadata if key not in writing.listed(file.metadata)]
+        copied = stream, *writing.carried(file)
+        others = [f"a further {s.type} stream" for s in file.streams if s not in copied]
+        unkept |= unlisted([*(t for t in tags if t.lower() not in _OF_ENCODING), *others])
+        shown = 1 / aspect if turn[0] else aspect, "" if any(turn) else fields
+        source = writing.Source(path.resolve(), stamps, stream.time_base, rate, *shown, colours)
     shape = len(stamps), *like.shape
-    pixels = load(_Frames(source.path, stamps, layout, turn, shape, like.dtype, seeks))
-    return Picture(
-        pixels,
-        "TYXS"[: len(shape)],
-        interval=float(1 / rate) if even else None,
-        unkept=dict(key for key, present in found.items() if present),
-        extras={"video": source},
-    )
+    pixels = load(_Frames(source.path, stamps, matrix, turn, shape, like.dtype, seeks))
+    known: dict[str, Any] = {"interval": float(1 / rate) if even else None, "unkept": unkept}
+    return Picture(pixels, "TYXS"[: len(shape)], extras={"video": source}, **known)
+
+
+def _colours(stream: Any, frame: Any) -> dict[str, int]:
+    """Return the tags of colour. With none, players take BT.601 up to the size of television."""
+    yuv, small = not frame.format.is_rgb, frame.width < 1280 and frame.height <= 576
+    usual = writing.BT601 if yuv and small else writing.BT709
+    return {
+        "colorspace": usual if frame.colorspace in _NO_MATRIX else frame.colorspace,
+        "color_range": yuv * frame.color_range or writing.LIMITED_RANGE,
+        "color_primaries": stream.codec_context.color_primaries,
+        "color_trc": stream.codec_context.color_trc,
+    }
+
+
+def _stated(file: Any, stream: Any, frame: Any) -> list[str]:
+    """Return what a video has beside its frames."""
+    aspect, fields = _display(stream, frame)
+    found = ["the aspect ratio of its pixels"] * (aspect != 1)
+    found += [f"its interlacing ({fields})"] * bool(fields)
+    found += [f"sound track {n}" for n, _ in enumerate(file.streams.audio, 1)]
+    found += [f"subtitles {n}" for n, _ in enumerate(file.streams.subtitles, 1)]
+    tags = [f"the tag {key.lower()}" for key in writing.listed(file.metadata)]
+    return found + tags + ["the tags of its chapters"] * bool(file.chapters())
 
 
 def _stamps(file: Any, stream: Any) -> tuple[tuple[int, ...], bool]:
@@ -157,7 +182,7 @@ def _stamps(file: Any, stream: Any) -> tuple[tuple[int, ...], bool]:
         if packet.is_corrupt:
             raise EOFError("it ends inside a frame")
         stamp = packet.pts if seeks and packet.pts is not None else packet.dts or 0
-        end = max(end, float((stamp + (packet.duration or 0)) * packet.time_base))
+        end = max(end, float((stamp + (packet.duration or not seeks)) * packet.time_base))
         if packet.stream.index == stream.index:
             count += 1
             stamps += [] if packet.is_discard else [stamp]
@@ -172,29 +197,23 @@ def _stamps(file: Any, stream: Any) -> tuple[tuple[int, ...], bool]:
     return tuple(sorted(stamps)), seeks
 
 
-def lost(picture: Picture, path: Path) -> str | None:
-    """Return what the format cannot hold of a picture."""
-    require("av")
-    if sorted(picture.axes.replace("S", "")) != ["T", "X", "Y"] or picture.sizes.get("S", 3) != 3:
-        return f"axes {picture.axes}, but only TYX, in grey or colour (see --axes)"
-    if picture.pixels.dtype.kind != "u" or picture.pixels.dtype.itemsize > 2:
-        return f"{picture.pixels.dtype.name} values"
-    if path.suffix.lower() in (".mkv", ".webm") and (picture.interval or 1) < 1e-3:
-        return "over 1,000 frames a second"
-    lossy = path.suffix.lower() not in _video_writing.LOSSLESS
-    if lossy and picture.pixels.dtype.itemsize == 2 and "video" not in picture.extras:
-        return "16 bits, as .mkv does"
-    return None if picture.alpha is None else "its alpha"
+def unkept(trial: Path, picture: Picture) -> list[str]:
+    """Return what a trial of the writer lacks, of the video that the picture came from."""
+    with _opened(trial) as (file, stream):
+        kept = [*_stated(file, stream, next(file.decode(stream))), _UNEVEN]
+    return [
+        text for text, keeper in picture.unkept.items() if keeper == "video" and text not in kept
+    ]
 
 
 def write(path: Path, pictures: list[Picture]) -> None:
     """Write one series."""
     picture = pictures[0].arranged("TYXS")
-    _video_writing.write(path, picture, iter(picture.pixels))
+    writing.write(path, picture, iter(picture.pixels))
 
 
 def write_from(path: Path, picture: Picture, store: Any) -> None:
     """Write a picture whose frames are already computed, in the Zarr array `store`."""
     step = store.chunks[0]
     runs = (store[first : first + step] for first in range(0, store.shape[0], step))
-    _video_writing.write(path, picture, itertools.chain.from_iterable(runs))
+    writing.write(path, picture, itertools.chain.from_iterable(runs))

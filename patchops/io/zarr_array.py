@@ -4,23 +4,27 @@ import base64
 import contextlib
 import json
 import math
+import re
 import struct
 import warnings
 from pathlib import Path
 from typing import Any
 
-from patchops._runtime.files import is_zarr_group
+from patchops._runtime.quiet import ignoring
 from patchops.io._lazy import lazy_pixels
 from patchops.io._lengths import in_millimetres, in_seconds
 from patchops.io._optional import require
+from patchops.io.formats import is_zarr_group
 from patchops.io.npy import plain_axes
-from patchops.io.picture import LimitError, Picture, from_samples, with_fill
+from patchops.io.picture import LONGEST_TEXT, LimitError, Picture, from_samples, unlisted, with_fill
 
-FORMATS = {
-    "zarr": {"title": "Zarr", "suffixes": ".zarr", "keeps": "scale fill"},
-}
 # Zarr has no word for alpha, so this attribute says after how many samples it starts.
 _ALPHA = "patchops_alpha"
+# The listed attributes: CF's descriptions, and those by which GDAL, xarray and connectomics place an array.
+_DESCRIBING = "name long_name standard_name title description comment source cell_methods units"
+_SYSTEM = "grid_mapping crs crs_wkt spatial_ref _CRS proj:code"
+_PLACING = "GeoTransform transform spatial:transform resolution voxel_size offset coordinates"
+_READ = f"scale_factor add_offset _FillValue missing_value _ARRAY_DIMENSIONS {_ALPHA}"
 _WORDS = {
     "T": "time frame",
     "C": "channel band",
@@ -45,16 +49,19 @@ def read(path: Path) -> Picture:
             f"{path} is no Zarr array; for a group, name one of its arrays, such as {path / '0'}."
         ) from None
     described, steps, moved = _in_groups(path.resolve(), store.ndim)
-    names = getattr(store.metadata, "dimension_names", None) or store.attrs.get("_ARRAY_DIMENSIONS")
-    names = list(names) if len(names or ()) == store.ndim else [axis["name"] for axis in described]
+    names = _names(store) or [axis["name"] for axis in described]
     axes = _typed_letters(described) or _letters(names)
     attributes, values = dict(store.attrs), _lazy(path, store)
-    alpha = attributes.pop(_ALPHA, None)
-    extras = {"zarr": attributes, "zarr names": names, "unnamed axes": axes is None}
+    alpha, listed = attributes.get(_ALPHA), f"{_DESCRIBING} {_SYSTEM} {_PLACING}".split()
+    kept = {k: v for k, v in attributes.items() if k in listed and len(str(v)) <= 2 * LONGEST_TEXT}
+    unkept = unlisted(key for key in attributes if key not in kept and key not in _READ.split())
+    unkept |= {f"the attributes {', '.join(kept)}": "Zarr"} if kept else {}
+    unkept |= {"the translation that its group states": ""} if moved else {}
+    extras = {"zarr": kept, "zarr names": names, "unnamed axes": axes is None}
     if alpha and axes and axes.endswith("S"):
         n_colours, premultiplied = alpha["after"], alpha["premultiplied"]
         return from_samples(
-            values, n_colours, axes[:-1], premultiplied=premultiplied, extras=extras
+            values, n_colours, axes[:-1], premultiplied=premultiplied, unkept=unkept, extras=extras
         )
     sizes = zip(axes or "", steps, described, strict=False)
     spacing = in_millimetres({a: (step, axis.get("unit")) for a, step, axis in sizes if a in "XYZ"})
@@ -64,7 +71,6 @@ def read(path: Path) -> Picture:
     interval = next(
         (in_seconds(step, axis.get("unit", "")) for a, step, axis in times if a == "T"), None
     )
-    unkept = {"the translation that its group states": ""} if moved else {}
     picture = Picture(
         values,
         axes or plain_axes(store.ndim),
@@ -141,7 +147,7 @@ def _typed_letters(described: list[dict[str, Any]]) -> str | None:
 
 
 def _letter(name: Any) -> str:
-    word = str(name).lower()
+    word = re.sub(r"_\d+$", "", str(name).lower())
     return word.upper() if len(word) == 1 else _LETTERS.get(word.removesuffix("s"), "Q")
 
 
@@ -153,29 +159,31 @@ def _letters(names: list[Any]) -> str | None:
     return axes[:-1] + "S" if axes.endswith("XC") else axes
 
 
-def write(folder: Path, picture: Picture, version: int) -> Any:
-    """Compute a picture into a new array of Zarr's `version`, and return that."""
-    arrays, zarr = require("dask.array"), require("zarr")
+def write(folder: Path, pictures: list[Picture], target: Path | None = None) -> Any:
+    """Compute a picture into a new array, and return that. It will be moved to `target`."""
+    [picture], arrays, zarr = pictures, require("dask.array"), require("zarr")
     values = arrays.asarray(picture.with_alpha())
     values = values.rechunk(values.chunksize)
-    names = list(
-        (picture.axes + "S")[: values.ndim]
-        .lower()
-        .replace("s", "s" if "C" in picture.axes else "c")
+    group = (
+        zarr.open_group(target.parent, mode="r")
+        if target and is_zarr_group(target.parent)
+        else None
     )
-    attributes = dict(picture.extras.get("zarr", {}))
-    if picture.alpha is not None:
-        n_colours = values.shape[-1] - picture.alpha.shape[-1]
-        attributes[_ALPHA] = {"after": n_colours, "premultiplied": picture.premultiplied}
-    chosen = picture.extras.get("zarr names") or (
-        None if picture.extras.get("unnamed axes") else names
+    version, names = (
+        3 if group is None else group.metadata.zarr_format,
+        picture.extras.get("zarr names"),
     )
-    if version == 2 and chosen:  # It has no field for them, so xarray's attribute serves.
-        attributes["_ARRAY_DIMENSIONS"] = chosen
-    if picture.scale and "zarr" not in picture.extras:
-        attributes["scale_factor"], attributes["add_offset"] = map(float, picture.scale)
-    if picture.fill == 0:
-        attributes.setdefault("_FillValue", 0)
+    if not names and (group is not None or not picture.extras.get("unnamed axes")):
+        names = list((picture.axes + "S")[: values.ndim].lower())
+        names = ["c" if name == "s" and "C" not in picture.axes else name for name in names]
+    if target and group is not None:  # xarray opens no group in which a name has two lengths.
+        siblings = (array for name, array in group.arrays() if name != target.name)
+        taken = {name: n for a in siblings for name, n in zip(_names(a), a.shape, strict=False)}
+        lengths = zip(names or (), values.shape, strict=True)
+        names = [name if taken.get(name, n) == n else f"{name}_{n}" for name, n in lengths]
+    attributes = _attributes(picture, version)
+    if version == 2 and names:  # It has no field for them, so xarray's attribute serves.
+        attributes["_ARRAY_DIMENSIONS"] = names
     store = zarr.create_array(
         folder.resolve(),
         shape=values.shape,
@@ -184,10 +192,38 @@ def write(folder: Path, picture: Picture, version: int) -> Any:
         attributes=attributes,
         fill_value=picture.fill or 0 if version == 3 else picture.fill,
         zarr_format=version,
-        dimension_names=chosen if version == 3 else None,
+        dimension_names=names or None if version == 3 else None,
     )
     arrays.store(values, store, lock=False)
     return store
+
+
+def _names(store: Any) -> list[Any]:
+    names = getattr(store.metadata, "dimension_names", None) or store.attrs.get("_ARRAY_DIMENSIONS")
+    return list(names) if len(names or ()) == store.ndim else []
+
+
+def _attributes(picture: Picture, version: int) -> dict[str, Any]:
+    dropped = _DESCRIBING.removesuffix("units") * picture.bare
+    dropped += f" {_SYSTEM} {_PLACING}" * ("unplaced" in picture.extras)
+    found = {k: v for k, v in picture.extras.get("zarr", {}).items() if k not in dropped.split()}
+    if stale := [
+        key for key in _PLACING.split() if picture.zoom and found.pop(key, None) is not None
+    ]:
+        warnings.warn(
+            f"These attributes no longer hold, and are dropped: {', '.join(stale)}.", stacklevel=2
+        )
+    if picture.alpha is not None:
+        found[_ALPHA] = {"after": picture.sizes.get("S", 1), "premultiplied": picture.premultiplied}
+    if picture.scale:
+        found["scale_factor"], found["add_offset"] = map(float, picture.scale)
+    if picture.fill is not None and (version == 3 or picture.fill == 0):
+        as_text = (
+            version == 3 and picture.pixels.dtype.kind == "f"
+        )  # xarray wants a double's bytes.
+        text = base64.b64encode(struct.pack("<d", picture.fill)).decode()
+        found["_FillValue"] = text if as_text else int(picture.fill)
+    return found
 
 
 def list_in_group(path: Path) -> None:
@@ -195,7 +231,5 @@ def list_in_group(path: Path) -> None:
     zarr = require("zarr")
     for folder in filter(is_zarr_group, path.resolve().parents):
         if zarr.open_group(folder, mode="r").metadata.consolidated_metadata is not None:
-            with warnings.catch_warnings(
-                action="ignore"
-            ):  # That version 3 does not yet specify it.
+            with ignoring(UserWarning):  # That version 3 does not yet specify it.
                 zarr.consolidate_metadata(folder)

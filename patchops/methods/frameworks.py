@@ -1,12 +1,12 @@
 """`denoise`, in the forms that deepinv's and SigPy's solvers take."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 
 from patchops._runtime.checks import Array, RestorationWarning, Shape, number, per_axis
+from patchops._runtime.quiet import ignoring
 from patchops.methods.denoising.denoise import denoise
 from solvers.tensors import as_array
 
@@ -74,5 +74,5 @@ def for_sigpy(shape: Shape, sigma: float, **options: Any) -> Any:
 def _iterate(image: Array, sigma: float, options: dict[str, Any]) -> Array:
     options = {"quality": "fast", **options}
     # A solver's level is no claim about the noise in its iterate.
-    with warnings.catch_warnings(action="ignore", category=RestorationWarning):
+    with ignoring(RestorationWarning):
         return denoise(image, float(sigma), **options)

@@ -1,8 +1,9 @@
-"""Blur kernels by name."""
+"""Blur kernels by name, and on another grid."""
 
 import math
 
 import numpy as np
+import scipy.ndimage
 
 from patchops._runtime.checks import Array
 
@@ -61,3 +62,18 @@ def bicubic_kernel(factor: int) -> Array:
     t = np.abs(np.arange(size) - (size - 1) / 2) / factor
     taps = np.where(t < 1, (1.5 * t - 2.5) * t**2 + 1, ((2.5 - 0.5 * t) * t - 4) * t + 2)
     return taps / taps.sum()
+
+
+def resampled(kernel: Array, steps: list[float]) -> Array:
+    """Return a kernel on pixels that are `steps` times as long along each axis, about the same centre."""
+    # A longer pixel gathers light over its length, which adds this much to the kernel's variance.
+    widths = np.sqrt((np.square(steps) - 1).clip(0) / 12)
+    smooth = scipy.ndimage.gaussian_filter(kernel, widths, mode="constant")
+    reaches = [round(n // 2 / step) for n, step in zip(kernel.shape, steps, strict=True)]
+    lines = (
+        np.arange(n) if step == 1 else n // 2 + step * np.arange(-reach, reach + 1)
+        for n, step, reach in zip(kernel.shape, steps, reaches, strict=True)
+    )
+    places = np.meshgrid(*lines, indexing="ij")
+    found = scipy.ndimage.map_coordinates(smooth, places, mode="grid-constant")
+    return found.clip(min(kernel.min(), 0))  # A spline rings.

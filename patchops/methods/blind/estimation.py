@@ -21,6 +21,7 @@ from patchops._runtime.checks import (
     spatial_ndim,
     whole_number,
 )
+from patchops._runtime.quiet import ignoring
 from patchops.denoisers.adapters import as_denoiser
 from patchops.formulations.levels import noise_map
 from patchops.methods import tuned
@@ -187,7 +188,7 @@ def _views(regions: Regions, sigma: Any) -> list[_View]:
     pixels, known = (each[order[: 3 * _MOST_REGIONS]] for each in regions)
     pixels = np.stack([without_outliers(region)[1] for region in pixels])
     if sigma is None or sigma in KINDS:
-        with warnings.catch_warnings(action="ignore"):  # The evidence fits the level again.
+        with ignoring():  # The evidence fits the level again.
             sigma = noise_model(
                 np.concatenate(np.where(known, pixels, np.nan)), sigma, blurred=True
             )

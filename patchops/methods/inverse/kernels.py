@@ -26,7 +26,7 @@ def as_kernel(kernel: KernelLike, ndim: int, channel_axis: int | None = None) ->
     elif isinstance(kernel, str | os.PathLike):
         if not Path(kernel).is_file():
             raise FileNotFoundError(f"kernel {str(kernel)!r} is no file, nor one of {SHAPES}.")
-        kernel = read_kernel(Path(kernel))
+        kernel = read_kernel(Path(kernel))[0]
     taps = finite(kernel, "kernel").astype(np.float64)
     if channel_axis is not None and taps.ndim > ndim and taps.shape[channel_axis] == 1:
         taps = taps.squeeze(channel_axis)

@@ -14,7 +14,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import patchops as po
-from patchops._runtime import files as paths
 from patchops.io import files, large
 from tests.patchops.cli.formats import seen, write_film, write_sample
 
@@ -213,9 +212,3 @@ def test_any_failure_of_one_file_is_a_plain_line_and_the_rest_finish(run, monkey
     assert first == "Error: a.bmp: KeyError: 'odd'"
     assert second.startswith("Error: a.zarr is damaged")
     assert (result.exit_code, os.listdir("out")) == (1, ["a.png"])
-
-
-def test_each_format_is_declared_in_its_own_module_alone():
-    for name, declared in paths.DECLARED.items():
-        assert declared._asdict().items() >= files.module_of(name).FORMATS[name].items()
-    assert {"png", "tiff", "video", "zarr"} < paths.DECLARED.keys()

@@ -179,7 +179,7 @@ def npy(array):
     [
         (huge_png, "--max-pixels"),
         (cut_tiff, "cut short"),
-        (lambda: Path("bad").write_text("hello"), "not a JPEG, WebP, BMP, PNG"),
+        (lambda: Path("bad").write_text("hello"), "none of PNG, JPEG, WebP, BMP"),
         (lambda: None, "No such file"),
         (lambda: npy(np.array([print])), "never unpickled"),
         (lambda: npy(RGB), "--channel-axis"),

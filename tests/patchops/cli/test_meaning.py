@@ -93,8 +93,7 @@ def test_turning_leaves_no_stale_tag(copy, name, in_exif):
     Image.new("L", (12, 8)).save(name, exif=exif, xmp=xmp, pnginfo=text)
     result = Image.open(copy(name, f"b{name}"))
     assert result.size == ImageOps.exif_transpose(result).size == (8, 12)
-    assert result.getexif().get_ifd(34665)[40962] == 8
-    assert b"Dimension>8<" in result.info["xmp"]
+    assert (result.getexif().get_ifd(34665), result.info.get("xmp")) == ({}, None)
 
 
 def test_a_microscopes_density_does_not_wrap_in_jpeg(copy):
@@ -154,9 +153,10 @@ def test_masks_black_on_white_or_on_a_clear_layer(run, noisy):
 
 def test_low_counts_as_floats_and_within_bounds(run):
     np.save("a.npy", np.random.default_rng(0).poisson(0.3, (64, 64)).astype("u1"))
-    assert "pass --float" in run("denoise", "a.npy", "b.npy", "--sigma", 0.55).stderr
+    assert "floats are written" in run("denoise", "a.npy", "b.npy", "--sigma", 0.55).stderr
     run("denoise", "a.npy", "c.tif", "--sigma", 0.55, "--float")
     assert rmse(tifffile.imread("c.tif"), 0.3) < 0.08
+    assert_array_equal(np.load("b.npy"), tifffile.imread("c.tif"))
     run("deblur", "a.npy", "d.npy", "--kernel", "gaussian:1", "--float", "--bounds", "0.4,", *FAST)
     assert np.load("d.npy").min() == np.float32(0.4)
     assert run("denoise", "a.npy", "e.npy", "--bounds", "1,0").exit_code == 2

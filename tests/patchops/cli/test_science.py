@@ -11,6 +11,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 from pydicom import Dataset, dcmread
 
+import patchops as po
 from tests.helpers import data_folder, normal
 from tests.patchops.cli.samples import counts, dicom, series
 
@@ -160,6 +161,7 @@ def test_mrc_keeps_its_axes_and_extended_header(copy):
             8,
         )
         file.set_extended_header(np.frombuffer(b"12345678", "V1"))
+        file.header.exttyp = b"SERI"
     assert Path(copy("a.mrc", "b.mrc")).read_bytes() == Path("a.mrc").read_bytes()
     image = nibabel.load(copy("a.mrc", "c.nii"))
     assert np.array_equal(image.dataobj, counts(4, 5, 6))
@@ -201,8 +203,8 @@ def test_dicom_padding_is_missing_data(run):
     data.add_new("PixelPaddingValue", "SS", 30)
     data.save_as("a.dcm", enforce_file_format=True)
     run("denoise", "a.dcm", "b.tif", "--sigma", 20)
-    result = tifffile.imread("b.tif")
-    assert np.array_equal(result == 30, values == 30)
+    result = po.read_image("b.tif").data
+    assert np.array_equal(np.isnan(result), values == 30)
     assert result[values != 30].mean() == pytest.approx(100, abs=2)
 
 
@@ -219,15 +221,15 @@ def test_a_mask_lines_up_by_its_axes_in_any_format(run, shape):
         np.testing.assert_allclose(np.load("b.npy"), 100, atol=0.1)
 
 
-def test_a_scaled_file_gains_no_blanks_and_tells_of_clipping(run):
+def test_a_scaled_file_gains_no_blanks_and_is_not_clipped(run):
     stored = (1 + 254 * np.exp(-((np.indices((32, 32)) - 16) ** 2).sum(0) / 6)).astype("u1")
     stored[0, :4] = 0
     unit = fits.PrimaryHDU(stored)
     unit.header.update(BLANK=0, BSCALE=0.5, BZERO=10)
     unit.writeto("a.fits")
     words = "--kernel", "gaussian:1", "--sigma", 2, *FAST
-    assert "extremes; pass --float" in run("deblur", "a.fits", "b.fits", *words).stderr
-    assert np.array_equal(fits.getdata("b.fits", do_not_scale_image_data=True) == 0, stored == 0)
+    assert "floats are written" in run("deblur", "a.fits", "b.fits", *words).stderr
+    assert np.array_equal(np.isnan(fits.getdata("b.fits")), stored == 0)
 
     assert "means no data" in run("denoise", "a.fits", "c.npy", "--sigma", 0).stderr
     run("denoise", "a.fits", "d.mrc", "--sigma", 1, "--float", "--std", "--samples", 2, *FAST)

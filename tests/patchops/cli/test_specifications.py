@@ -1,6 +1,5 @@
 """What the formats' specifications say of fields that are rare, absent, zero or unknown."""
 
-import shutil
 import struct
 import subprocess
 import sys
@@ -192,36 +191,3 @@ def test_a_turned_geotiff_loses_its_place_with_a_warning(run):
     with tifffile.TiffFile("b.tif") as file:
         assert 33922 not in file.pages[0].tags
         assert_array_equal(file.asarray(), np.rot90(VALUES, -1))
-
-
-NEW_FORMAT = """
-import numpy as np
-from patchops.io.picture import Picture
-
-FORMATS = {
-    "rows": {"title": "rows", "suffixes": ".rows", "marks": ((0, b"# rows"),)},
-}
-
-def read(path, max_pixels):
-    return [Picture(np.loadtxt(path), "YX")]
-
-def write(path, pictures):
-    np.savetxt(path, pictures[0].pixels, header="rows")
-"""
-
-
-def test_a_new_format_is_one_more_file():
-    root, bulk = Path(po.__file__).parents[1], shutil.ignore_patterns("models", "__pycache__")
-    for package in "patchops", "solvers":
-        shutil.copytree(root / package, package, ignore=bulk)
-    Path("patchops/io/rows.py").write_text(NEW_FORMAT)
-    code = """
-import patchops as po
-image = po.read_image("geo.tif")
-po.write_image("b.rows", image.data, like=image)
-print(po.read_image("b.rows").data.shape)
-"""
-    write_sample("geo.tif")
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    assert done.stdout.strip() == str(VALUES.shape)
-    assert "position on Earth" in done.stderr

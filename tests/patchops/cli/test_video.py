@@ -186,3 +186,75 @@ def test_a_videos_alpha_is_named_as_lost(run):
         file.mux(stream.encode())
     assert "alpha" in run("denoise", "a.mkv", "b.tif", "--sigma", 0).output
     assert_array_equal(tifffile.imread("b.tif"), FRAMES[:2])
+
+
+@pytest.mark.parametrize("codec", ["libx264", "ffv1"])
+def test_grey_frames_that_are_stored_as_colour_are_grey(copy, codec):
+    grey = FRAMES[:4, ..., 1:2].repeat(3, -1)
+    image = po.read_image(film("a.mkv", grey, codec))
+    assert image.axes == "TYX"
+    assert np.mean(po.read_image(copy("a.mkv", "b.mp4")).data - 1.0 * image.data) == pytest.approx(
+        0, abs=0.3
+    )
+    assert rmse(played("b.mp4")[0], played("a.mkv")[0]) < 3
+    grey[-1, :8, :8, 0] = 255
+    assert po.read_image(film("c.mkv", grey, codec)).axes == "TYXS"
+
+
+@pytest.mark.parametrize(("height", "matrix"), [(480, "ITU601"), (720, "ITU709")])
+def test_untagged_video_is_read_by_the_matrix_that_players_use(copy, height, matrix):
+    with av.open(film("a.mp4", np.full((1, height, 64, 3), (30, 190, 60), "u1"))) as file:
+        shown = next(file.decode(video=0)).to_ndarray(format="rgb24", src_colorspace=matrix)
+    assert_allclose(po.read_image("a.mp4").data[0], shown, atol=3)
+    assert_allclose(played(copy("a.mp4", "b.mp4"))[0][0], shown, atol=3)
+
+
+@pytest.mark.parametrize("suffix", [".mov", ".mp4", ".webm", ".avi"])
+@pytest.mark.parametrize(
+    ("codec", "layout"), [("flac", "mono"), ("libopus", "stereo"), ("ac3", "5.1(side)")]
+)
+def test_any_sound_reaches_any_container_at_its_own_time(copy, codec, layout, suffix):
+    with av.open("a.mkv", "w") as file:
+        stream, sound = file.add_stream("ffv1", 25), file.add_stream(codec, 48_000, layout=layout)
+        stream.height, stream.width = FRAMES.shape[1:3]
+        tone = np.tile(np.sin(np.arange(9600, dtype="f4") / 9) / 2, (sound.channels, 1))
+        frame = av.AudioFrame.from_ndarray(tone, "fltp", layout)
+        frame.sample_rate, frame.pts = 48_000, 24_000
+        for pixels in FRAMES[:20]:
+            file.mux(stream.encode(av.VideoFrame.from_ndarray(pixels)))
+        file.mux(stream.encode() + sound.encode(frame) + sound.encode())
+    with av.open(copy("a.mkv", "b" + suffix)) as file:
+        floats = av.AudioResampler("fltp")
+        frames = (part for frame in file.decode(audio=0) for part in floats.resample(frame))
+        loud = next(frame for frame in frames if np.abs(frame.to_ndarray()).max() > 0.1)
+    assert loud.time == pytest.approx(0.5, abs=0.1)
+
+
+def test_subtitles_and_chapters_are_copied_or_named(run):
+    Path("a.srt").write_text("1\n00:00:00,100 --> 00:00:00,300\nHello\n")
+    with (
+        av.open(film("plain.mkv")) as old,
+        av.open("a.srt") as words,
+        av.open("a.mkv", "w") as file,
+    ):
+        streams = [file.add_stream_from_template(each.streams[0]) for each in (old, words)]
+        chapter = {"id": 1, "start": 0, "end": 3, "time_base": Fraction(1, 10)}
+        file.set_chapters([chapter | {"metadata": {"title": "One"}}])
+        for source, stream in zip((old, words), streams, strict=True):
+            for packet in (packet for packet in source.demux() if packet.size):
+                packet.stream = stream
+                file.mux(packet)
+    assert not run("denoise", "a.mkv", "b.mkv", "--sigma", 0).stderr
+    with av.open("b.mkv") as file:
+        assert file.chapters()[0]["metadata"] == {"title": "One"}
+        assert bytes(next(file.demux(subtitles=0))) == b"Hello"
+    said = run("denoise", "a.mkv", "b.avi", "--sigma", 0).stderr
+    assert (said.count("warning"), "subtitles" in said, "chapters" in said) == (1, True, True)
+
+
+def test_what_the_encoder_refuses_is_refused_before_the_work(run, monkeypatch):
+    monkeypatch.setattr(po, "denoise", lambda *_, **__: pytest.fail("The work began."))
+    fields = {"axes": "TYX", "finterval": 1e-4}
+    tifffile.imwrite("a.tif", FRAMES[:4, ..., 0], imagej=True, metadata=fields)
+    assert "cannot hold" in run("denoise", "a.tif", "b.avi").stderr
+    assert [path.name for path in Path().iterdir()] == ["a.tif"]

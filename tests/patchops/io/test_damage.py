@@ -101,5 +101,5 @@ def test_another_format_is_named_with_the_way_in(name, start, advice, tmp_path):
 def test_a_readers_warning_is_passed_on(tmp_path):
     WRITERS["a.mrc"](path := tmp_path / "a.mrc")
     path.write_bytes(path.read_bytes() + b"more")
-    with pytest.warns(UserWarning, match="larger than expected"):
+    with pytest.warns(RuntimeWarning, match="larger than expected"):
         assert np.array_equal(files.read(path).pixels, counts(5, 8, 9))

@@ -80,5 +80,3 @@ def test_colour_may_come_first_and_messages_name_arguments(tmp_path):
     assert_array_equal(tifffile.imread(path), np.moveaxis(COUNTS[0], 0, -1))
     with pytest.raises(ValueError, match="raise max_pixels"):
         po.read_image(path, max_pixels=10)
-    with pytest.warns(UserWarning, match="pass as_float=True"):
-        po.write_image(tmp_path / "b.tif", np.full((6, 8, 3), 0.4), like=po.read_image(path))

@@ -17,6 +17,10 @@ from patchops.io.text_kernel import read_table
         "[[0.5, 1], [2, -0.25]]",
         '"0,5","1"\r"2","-0,25"',
         "[[0.5, 1],\n [2, -0.25]]",
+        "PSF 2 x 2, größe 0.1 µm\n\nc1,c2\n0.5,1\n2,-0.25",
+        "a;b\n0,5;1\n2;-0,25",
+        "0,1\n0.5,1\n2,-0.25",
+        ",0,1\n0,0.5,1\n1,2,-0.25",
     ],
 )
 def test_every_spelling_gives_the_same_numbers(tmp_path, text, encoding):
@@ -28,11 +32,15 @@ def test_every_spelling_gives_the_same_numbers(tmp_path, text, encoding):
     ("text", "message"),
     [
         ("1 2\n3", "line 2: 1 numbers"),
-        ("a,b\n1,2", "line 1: 'a'"),
+        ("1,2\na,b", "line 2: 'a'"),
+        ("O.5,1\n1,2", "line 1: 'O.5'"),
+        ("about 0.5,1\n1,2", "line 1: 'about'"),
+        ("0,5;1\n1.250,5;2", "line 2: '1.250.5'"),
+        ("nan,1\n1,2", "line 1: 'nan'"),
         ("1,,2", "Fill every"),
         ("#DIV/0!,1\n1,2", "line 1"),
         ("\n", "no numbers"),
-        ("0,25\n0,75", "decimal points"),
+        ("0,25\n0,75", "use points"),
     ],
 )
 def test_what_cannot_be_read_is_named(tmp_path, text, message):
