@@ -8,6 +8,7 @@ import numpy as np
 from patchops._runtime.checks import Array
 from patchops._runtime.jit import inner, kernel
 from patchops._runtime.simd import LANES, fma, load, splat, store
+from patchops._runtime.simd_math import lane_sum
 from patchops._runtime.small_algebra import product
 from patchops.cascade.network import LIMIT, NORM_FLOOR
 
@@ -121,9 +122,19 @@ def _gate(t: Array, bias: Array, c: Array, out: Array) -> None:
 def mix(M: Array, last: Array, table: Array, out: Array) -> None:
     """Set ``out[m] = Σ_t M[t] · last[table[m, t]]``."""
     units = M.shape[1]
-    whole = units - units % LANES
+    paired, whole = units - units % (2 * LANES), units - units % LANES
     for m in range(len(table)):
-        for k in range(0, whole, LANES):
+        for k in range(
+            0, paired, 2 * LANES
+        ):  # Two sums at once, since each waits for its last term.
+            total, other = splat(out, 0), splat(out, 0)
+            for t in range(len(M)):
+                at = table[m, t] * units + k
+                total = fma(load(M, t * units + k), load(last, at), total)
+                other = fma(load(M, t * units + k + LANES), load(last, at + LANES), other)
+            store(out, m * units + k, total)
+            store(out, m * units + k + LANES, other)
+        for k in range(paired, whole, LANES):
             total = splat(out, 0)
             for t in range(len(M)):
                 total = fma(load(M, t * units + k), load(last, table[m, t] * units + k), total)
@@ -171,13 +182,12 @@ def residual_block(u: Array, table: Array, weights: tuple[Array, ...], out: Arra
 @inner
 def _normalise(rows: Array) -> None:
     width = rows.shape[1]
-    whole, lanes = width - width % LANES, np.empty(LANES, rows.dtype)
+    whole = width - width % LANES
     for m in range(len(rows)):
         squares, row = splat(rows, 0), rows[m]
         for k in range(0, whole, LANES):
             squares = fma(load(rows, m * width + k), load(rows, m * width + k), squares)
-        store(lanes, 0, squares)
-        total = lanes.sum()
+        total = lane_sum(squares)
         for k in range(whole, width):
             total += row[k] * row[k]
         factor = rows.dtype.type(1 / np.sqrt(total / width + NORM_FLOOR))

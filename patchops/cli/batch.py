@@ -106,7 +106,7 @@ class Job:
             [target] + [figure] * self.compare + [spread] * self.std + [table] * work.saves_kernel
         ):
             common.check_output(output, protected, self.force)
-        from patchops.cli.restoring import restored_values
+        from patchops.cli.restoring import restored_values, with_mask_as_holes
         from patchops.io import large
         from patchops.io.picture import check_size
         from patchops.io.rehearsal import rehearse
@@ -117,6 +117,9 @@ class Job:
         streams = is_zarr(source) or large.takes_stream(target)
         streamed = work.lazy and streams and large.is_large(source, self.max_pixels)
         pictures = self._read(source, streamed)
+        pictures = [*map(with_mask_as_holes, pictures)] if work.removes else pictures
+        if self.compare and "Y" not in pictures[0].axes:
+            raise ValueError("--compare needs an image, not a signal.")
         forms = [picture.as_float() if self.as_float else picture for picture in pictures]
         forms = [form.stripped() if self.strip_metadata else form for form in forms]
         if streamed and not large.takes_stream(target):
@@ -134,7 +137,13 @@ class Job:
             for picture, form in zip(pictures, forms, strict=True):
                 on_grid = functools.partial(run, **work.for_picture(picture, self.slicewise))
                 values = restored_values(
-                    picture, on_grid, self.slicewise, work.mask, work.series, work.factor
+                    picture,
+                    on_grid,
+                    self.slicewise,
+                    work.mask,
+                    work.series,
+                    work.factor,
+                    function is work.restore,
                 )
                 found.append(with_values(form, values, holds_floats(target)))
             return found

@@ -11,8 +11,6 @@ from patchops.io.picture import Picture
 
 def draw_comparison(path: Path, before: Picture, after: Picture, kernel: Any = None) -> None:
     """Draw the middle of a picture before and after, and what was removed, and any found kernel."""
-    if "Y" not in before.axes:
-        raise ValueError("--compare needs an image, not a signal.")
     before, after = before.as_pages(), after.as_pages()
     side = 1024 // (
         after.pixels.shape[after.axes.index("X")] // before.pixels.shape[before.axes.index("X")]

@@ -192,15 +192,15 @@ def _kernel_for(options: dict[str, Any], picture: Any, slicewise: bool) -> dict[
     from patchops.operators.blur_kernels import resampled
 
     kernel, sizes = read_kernel(Path(options["kernel"]))
-    steps, joint = [1.0] * kernel.ndim, axis_roles(picture, slicewise)[1]
+    if len(sizes) != kernel.ndim or not picture.spacing or picture.extras.get("guessed unit"):
+        return {"kernel": kernel}
+    joint, steps = [picture.axes[a] for a in axis_roles(picture, slicewise)[1]], [1.0] * kernel.ndim
+    letters = joint if sorted(sizes) == sorted(joint) else list(sizes)
+    kernel = kernel.transpose([list(sizes).index(letter) for letter in letters])
     for axis in range(-min(kernel.ndim, len(joint)), 0):
-        wanted = picture.spacing.get(picture.axes[joint[axis]], 0) / options.get("factor", 1)
-        if (
-            wanted
-            and (size := sizes[axis])
-            and kernel.shape[axis] > 1
-            and abs(wanted / size - 1) > 0.01
-        ):
+        size = sizes[letters[axis]]
+        wanted = picture.spacing.get(joint[axis], 0) / options.get("factor", 1)
+        if wanted and size and kernel.shape[axis] > 1 and abs(wanted / size - 1) > 0.01:
             found = f"The kernel's pixel size is {size:.3g} mm, and the result's {wanted:.3g}"
             if not 1 / _MOST_RESAMPLING < wanted / size < _MOST_RESAMPLING:
                 raise ValueError(f"{found}; mend the unit of one, or save the kernel as .npy.")

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,12 @@ def restored_values(
     mask: Picture | None,
     series: bool = False,
     factor: int = 1,
+    keeps_hidden: bool = True,
 ) -> Any:
-    """Restore each image, volume or `series`, with its channels together. What stays missing is NaN."""
+    """Restore each image, volume or `series`, with its channels together. What stays missing is NaN.
+
+    So is what lies under alpha 0, unless it `keeps_hidden` colours.
+    """
     apart, joint, channels = axis_roles(picture, slicewise)
     shared: dict[str, Any] = {"channel_axis": -1}
     if series and (time := time_axis_of(picture)) is not None:
@@ -51,6 +56,8 @@ def restored_values(
     if hidden is None:
         return values
     if values.shape == picture.pixels.shape:
+        if not keeps_hidden:
+            return np.where(hidden, np.float32("nan"), values)
         # What is masked must go, even where it does not show.
         return np.where(hidden if marks is None else hidden & ~marks, picture.pixels, values)
     # Enlarged alpha fades out over the rim of what was hidden, so that needs the colour beside it.
@@ -73,3 +80,13 @@ def _hidden(picture: Picture) -> Any:
     if isinstance(clear, np.ndarray) and (not clear.any() or clear.all((-2, -1)).any()):
         return None
     return clear[..., None] if "S" in picture.axes else clear
+
+
+def with_mask_as_holes(picture: Picture) -> Picture:
+    """Return a picture in which GDAL's mask, which is read as alpha, marks holes to fill."""
+    if "mask" not in picture.extras or picture.alpha is None:
+        return picture
+    holes = (picture.alpha if "S" in picture.axes else picture.alpha[..., 0]) == 0
+    holes = np.broadcast_to(holes, picture.pixels.shape)
+    missing = holes if picture.missing is None else holes | picture.missing
+    return replace(picture, alpha=None, missing=missing)

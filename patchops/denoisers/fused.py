@@ -10,7 +10,7 @@ import numpy as np
 
 from patchops._runtime import threads
 from patchops._runtime.checks import Array
-from patchops._runtime.simd import aligned_empty
+from patchops._runtime.simd import aligned, aligned_empty
 from patchops.cascade import _kernels as kernels
 from patchops.cascade.design import Design, flat_indices
 from patchops.cascade.network import Round, enlarged, n_blocks, reduced
@@ -34,7 +34,7 @@ def denoise(design: Design, rounds: Sequence[Round], inputs: list[Array], sigma:
         tables = tables_of(design, k, x.shape, "M" in following, "F" in following)
         differences = [reduced(g, scale) - small for g in guides[: design.n_guides(k)]]
         rows = tables.P.n_patches + tables.cells.size
-        hidden = np.empty((rows, len(weights["a"])), x.dtype) if "M" in following else None
+        hidden = aligned_empty((rows, len(weights["a"])), x.dtype) if "M" in following else None
         prior = _GatedPrior(weights, tables.P, differences, heard, hidden)
         better = PatchAverage(prior, tables.P).prox(small, (sigma / design.gain(k)) ** 2)
         x = better if scale == 1 else x + enlarged(better - small, scale)
@@ -89,7 +89,7 @@ def _with_context(weights: Round, hidden: Array, tables: _Tables) -> Array:
         return weights["M"]
     count, width = len(tables.cells), weights["F"].shape[1]
     parts, blocks = threads.chunks(count, width, 1 << 15), n_blocks(weights)
-    states, own = np.empty((1 + blocks, count, width), hidden.dtype), np.arange(count)[:, None]
+    states, own = aligned_empty((1 + blocks, count, width), hidden.dtype), np.arange(count)[:, None]
     output = hidden[tables.P.n_patches :].reshape(count, -1)
 
     def layer(j: int, rows: slice) -> None:
@@ -103,7 +103,7 @@ def _with_context(weights: Round, hidden: Array, tables: _Tables) -> Array:
 
     for j in range(1 + blocks):
         threads.for_each(functools.partial(layer, j), parts, "context")
-    return np.vstack([weights["M"], np.ones_like(weights["M"][:1])])
+    return aligned(np.vstack([weights["M"], np.ones_like(weights["M"][:1])]))
 
 
 class _GatedPrior(PatchPrior):

@@ -14,6 +14,7 @@ from patchops._runtime.quiet import ignoring
 from patchops.io._optional import require
 
 GDAL, NO_DATA, _LERC, _FLAVOURS = 42112, 42113, 34887, {"imagej", "ome"}
+_CODECS = 1, 5, 8, 32773, 32946, _LERC, 50000  # None, LZW, Deflate, PackBits, LERC and Zstandard.
 # The tags of position, with their types. They hold numbers, and the name of a coordinate system.
 PLACE = {33550: "d", 33922: "d", 34264: "d", 34735: "H", 34736: "d", 34737: "s", 50844: "d"}
 
@@ -21,7 +22,8 @@ PLACE = {33550: "d", 33922: "d", 34264: "d", 34735: "H", 34736: "d", 34737: "s",
 def side_files(path: Path) -> list[Path]:
     """Return the files beside an image from which GDAL takes its position or its mask."""
     end = path.suffix[1:]
-    names = [f"{path.stem}.{e}" for e in ("wld", f"{end}w", f"{end[:1]}{end[-1:]}w") if end]
+    endings = [".wld", f".{end}w", f".{end[:1]}{end[-1:]}w", ".rpb", "_rpc.txt"] if end else []
+    names = [path.stem + case(e) for e in endings for case in (str.lower, str.upper)]
     names += [f"{path.name}.aux.xml", f"{path.name}.msk"]
     return [path.with_name(name) for name in names if path.with_name(name).is_file()]
 
@@ -37,8 +39,9 @@ def decodes(file: Any, path: Path) -> bool:
     """Tell whether GDAL reads the first series. It knows the holes of LERC, and of absent tiles."""
     page = file.pages[0]
     geo = any(code in page.tags for code in PLACE) or page.compression == _LERC or side_files(path)
-    # GDAL would convert any colours but grey, RGB and a palette.
-    return bool(geo) and page.photometric < 4 and file.series[0].shape == page.shape
+    # GDAL would convert any colours but grey, RGB and a palette; and it lacks the rarer codecs.
+    plain = page.photometric < 4 and page.compression in _CODECS
+    return bool(geo) and plain and file.series[0].shape == page.shape
 
 
 @contextlib.contextmanager
@@ -101,6 +104,7 @@ def _as_tags(dataset: Any, factor: int = 1) -> dict[int, Any]:
     with _opened(file, "w", **pixel, **place) as new:
         new.scales, new.offsets, new.units = dataset.scales, dataset.offsets, dataset.units
         new.descriptions = dataset.descriptions
-        new.update_tags(AREA_OR_POINT=dataset.tags().get("AREA_OR_POINT", "Area"))
+        for band in range(dataset.count + 1):  # Band 0 is the whole image.
+            new.update_tags(band, **dataset.tags(band))
     with tifffile.TiffFile(io.BytesIO(file.getvalue())) as written:
         return stated(written.pages[0])

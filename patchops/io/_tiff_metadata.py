@@ -27,6 +27,7 @@ _OF_GRID = re.compile(r"[tvyz]?unit|spacing|finterval|fps|[xyz]origin|c[f\d]|Phy
 _IMAGEJ = "mode loop min max Info Labels Ranges LUTs"
 _IMAGEJ_LAYOUT = "ImageJ images channels slices frames hyperstack"
 _OF_GDAL = re.compile("(?i)scale|offset|unittype|description|colorinterp|wavelength.*|fwhm|units?")
+_SHAPED = "shape", "axes", "truncated"
 _SCALING = "scale", "offset"
 
 
@@ -87,7 +88,11 @@ def _with_gdals_tags(
 ) -> Picture:
     """Take the position, the mark for no data, and the listed items. Statistics would be stale."""
     items, own = [], []
-    for item in ElementTree.fromstring(tags.pop(_geotiff.GDAL, None) or "<none/>"):
+    try:
+        stated = list(ElementTree.fromstring(tags.pop(_geotiff.GDAL, None) or "<none/>"))
+    except ElementTree.ParseError:
+        stated, others[:] = [], [*others, "GDAL's damaged metadata"]
+    for item in stated:
         name, text = item.get("name", ""), item.text or ""
         if _OF_GDAL.fullmatch(item.get("role", name)) and len(text) <= LONGEST_TEXT:
             items.append(({k: v for k, v in item.items() if k in ("name", "sample", "role")}, text))
@@ -110,8 +115,14 @@ def _with_gdals_tags(
 
 
 def _exif(file: Any, page: Any, path: Path, others: list[str]) -> dict[int, dict[int, Any]]:
-    ours = {*_READ, _SOFTWARE, *[_DESCRIPTION] * bool(file.flags & {"ome", "imagej", "shaped"})}
-    own = {tag.code: tag.value for tag in page.tags.values() if tag.code not in ours}
+    own = {tag.code: tag.value for tag in page.tags.values() if tag.code not in _READ}
+    layouts = page.shaped_description, page.imagej_description, file.ome_metadata
+    captions = [
+        text for text in (page.description, page.description1) if text not in (*layouts, "")
+    ]
+    own |= {_DESCRIPTION: "" if file.is_ome else "".join(captions[:1])}
+    own = {c: v for c, v in own.items() if not isinstance(v, str) or v not in ("", "tifffile.py")}
+    others += [key for each in file.shaped_metadata or () for key in each if key not in _SHAPED]
     # Pillow, which reads all other EXIF, takes the bytes of text for Latin-1.
     own |= {code: t.encode().decode("latin-1") for code, t in own.items() if isinstance(t, str)}
     if not own.keys() & _STAND_INS.keys():
@@ -207,6 +218,8 @@ def enlarged(picture: Picture, factor: int, in_depth: bool) -> dict[str, Any]:
         description = {k: v for k, v in description.items() if k not in ("Labels", "Plane")}
         description = {"spacing": 1} | description if "unit" in description else description
     stored["description"] = {
-        key: float(value) / factor if key in sizes else value for key, value in description.items()
+        k: float(v) / factor if k in sizes else v for k, v in description.items()
     }
+    for key in {"xorigin", "yorigin", *["zorigin"] * in_depth} & description.keys():  # In pixels.
+        stored["description"][key] = float(description[key]) * factor
     return picture.extras | {"tiff": stored}

@@ -64,7 +64,9 @@ def write(path: Path, picture: Picture, frames: Iterator[Array]) -> None:
         packets = [_encoded(stream, frames, source, fields)]
         if source:
             original = stack.enter_context(opened(source.path))
-            others = {s.index: _other_stream(file, source.path, s) for s in carried(original)}
+            # A drone's or a dashboard's subtitles give its position.
+            wanted = original.streams.audio if picture.bare else carried(original)
+            others = {s.index: _other_stream(file, source.path, s) for s in wanted}
             packets.append(_passed(original, {index: way for index, way in others.items() if way}))
             if not picture.bare:
                 file.metadata.update(listed(original.metadata))

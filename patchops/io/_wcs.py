@@ -29,10 +29,10 @@ def finer(old: Any, picture: Picture) -> Any:
         header.extend([c for c in cards if _OF_WCS.fullmatch(c.keyword)], unique=True)
         old, header = header, copy.deepcopy(header)
     if picture.bare:
-        header = type(header)(
-            [c for c in header.cards if _OF_WCS.fullmatch(c.keyword) or c.keyword in _OF_GRID]
-        )
-    if not picture.zoom:
+        placed = "unplaced" not in picture.extras
+        keys = [key for key in header if key in _OF_GRID or (placed and _OF_WCS.fullmatch(key))]
+        header = type(header)([card for card in header.cards if card.keyword in keys])
+    if not picture.zoom or "unplaced" in picture.extras:
         return header
     _rescale(header, picture)
     if not _same_sky(old, header, picture):

@@ -1,6 +1,8 @@
 """Reading any supported file by its content, and writing one by its name."""
 
+import contextlib
 import importlib
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -64,8 +66,18 @@ def read(path: Path, max_pixels: int = MAX_PIXELS) -> Picture:
 
 def write(path: Path, pictures: list[Picture]) -> None:
     """Write a file whole or not at all."""
-    with replacing(path) as temporary:
+    with replacing_image(path) as temporary:
         write_as(named_format(path), temporary, pictures)
+
+
+@contextlib.contextmanager
+def replacing_image(path: Path) -> Iterator[Path]:
+    """As `replacing`. GDAL's side files of the old image go too, or they would show in the new one."""
+    existed = path.is_file()
+    with replacing(path) as temporary:
+        yield temporary
+    for ending in (".ovr", ".msk", ".aux.xml") * existed:
+        Path(f"{path}{ending}").unlink(missing_ok=True)
 
 
 def write_as(kind: str, path: Path, pictures: list[Picture]) -> None:

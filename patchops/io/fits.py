@@ -20,10 +20,9 @@ from patchops.io.values import unscaled
 
 _SCALING = "BSCALE", "BZERO", "BLANK"
 _EXTREMES = "DATAMIN", "DATAMAX"
-# The images that are copied beside the restored ones: errors, weights, flags and tables of distortion.
-_ANCILLARY = re.compile(
-    "ERR.*|UNCERT.*|I?VAR.*|SIGMA|RMS|WHT|WEIGHTS?|DQ|QUAL.*|MASK|FLAGS?|WCSDVARR|D2IMARR"
-)
+# The images that are copied beside the restored ones: tables of distortion; errors, weights and flags.
+_OF_WCS = "WCSDVARR", "D2IMARR"
+_ANCILLARY = re.compile("ERR.*|UNCERT.*|I?VAR.*|SIGMA|RMS|WHT|WEIGHTS?|DQ|QUAL.*|MASK|FLAGS?")
 
 
 @contextlib.contextmanager
@@ -61,7 +60,11 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
             raise LimitError(f"{path} holds no image, at most tables; bin them into one first.")
         # Those of other names are errors, weights or flags, which must not be smoothed.
         chosen = [index for index in images if units[index].name == units[images[0]].name]
-        others = {i: units[i].name or "unnamed" for i in images if i not in chosen}
+        others = {
+            i: units[i].name or "unnamed"
+            for i in images
+            if i not in chosen and units[i].name not in _OF_WCS
+        }
         if copied := sorted(set(filter(_ANCILLARY.fullmatch, others.values()))):
             warnings.warn(f"These extensions are not restored: {', '.join(copied)}.", stacklevel=2)
         unkept = {"the FITS header and its WCS": "FITS"}
@@ -115,14 +118,22 @@ def unkept(trial: Path, picture: Picture) -> list[str]:
     if "fits" not in picture.extras or "inpainted" not in picture.extras:
         return []
     with _units(picture.extras["fits"][0]) as units:
-        return [f"the extension {u.name}" for u in units[1:] if _ANCILLARY.fullmatch(u.name)]
+        usual = replace(picture, extras={})
+        left = (u for u in units[1:] if _is_copied(u, usual) and not _is_copied(u, picture))
+        return [f"the extension {unit.name}" for unit in left]
 
 
 def _is_copied(unit: Any, picture: Picture) -> bool:
-    """Errors follow the signal, so they would show what `inpaint` took out."""
-    if picture.bare or not (unit.is_image and unit.size):
+    """Errors follow the signal, and a table's arrays may be cutouts: both show what `inpaint` took out."""
+    if unit.name in _OF_WCS:
+        return "unplaced" not in picture.extras
+    if picture.bare or not unit.size:
         return not picture.bare
-    return bool(_ANCILLARY.fullmatch(unit.name)) and "inpainted" not in picture.extras
+    if unit.is_image:
+        return bool(_ANCILLARY.fullmatch(unit.name)) and "inpainted" not in picture.extras
+    forms = [str(form) for form in unit.header["TFORM*"].values()]
+    arrays = any(re.match(r"\d*[PQ]|\d{2,}[^A\d]", form) for form in forms)
+    return not (arrays and "inpainted" in picture.extras)
 
 
 def _new_unit(picture: Picture, index: int) -> Any:

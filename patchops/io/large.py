@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from patchops._runtime import threads
-from patchops._runtime.files import replacing
 from patchops._runtime.quiet import ignoring
 from patchops.io import files, zarr_array
 from patchops.io._complaints import naming_damage
@@ -73,7 +72,12 @@ def write(path: Path, picture: Picture, progress: bool, workers: int | None) -> 
     from tqdm.dask import TqdmCallback
 
     bar = TqdmCallback(desc="tiles", leave=False) if progress else contextlib.nullcontext()
-    with replacing(path) as temporary, bar, _pool(workers) as pool, dask.config.set(pool=pool):
+    with (
+        files.replacing_image(path) as temporary,
+        bar,
+        _pool(workers) as pool,
+        dask.config.set(pool=pool),
+    ):
         if is_zarr(path):
             zarr_array.write(temporary, [picture], path)
         else:

@@ -104,6 +104,8 @@ def write(path: Path, pictures: list[Picture]) -> None:
                 file.header[name] = statistic(picture.pixels)
         if picture.zoom:
             _keep_in_place(file.header, picture)
+        if "unplaced" in picture.extras:
+            file.header.origin = file.nstart = 0, 0, 0
 
 
 def _keep_in_place(header: Any, picture: Picture) -> None:

@@ -54,7 +54,10 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
         "unkept": {"NIfTI's affine and header": "NIfTI"} | others,
         "spacing": {letter: unit * float(size) for letter, size in sizes if size > 0},
         "interval": in_seconds(image.header["pixdim"][4] * (stored.ndim > 3), in_time),
-        "extras": {"nifti": (image.header, proxy.slope, proxy.inter)},
+        "extras": {
+            "nifti": (image.header, proxy.slope, proxy.inter),
+            "guessed unit": in_space not in _MILLIMETRES,
+        },
     }
     if stored.dtype.names:
         colours = recfunctions.structured_to_unstructured(stored)
@@ -90,6 +93,9 @@ def write(path: Path, pictures: list[Picture]) -> None:
             stored = unscaled(values, header.get_data_dtype(), *picture.extras["nifti"][1:])
             if stored is not None:
                 values, (slope, intercept) = stored, picture.extras["nifti"][1:]
+        if "unplaced" in picture.extras:
+            for axis in "xyz":
+                header[f"qoffset_{axis}"] = header[f"srow_{axis}"][3] = 0
         if picture.bare:
             header.extensions.clear()
             header["descrip"] = header["aux_file"] = header["intent_name"] = b""

@@ -1,5 +1,6 @@
 """An image as a file holds it: pixels, axes, alpha and metadata."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -94,14 +95,16 @@ class Picture:
     def without_descriptions(self) -> Self:
         """Return this picture with only its grid, its position, and what gives its values a meaning."""
         of_video = {
-            text: k for text, k in self.unkept.items() if k == "video" and "tag" not in text
+            text: k
+            for text, k in self.unkept.items()
+            if k == "video" and not re.search("tag|subtitles", text)
         }
         return replace(self, icc=None, exif={}, xmp=None, unkept=of_video, bare=True)
 
     def stripped(self) -> Self:
-        """Return this picture without descriptions, and without its position."""
-        extras = {k: v for k, v in self.extras.items() if k not in ("nifti", "fits", "mrc")}
-        unplaced = replace(self, affine=None, geo={}, extras=extras | {"unplaced": True})
+        """Return this picture without descriptions, and without its position. Its directions stay."""
+        affine = None if self.affine is None else np.c_[self.affine[:, :3], np.eye(4)[3]]
+        unplaced = replace(self, affine=affine, geo={}, extras=self.extras | {"unplaced": True})
         return unplaced.without_descriptions()
 
     @property

@@ -1,5 +1,6 @@
 """PNG. Pixels go through libpng, since Pillow cuts 16-bit colour to 8 bits."""
 
+import re
 import struct
 import zlib
 from collections.abc import Iterator
@@ -45,7 +46,8 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
         elif key == _XMP:
             xmp = text
         elif text and key in ("Raw profile type exif", "Raw profile type APP1"):  # ImageMagick's.
-            exif = exif or bytes.fromhex(b"".join(text.split()[2:]).decode())
+            digits = b"".join(text.split(b"\n", 3)[3:])  # After a name and a length.
+            exif = exif or bytes(int(pair, 16) for pair in re.findall(rb"[\da-fA-F]{2}", digits))
         elif name not in _PIXELS.split():
             others.append(key)
     x, y, in_metres = struct.unpack(">IIB", named.get(b"pHYs", bytes(9)))

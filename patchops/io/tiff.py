@@ -4,6 +4,7 @@ import contextlib
 import math
 import re
 from dataclasses import replace
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +38,9 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
             by_gdal = not index and _geotiff.decodes(file, path)
             values = _geotiff.pixels(path, series.keyframe.axes) if by_gdal else series.asarray()
             pictures.append(described(path, file, index, series, np.asarray(values, series.dtype)))
-        previews = unlisted(["reduced images"] * (len(full) < len(file.series)))
+        previews = unlisted(
+            ["reduced images"] * bool(every[0].levels[1:] or file.series[len(full) :])
+        )
         return [replace(pictures[0], unkept=pictures[0].unkept | previews), *pictures[1:]]
 
 
@@ -88,10 +91,15 @@ def described(path: Path, file: Any, index: int, series: Any, values: Any) -> Pi
     elif kind == "YCBCR" and "JPEG" not in page.compression.name:
         samples = _by_pillow(samples, "YCbCr", lambda image: image.convert("RGB"))
     info["bits"] = int(bits) if bits < 8 * samples.dtype.itemsize else None
-    info["premultiplied"] = tuple(page.extrasamples[:1]) == (_ASSOCIATED,)
-    picture = from_samples(samples, n_colours, axes, **info)
-    if picture.alpha is not None and not any(page.extrasamples):  # Channels, not alpha.
-        picture = Picture(samples, axes + "S", extras={"grey samples": n_colours == 1}, **info)
+    info["premultiplied"] = next(filter(None, page.extrasamples), 0) == _ASSOCIATED
+    # An extra sample that is no opacity is one more channel, wherever it stands.
+    is_alpha = np.zeros(samples.shape[-1], bool)
+    is_alpha[n_colours:] = [*page.extrasamples, *[0] * len(is_alpha)][: len(is_alpha) - n_colours]
+    order = np.argsort(is_alpha, kind="stable")
+    info["extras"] = {"grey samples": n_colours == 1}
+    if np.any(np.diff(order) < 0):
+        samples, info["extras"]["samples"] = samples[..., order], np.argsort(order).tolist()
+    picture = from_samples(samples, int(np.sum(~is_alpha)), axes, **info)
     if not index and picture.alpha is None and axes == "YX" and _geotiff.is_masked(file, path):
         alpha = (picture.white * _geotiff.valid(path)[..., None]).astype(picture.pixels.dtype)
         picture = replace(picture, alpha=alpha, extras=picture.extras | {"mask": True})
@@ -146,6 +154,8 @@ def write(
             mask = picture.alpha if "mask" in picture.extras and not flavour else None
             picture = picture if mask is None else replace(picture, alpha=None)
             samples = picture.with_alpha()
+            if picture.alpha is not None and (order := picture.extras.get("samples")):
+                samples, tiles = samples[..., order], tiles and map(itemgetter((..., order)), tiles)
             has_samples = "S" in picture.axes or picture.alpha is not None
             count = samples.shape[-1] if has_samples else 1
             rgb = "S" in picture.axes and count >= 3 and not picture.extras.get("grey samples")
@@ -220,6 +230,6 @@ def _extra_samples(picture: Picture, count: int) -> tuple[int, ...]:
     stored = picture.extras.get("tiff", {}).get("extrasamples", ())
     if len(stored) == count:
         return stored
-    if picture.alpha is None:
-        return (_UNSPECIFIED,) * count
-    return (_ASSOCIATED if picture.premultiplied else _UNASSOCIATED,) * count
+    alphas = 0 if picture.alpha is None else picture.alpha.shape[-1]
+    kind = _ASSOCIATED if picture.premultiplied else _UNASSOCIATED
+    return (_UNSPECIFIED,) * (count - alphas) + (kind,) * alphas

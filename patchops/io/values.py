@@ -17,9 +17,10 @@ _FLOATS = "Whole numbers would lose the measurement, so floats are written."
 
 def with_values(picture: Picture, values: Any, holds_floats: bool) -> Picture:
     """Return the picture with restored values in its own type, unless rounding would lose them."""
-    # Eight bits of colour are made for display, and count nothing.
-    counts = picture.pixels.dtype.kind in "iu" and (picture.white > 255 or "S" not in picture.axes)
-    if counts and _rounding_harms(_sample(picture, values)):
+    # Eight bits of RGB are made for display, and count nothing.
+    rgb = picture.sizes.get("S") == 3 and not picture.extras.get("grey samples")
+    counts = picture.pixels.dtype.kind in "iu" and (picture.white > 255 or not rgb)
+    if counts and any(map(_rounding_harms, _channels(_sample(picture, values), picture))):
         if holds_floats and not picture.premultiplied:
             warnings.warn(_FLOATS, stacklevel=2)
             picture = picture.as_float()
@@ -62,9 +63,15 @@ def _sample(picture: Picture, values: Any) -> Array:
     pixels = picture.pixels.rechunk(values.chunks)
     for flat in np.unique(np.linspace(0, values.npartitions - 1, 9, dtype=int)):
         index = np.unravel_index(flat, values.numblocks)
-        if _few_counts(pixels.blocks[index].compute()).any():
+        if any(_few_counts(c).any() for c in _channels(pixels.blocks[index].compute(), picture)):
             return values.blocks[index].compute()
-    return np.zeros(1)
+    return np.zeros((1,) * values.ndim)
+
+
+def _channels(values: Array, picture: Picture) -> Any:
+    return (
+        [values] if picture.channel_axis is None else np.moveaxis(values, picture.channel_axis, 0)
+    )
 
 
 def _few_counts(values: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
@@ -19,7 +20,11 @@ _CHUNK, _STREAM_FROM = 40, 16_000_000
 # Lossy colour strays from grey by up to so many levels out of 255.
 _GREY = 3
 # The tags that describe the input's encoding, so that an output is not missing them.
-_OF_ENCODING = "encoder", "major_brand", "minor_version", "compatible_brands", "software"
+_OF_ENCODING = re.compile(
+    "(?i)encoder|major_brand|minor_version|compatible_brands|software|duration|vendor_id"
+    "|handler_name|creation_time|alpha_mode"
+)
+_HDR = "MASTERING_DISPLAY_METADATA", "CONTENT_LIGHT_LEVEL", "DYNAMIC_HDR_PLUS", "DOVI_METADATA"
 _NO_MATRIX, _UNEVEN = (0, 2, 3), "the uneven times of its frames"
 
 
@@ -141,9 +146,11 @@ def _picture(path: Path, load: Any) -> Picture:
         if alpha or "alpha_mode" in map(str.lower, stream.metadata):
             unkept["a video's alpha"] = ""
         tags = [key for key in file.metadata if key not in writing.listed(file.metadata)]
+        tags += [key for s in file.streams for key in s.metadata if key != "language"]
+        tags += [name for name in _HDR if first.side_data.get(name) is not None]
         copied = stream, *writing.carried(file)
         others = [f"a further {s.type} stream" for s in file.streams if s not in copied]
-        unkept |= unlisted([*(t for t in tags if t.lower() not in _OF_ENCODING), *others])
+        unkept |= unlisted([*(t for t in tags if not _OF_ENCODING.fullmatch(t)), *others])
         shown = 1 / aspect if turn[0] else aspect, "" if any(turn) else fields
         source = writing.Source(path.resolve(), stamps, stream.time_base, rate, *shown, colours)
     shape = len(stamps), *like.shape

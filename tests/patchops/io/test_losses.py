@@ -290,3 +290,47 @@ def test_a_saved_prior_with_a_flipped_bit_is_whole_or_called_damaged(name):
             assert saved(flipped) == whole, at
         except ValueError as error:
             assert "a.npz is damaged" in str(error)  # noqa: PT017
+
+
+def test_one_faint_channel_keeps_its_light():
+    counts = np.random.default_rng(0).poisson([[[900]]] * 4 + [[[0.2]]], (5, 32, 32))
+    po.write_image("a.tif", counts.astype("u2"), axes="CYX")
+    po.write_image("b.tif", np.where(counts > 99, counts, 0.2), like=po.read_image("a.tif"))
+    assert_allclose(tifffile.imread("b.tif")[4], 0.2)
+
+
+def test_inpaint_fills_what_gdals_mask_marks():
+    holed("mask", "i2")
+    run("inpaint", "a.tif", "b.tif")
+    with rasterio.open("b.tif") as file:
+        assert file.dataset_mask().all()
+        assert file.read().min() > 15
+
+
+def test_a_side_file_adds_to_the_tiffs_own_items_and_a_rare_codec_is_read():
+    with rasterio.open("a.tif", "w", "GTiff", 8, 8, 1, dtype="uint8", **PLACE) as file:
+        file.update_tags(1, wavelength="550")
+    Path("a.tif.aux.xml").write_text("<PAMDataset/>")
+    with rasterio.open(copy("a.tif", "b.tif")) as file:
+        assert file.tags(1) == {"wavelength": "550"}
+    tifffile.imwrite(
+        "c.tif", np.eye(8, dtype="u1"), compression="png", extratags=[(33550, "d", 3, (1, 1, 0))]
+    )
+    assert_array_equal(po.read_image("c.tif").data, np.eye(8))
+
+
+def test_a_psfs_axes_are_matched_by_name_and_one_with_no_unit_is_left_alone():
+    rng = np.random.default_rng(0)
+    volume, psf = (
+        nibabel.Nifti1Image(rng.random((9, 10, 11)), np.diag([1, 1, 3, 1])),
+        rng.random((3, 3, 5)),
+    )
+    volume.header.set_xyzt_units("mm")
+    nibabel.save(volume, "a.nii")
+    np.save("k.npy", psf)
+    nibabel.save(nibabel.Nifti1Image(psf, np.eye(4)), "k.nii")
+    fields = {"axes": "ZYX", "spacing": 3, "unit": "mm"}
+    tifffile.imwrite("k.tif", np.float32(psf.T), imagej=True, resolution=(1, 1), metadata=fields)
+    for name in "npy", "nii", "tif":
+        run("deblur", "a.nii", f"{name}.npy", "--kernel", f"k.{name}", "--sigma", 0.1)
+        assert_allclose(np.load(f"{name}.npy"), np.load("npy.npy"), atol=1e-3)

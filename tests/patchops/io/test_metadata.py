@@ -164,3 +164,60 @@ def test_inpaint_copies_no_errors_that_show_what_it_removed():
     )
     with fits.open("b.fits") as units:
         assert len(units) == 1
+
+
+@pytest.mark.parametrize("extra", [(0, 0, 0, 2), (0, 2, 0, 0)])
+def test_every_band_beside_alpha_is_inpainted_and_stays_in_its_place(extra):
+    bands, hole = np.full((16, 16, 5), [10, 20, 30, 40, 50], "u1"), np.pad([[True]], (8, 7))
+    expected = bands.copy()
+    bands[hole] = np.where([0, *extra], bands[0, 0], 255)
+    options = {"photometric": "minisblack", "planarconfig": "contig", "extrasamples": extra}
+    tifffile.imwrite("a.tif", bands, **options)
+    np.save("mask.npy", hole)
+    run("inpaint", "a.tif", "b.tif", "--mask", "mask.npy")
+    with tifffile.TiffFile("b.tif") as file:
+        assert file.pages[0].extrasamples == extra
+        assert_allclose(file.asarray(), expected, atol=1)
+
+
+def test_inpaint_drops_cutouts_and_stale_overviews_but_not_the_distortion():
+    image, table = fits.PrimaryHDU(np.ones((8, 8))), fits.BinTableHDU.from_columns
+    cutouts = table([fits.Column("c", "64D", dim="(8,8)", array=[image.data])], name="CUTOUTS")
+    others = (
+        table([fits.Column("x", "E", array=[1])], name="STARS"),
+        fits.ImageHDU(np.eye(2), name="WCSDVARR"),
+    )
+    fits.HDUList([image, cutouts, *others]).writeto("a.fits")
+    np.save("mask.npy", np.eye(8))
+    Path("b.fits").touch()
+    Path("b.fits.ovr").touch()
+    assert "CUTOUTS" in run("inpaint", "a.fits", "b.fits", "--mask", "mask.npy", "--force")
+    with fits.open("b.fits") as units:
+        assert [unit.name for unit in units[1:]] == ["STARS", "WCSDVARR"]
+    assert not Path("b.fits.ovr").exists()
+
+
+def test_the_spread_holds_no_hidden_colour():
+    pixels = np.dstack([astronaut(24), 255 * np.tri(24)]).astype("u1")
+    Image.fromarray(pixels).save("a.png")
+    run("denoise", "a.png", "b.png", "--sigma", 9, "--std", "--samples", 2)
+    assert np.array_equal(np.isnan(tifffile.imread("b.std.tif")).all(-1), pixels[..., 3] == 0)
+
+
+def test_stripping_keeps_a_scans_type_and_directions():
+    stated.write_nifti(Path("a.nii"), np.random.default_rng(0), "")
+    copied("a.nii", "b.nii", strip_metadata=True)
+    before, after = stated.nifti("a.nii"), stated.nifti("b.nii")
+    assert_allclose(after["affine"], np.c_[np.array(before["affine"])[:, :3], [0, 0, 0, 1]])
+    assert after["type"] == before["type"]
+
+
+def test_a_tiffs_own_texts_are_kept_or_named():
+    texts = {"description": "A caption", "software": "A camera"}
+    tifffile.imwrite(
+        "a.tif", np.eye(8), metadata={"laser": 488}, extratags=[(42112, "s", 0, "<")], **texts
+    )
+    said = copied("a.tif", "b.tif")
+    assert ("laser" in said, "damaged" in said) == (True, True)
+    with tifffile.TiffFile("b.tif") as file:
+        assert {name: getattr(file.pages[0], name) for name in texts} == texts
