@@ -7,25 +7,14 @@ import numpy as np
 
 from patchops._frontend.task import Task
 from patchops._runtime.checks import Array
-from patchops._runtime.lazy import sample_windows
+from patchops._runtime.lazy import sample_of
 
 
-def planned(plan: Callable[[dict[str, Array]], Any], arrays: dict[str, Any], task: Task) -> Any:
-    """Return the delayed `plan` of windows from all over the arrays, joined end to end.
-
-    Dask keeps each chunk that a window touches until it is restored, so they are shorter than chunks.
-    """
+def planned(plan: Callable[[dict[str, Array]], Any], arrays: dict[str, Any]) -> Any:
+    """Return the delayed `plan` of windows from wherever the arrays have content."""
     import dask
 
-    shape = arrays["pixels"].shape
-    longest = [side // 2 for side in task.cuts(len(shape) - 1).sides]
-    windows = sample_windows(shape, list(range(len(shape) - 1)), longest)
-    samples = {name: [array[window] for window in windows] for name, array in arrays.items()}
-    return dask.delayed(_joined)(plan, samples)
-
-
-def _joined(plan: Callable[[dict[str, Array]], Any], samples: dict[str, list[Array]]) -> Any:
-    return plan({name: np.concatenate(parts) for name, parts in samples.items()})
+    return dask.delayed(plan)(sample_of(arrays, list(range(arrays["pixels"].ndim - 1))))
 
 
 def mapped(

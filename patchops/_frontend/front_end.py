@@ -53,6 +53,7 @@ class FrontEnd:
     stays_lazy: bool = False
     removes_outliers: bool = False
     series: bool = False  # Whether the first axis is time.
+    missing: float | None = None  # A value that means no data.
 
     def run(self, task: Task, image: Any, sigma: Any, weight: Any = 1.0, mask: Any = None) -> Any:
         """Return the restored array, in the caller's units and axes; lazily if it may stay lazy."""
@@ -65,6 +66,8 @@ class FrontEnd:
             arrays["missing"] = holes.full_mask(mask, image.shape, self.channel_axis)
         if masked is not None:
             arrays["missing"] = masked | arrays.get("missing", False)
+        if self.missing is not None:
+            arrays["missing"] = holes.where_is(image, self.missing) | arrays.get("missing", False)
         if isinstance(sigma, str):
             task, sigma = task.for_kind(sigma), None
         if isinstance(sigma, NoiseModel):
@@ -86,7 +89,7 @@ class FrontEnd:
 
     def _lazily(self, task: Task, sigma: Any, weight: Any, arrays: dict[str, Any]) -> Any:
         from_sample = functools.partial(self._sampled_plan, task, sigma, weight)
-        plan = chunks.planned(from_sample, arrays, task)
+        plan = chunks.planned(from_sample, arrays)
         if weight is CURVE:
             return plan.compute().choice
         alone = replace(self, workers=self.workers or 1)  # Dask runs the chunks in parallel.

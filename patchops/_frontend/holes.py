@@ -1,5 +1,6 @@
 """Missing pixels: how they are marked, and stand-ins for their values."""
 
+import numbers
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,14 @@ def full_mask(mask: ArrayLike, shape: tuple[int, ...], channel_axis: int | None)
     if missing.shape != shape:
         raise ValueError(f"mask has shape {np.shape(mask)}, but the image has shape {shape}.")
     return missing
+
+
+def where_is(image: Any, value: Any) -> Any:
+    """Return where an image holds the value that means no data."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"missing is the one value that means no data, not {value!r}.")
+    # As a Python number it takes the image's precision, so 0.1 matches in float32 too.
+    return image == float(value)
 
 
 def unmasked(image: Any, stays_lazy: bool) -> tuple[Any, Any]:

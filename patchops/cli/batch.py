@@ -46,6 +46,7 @@ class Job:
     slicewise: bool
     axes: str | None
     channel_axis: int | None
+    missing: float | None
     as_float: bool
     strip_metadata: bool
     std: bool
@@ -164,12 +165,15 @@ class Job:
 
     def _read(self, source: Path, streamed: bool) -> list["Picture"]:
         from patchops.cli.axes import with_axes
+        from patchops.cli.restoring import with_missing
         from patchops.io import large
 
         pictures = [large.read(source)] if streamed else large.read_whole(source, self.max_pixels)
         pictures = [
             with_axes(picture, self.axes, self.channel_axis, source) for picture in pictures
         ]
+        if self.missing is not None:
+            pictures = [with_missing(picture, self.missing) for picture in pictures]
         # Floats have no white for premultiplied colours to be a share of.
         pictures = [picture.straight() if self.as_float else picture for picture in pictures]
         return [large.as_lazy(picture) for picture in pictures] if self.scheduler else pictures
@@ -194,6 +198,7 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     @common.slicewise_option
     @common.axes_option
     @common.channel_axis_option
+    @click.option("--missing", type=float, help="A value that means no data, as 0 in a depth map.")
     @click.option(
         "--float", "as_float", is_flag=True, help="Write floats, in the same units, unrounded."
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from patchops.cli.axes import axis_roles, time_axis_of
 from patchops.cli.masks import spread_over
-from patchops.io.picture import Picture
+from patchops.io.picture import Picture, with_fill
 
 
 def restored_values(
@@ -90,3 +90,11 @@ def with_mask_as_holes(picture: Picture) -> Picture:
     holes = np.broadcast_to(holes, picture.pixels.shape)
     missing = holes if picture.missing is None else holes | picture.missing
     return replace(picture, alpha=None, missing=missing)
+
+
+def with_missing(picture: Picture, value: float) -> Picture:
+    """Apply ``--missing``. Any value that the file declares still counts."""
+    marked = with_fill(picture, value)
+    if picture.missing is None or marked.missing is None:
+        return marked
+    return replace(picture, missing=picture.missing | marked.missing)

@@ -39,6 +39,7 @@ def denoise(
     weight: Weight = 1.0,
     quality: Quality = "balanced",
     outliers: Outliers = "keep",
+    missing: float | None = None,
     slicewise: bool = False,
     time_axis: int | None = None,
     channel_axis: int | None = None,
@@ -70,6 +71,9 @@ def denoise(
     outliers : {"keep", "remove"}
         What becomes of lone values that the noise cannot explain. Only you know whether they are stars
         or hot pixels. Removal takes about twice as long, and takes true glints of one pixel too.
+    missing : float, optional
+        A value that means no data, as zero does in a depth map. Like NaN, it pulls neither its
+        neighbours nor the noise estimate, and stays as it is.
     slicewise : bool
         Treat the slices along a volume's first axis as separate images, with one noise and scale.
     time_axis : int, optional
@@ -124,6 +128,8 @@ def denoise(
         elif pixels.ndim - (channel_axis is not None) == 4:
             denoiser = LocalSubspace(denoiser)
     if is_complex := pixels.dtype.kind == "c":
+        if missing is not None:
+            raise ValueError("missing is for real images; make those pixels NaN, or mask them.")
         spatial_ndim(pixels.shape[series:], axis_in_part(channel_axis, pixels.ndim, series))
         pixels, sigma = complex_parts.split(pixels, sigma, channel_axis)
     front_end = FrontEnd(
@@ -135,6 +141,7 @@ def denoise(
         stays_lazy=True,
         removes_outliers=outliers == "remove",
         series=series,
+        missing=missing,
     )
     task = kind(denoiser, models=True, noise_scale=noise_scale)
     result = front_end.run(task, pixels, sigma, weight)

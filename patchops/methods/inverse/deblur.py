@@ -8,8 +8,10 @@ from numpy.typing import ArrayLike
 
 from patchops._frontend.denoising import Sigma
 from patchops._frontend.front_end import FrontEnd
+from patchops._frontend.holes import where_is
 from patchops._frontend.outliers import OUTLIERS, Outliers
 from patchops._runtime.checks import Array, method_axes, number, one_of, spatial_ndim, whole_number
+from patchops._runtime.lazy import is_lazy
 from patchops.formulations.distributions import NoiseKind
 from patchops.formulations.weight import Weight
 from patchops.methods.blind.estimation import error_of_found, estimate_kernel
@@ -34,6 +36,7 @@ def deblur(
     noise_scale: float = 1.0,
     bounds: tuple[float | None, float | None] | None = None,
     outliers: Outliers = "remove",
+    missing: float | None = None,
     slicewise: bool = False,
     channel_axis: int | None = None,
     data_range: float | None = None,
@@ -62,7 +65,7 @@ def deblur(
     outliers : {"remove", "keep"}
         Pixels that are sharper than the kernel allows, such as hot ones, never enter the fit. They are
         replaced by its result, or keep their values.
-    noise_scale, slicewise, channel_axis, data_range, workers, progress
+    noise_scale, missing, slicewise, channel_axis, data_range, workers, progress
         As for `denoise`.
 
     Returns
@@ -83,12 +86,17 @@ def deblur(
         plane, level, axis = (
             _middle_slice(image, sigma, channel_axis) if slicewise else (image, sigma, channel_axis)
         )
+        if missing is not None:
+            plane = plane if is_lazy(plane) else np.asanyarray(plane)
+            plane = np.where(where_is(plane, missing), np.nan, plane)
         kernel = estimate_kernel(
             plane, level, channel_axis=axis, workers=workers, progress=progress
         )
         kernel_error = error_of_found(kernel) if kernel_error is None else kernel_error
     task = deblurring(options, kernel, boundary, ndim, channel_axis, outliers, kernel_error or 0.0)
-    front_end = FrontEnd(channel_axis, data_range, workers, progress, slicewise, stays_lazy=True)
+    front_end = FrontEnd(
+        channel_axis, data_range, workers, progress, slicewise, stays_lazy=True, missing=missing
+    )
     return front_end.run(task, image, options.stated(sigma), weight)
 
 
@@ -110,6 +118,7 @@ def upscale(
     noise: NoiseKind = "gaussian",
     noise_scale: float = 1.0,
     bounds: tuple[float | None, float | None] | None = None,
+    missing: float | None = None,
     channel_axis: int | None = None,
     data_range: float | None = None,
     workers: int | None = None,
@@ -130,8 +139,10 @@ def upscale(
         The blur on the fine grid, as for `deblur`. The default is the antialiased bicubic kernel by
         which Pillow shrinks. A named shape is centred on the block. An array is used as in the
         formula, so a symmetric one is centred if its size is even for an even factor, or odd for an odd.
-    sigma, prior, weight, quality, noise, noise_scale, bounds, channel_axis, data_range, workers, progress
+    sigma, prior, weight, quality, noise, noise_scale, bounds, missing
         As for `deblur`.
+    channel_axis, data_range, workers, progress
+        As for `denoise`.
 
     Returns
     -------
@@ -147,7 +158,7 @@ def upscale(
     task = upscaling(
         options, kernel, factor, spatial_ndim(np.shape(image), channel_axis), channel_axis
     )
-    front_end = FrontEnd(channel_axis, data_range, workers, progress)
+    front_end = FrontEnd(channel_axis, data_range, workers, progress, missing=missing)
     return front_end.run(task, image, options.stated(sigma), weight)
 
 

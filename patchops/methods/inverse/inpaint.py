@@ -32,6 +32,7 @@ def inpaint(
     noise: NoiseKind = "gaussian",
     noise_scale: float = 1.0,
     bounds: tuple[float | None, float | None] | None = None,
+    missing: float | None = None,
     slicewise: bool = False,
     channel_axis: int | None = None,
     data_range: float | None = None,
@@ -57,6 +58,8 @@ def inpaint(
         volumes, unless a `prior` is given.
     prior, weight, quality, noise, bounds
         As for `restore`.
+    missing : float, optional
+        A value that marks holes too, as zero does in a depth map.
     noise_scale, slicewise, channel_axis, data_range, workers, progress
         As for `denoise`.
 
@@ -72,7 +75,9 @@ def inpaint(
     8
     """
     options = Options.of(prior, quality, noise, bounds, sigma, noise_scale)
-    front_end = FrontEnd(channel_axis, data_range, workers, progress, slicewise, stays_lazy=True)
+    front_end = FrontEnd(
+        channel_axis, data_range, workers, progress, slicewise, stays_lazy=True, missing=missing
+    )
     mask = None if mask is np.ma.nomask else mask
     return front_end.run(Filling(options, large_holes), image, options.stated(sigma), weight, mask)
 

@@ -257,3 +257,13 @@ def test_the_noise_is_estimated_once_for_the_result_and_its_spread(run, noisy, m
     monkeypatch.setattr(po, "estimate_noise", lambda *a, **k: calls.append(1) or estimate(*a, **k))
     assert run("denoise", "a.png", "b.png", "--std", "--samples", 2, *FAST).exit_code == 0
     assert len(calls) == 1
+
+
+def test_a_named_missing_value_pulls_no_neighbour_and_inpaint_fills_it(run):
+    holes = normal(32, 32) > 1
+    depth = np.where(holes, 0, 900 + camera(32) + 5 * normal(32, 32, seed=1)).astype("u2")
+    Image.fromarray(depth).save("a.png")
+    run("denoise", "a.png", "b.png", "--missing", 0, *FAST)
+    run("inpaint", "b.png", "c.png", "--missing", 0, *FAST)
+    assert_array_equal(np.asarray(Image.open("b.png")) == 0, holes)
+    assert rmse(np.asarray(Image.open("c.png")), 900 + camera(32)) < 7

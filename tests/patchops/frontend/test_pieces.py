@@ -107,6 +107,8 @@ def test_a_cluster_survives_a_dying_worker_and_serves_the_command(tmp_path):
         with Client(cluster):
             doomed = image.map_blocks(die_once, tmp_path / "died", meta=NOISY[:0, :0])
             assert_array_equal(po.denoise(doomed, 15, quality="fast").compute(), expected)
+            wide = da.from_array(np.tile(NOISY[:24], 6), 600).persist()  # This one is sampled.
+            assert po.denoise(wide, quality="fast").compute().std() < wide.std().compute()
         words = [
             "denoise",
             tmp_path / "in.zarr",
@@ -144,3 +146,42 @@ def test_a_tiled_tiff_is_streamed(tmp_path, monkeypatch, target):
 def test_tiles_are_smaller_with_channels():
     assert len(tiles((2000, 2400, 1), 8)) == 2
     assert max(np.empty((2000, 2400), bool)[t.inner].size for t in tiles((2000, 2400, 3), 8)) <= 1e6
+
+
+@pytest.mark.parametrize("background", ["blank", "missing", "dark"])
+@pytest.mark.parametrize("left", [500, 2950])
+def test_a_lazy_slide_is_sampled_where_its_specimen_lies(background, left):
+    clean, where = np.full((96, 6000), 2.0), np.s_[:, left : left + 96]
+    clean[where] = 2 + camera(96)
+    counts = np.random.default_rng(0).poisson(clean).astype(np.float32)
+    slide = counts if background == "dark" else np.where(clean > 2, counts, np.float32(0))
+    options = {"quality": "fast", "missing": 0 if background == "missing" else None}
+    whole, lazy = (po.denoise(x, **options)[where] for x in (slide, da.from_array(slide, 1024)))
+    assert gain(clean[where], slide[where], lazy.compute()) > 3
+    assert gain(clean[where], whole, lazy.compute()) > -0.5
+
+
+def test_sampling_keeps_no_chunk_for_the_work_that_follows():
+    reads = []
+
+    def read(block, block_id=None):
+        reads.append(block_id)
+        return block
+
+    image = da.from_array(normal(32, 4096), 1024).map_blocks(read, meta=np.empty((0, 0)))
+    po.denoise(image, quality="fast").compute(scheduler="synchronous")
+    assert sorted(reads) == sorted(2 * [(0, column) for column in range(4)])
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments"),
+    [("denoise", ()), ("deblur", ("gaussian:1",)), ("inpaint", (None,)), ("upscale", (2,))],
+)
+def test_a_named_missing_value_acts_as_nan(name, arguments):
+    holes, restore = normal(40, 40) > 1, getattr(po, name)
+    depth = np.where(holes, 0, 900 + NOISY[:40, :40]).astype(np.uint16)
+    expected = restore(np.where(holes, np.float32("nan"), depth), *arguments, quality="fast")
+    found = restore(depth, *arguments, missing=0, quality="fast")
+    np.testing.assert_allclose(found, np.nan_to_num(expected), atol=0.05)
+    with pytest.raises(TypeError, match="one value"):
+        restore(depth, *arguments, missing=holes)
