@@ -24,6 +24,7 @@ def _without_pytorch(name):
 if not importlib.util.find_spec("torch"):
     sys.modules["patchops.training._torch"] = types.ModuleType("patchops.training._torch")
     sys.modules["patchops.training._torch"].__getattr__ = _without_pytorch
+    collect_ignore = ["patchops/training"]  # a skipped import would leave its modules half made
 
 
 @pytest.fixture(autouse=True)

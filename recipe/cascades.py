@@ -89,8 +89,8 @@ def train_cascade(name, run):
         [sources[use] for use in model.uses],
         held_out,
         1.0 if run.fresh else GOING_ON,
-        parts=1 if on_cpu else len(uses),
-        pixels=3 * 2**15 if on_cpu else 2**19,
+        parts=1,
+        pixels=3 * 2**15 if on_cpu else 2**20,
         compiled=run.steps is None and run.minutes >= (20 if on_cpu else 3),
     )
     arrays = [*taught.images, *weights.named(rounds).values()]
@@ -137,16 +137,11 @@ class _Samples:
 
     def __init__(self, name, design, run, device, tuning):
         self._model, self._run, self._device, self._tuning = CASCADES[name], run, device, tuning
-        # A shipped rival may have rounds at scales that this model lacks.
-        self._design = (
-            replace(design, scales=(*design.scales, 4))
-            if tuning and design.scales[1] > 1
-            else design
-        )
-        self._name, self._seed = (
-            f"{name}-{'tuning' if tuning else 'training'}",
-            2 * run.seed + tuning,
-        )
+        self._design = design
+        if tuning and design.scales[1] > 1:  # A shipped rival may have a scale that this lacks.
+            self._design = replace(design, scales=(*design.scales, 4))
+        self._name = f"{name}-{'tuning' if tuning else 'training'}"
+        self._seed = 2 * run.seed + tuning
         self._rng, self._ndim = np.random.default_rng(self._seed), len(design.extent)
         self.images = run.images("L" if design.channels == 1 else "RGB", tuning)
         self.count = run.scaled(400, 1, 256)

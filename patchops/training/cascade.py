@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -62,10 +62,9 @@ class CascadeLearner(Learner):
         # Where bfloat16 is emulated, it is slower than float32.
         native = device.type == "cuda" or torch.cpu._is_avx512_bf16_supported()
         self._precision = torch.bfloat16 if native else torch.float32
-        self._denoise: Callable[..., torch.Tensor] = network.denoise
-        if compiled:
-            mode = "reduce-overhead" if device.type == "cuda" else None
-            self._denoise = torch.compile(network.denoise, dynamic=False, mode=mode)
+        self._denoise = (
+            torch.compile(network.denoise, dynamic=False) if compiled else network.denoise
+        )
 
     def optimisers(self) -> list[torch.optim.Optimizer]:
         """Move the inner matrices by Muon, and the rest by Adam."""
