@@ -58,6 +58,7 @@ SECTIONS = _by_name(
     uncertainty.uncertainty,
     holes.holes,
     random_instruments.random_instruments,
+    random_instruments.harm,
     random_instruments.coloured_noise,
     real_noise.instruments,
     real_data.blind,

@@ -12,6 +12,7 @@ from benchmarks.protocol import psnr, race, table
 from patchops.training.draws import Draws
 from patchops.training.scenes import Scenes
 from patchops.training.simulator.instruments import FAMILIES, record
+from patchops.training.simulator.trials import draw_trial, loss_db
 from patchops.training.simulator.truth import true_model
 
 SEED, EACH = 2026, 30
@@ -64,6 +65,28 @@ def random_instruments(run, quality="balanced", names=None, count=EACH, seed=SEE
     if len(clean):
         rows = [[len(clean), np.median(clean[:, 1]), clean[:, 1].min(), int(clean[:, 3].sum())]]
         table("Scenes with no noise: PSNR", ["draws", "median", "least", "warnings"], rows)
+
+
+def harm(run, quality="balanced", count=600, seed=SEED):
+    scenes = Scenes(run.tuning_photographs(), np.random.default_rng(seed))
+    found = collections.defaultdict(list)
+    for index in range(12 if run.quick else count):
+        r, _, layers = draw_trial(scenes, Draws([seed, index]))
+        with warnings.catch_warnings(action="ignore"):
+            blind, told = (
+                loss_db(po.denoise(r.noisy, model, channel_axis=-1, quality=quality), r)
+                for model in (None, true_model(r))
+            )
+        scores = loss_db(r.noisy, r) - blind, blind - told
+        for name in "composed patterns" if layers else "other scenes", "all":
+            found[name].append(scores)
+
+    def row(name):
+        gain, loss = np.transpose(found[name])
+        return name, len(gain), gain.mean(), np.median(loss), (gain < -1).sum(), (gain < -6).sum()
+
+    header = ["scenes", "draws", "mean gain", "median loss", "over 1 dB worse", "over 6 dB worse"]
+    table("Blind denoise beside its input, in dB", header, map(row, sorted(found, reverse=True)))
 
 
 def _gaussian(amplitude):

@@ -11,6 +11,7 @@ from patchops.training.estimator import train_estimator
 from recipe.calibration import calibration
 from recipe.cascades import CASCADES, train_cascade
 from recipe.data import Run
+from recipe.judge import train_judge
 
 
 def _estimator(run):
@@ -41,6 +42,7 @@ def _mixtures(run):
 # follow the shipped models, so make them again once a new pilot ships.
 MODELS = {
     "noise-estimator": (_estimator, 2),
+    "noise-judge": (train_judge, 1),
     **{
         name: (functools.partial(train_cascade, name), 1 if model.scales[1] == 1 else 4)
         for name, model in CASCADES.items()

@@ -11,14 +11,16 @@ from PIL import Image
 
 import patchops as po
 from patchops.cascade.design import Design
+from patchops.noise import judge
 from recipe.__main__ import MODELS, main
 from recipe.cascades import CASCADES
+from recipe.judge import Lessons, fitted
 from recipe.packing import save_packed
 from recipe.resizing import resized
 from tests.helpers import add_noise, astronaut, camera, normal, random_rounds
 
 
-@pytest.mark.parametrize("name", ["grey", "grey-closing", "signal", "calibration"])
+@pytest.mark.parametrize("name", ["grey", "grey-closing", "signal", "noise-judge", "calibration"])
 def test_a_model_is_trained_and_compared(name, tmp_path):
     (tmp_path / "photos").mkdir()
     for file, image in {"a.png": astronaut(176), "otters.png": astronaut(176)[::-1]}.items():
@@ -29,8 +31,22 @@ def test_a_model_is_trained_and_compared(name, tmp_path):
         assert "| white |" in result.stdout
         model = po.PatchCascade.load(tmp_path / "out" / f"cascade-{name}.npz")
         assert (model._design.scales, model.scores[-1][0]) == (CASCADES[name].scales, 4)
+    elif name == "noise-judge":
+        shapes = [
+            {key: array.shape for key, array in each.weights.items()}
+            for each in (judge.Judge.load(tmp_path / "out" / f"{name}.npz"), judge.shipped())
+        ]
+        assert shapes[0] == shapes[1]
     else:
         assert 80 < float(result.stdout.splitlines()[-1].split("|")[1]) < 97
+
+
+def test_the_judge_learns_which_choice_loses_least():
+    features = normal(2000, 4).astype("f4")
+    best = np.where(features[:, 0] > 0, 3, 5)
+    losses = 5.0 * (np.arange(6) != best[:, None])
+    taught = fitted(Lessons(features, np.ones((2000, 6), bool), losses, np.ones(2000)), 0)
+    assert np.mean(taught.choose(features, True) == best) > 0.97
 
 
 def test_the_recipe_covers_every_shipped_file():

@@ -9,11 +9,19 @@ from patchops._frontend.task import Task
 from patchops._runtime.checks import Array
 from patchops._runtime.lazy import sample_of
 
+_RUN = 16
 
-def planned(plan: Callable[[dict[str, Array]], Any], arrays: dict[str, Any]) -> Any:
-    """Return the delayed `plan` of windows from wherever the arrays have content."""
+
+def planned(plan: Callable[[dict[str, Array]], Any], arrays: dict[str, Any], series: bool) -> Any:
+    """Return the delayed `plan` of windows from wherever the arrays have content.
+
+    A `series` shows one scene throughout, so only three runs of its frames are searched.
+    """
     import dask
 
+    if series and (count := len(arrays["pixels"])) > 3 * _RUN:
+        frames = np.add.outer(np.linspace(0, count - _RUN, 3).astype(int), range(_RUN)).ravel()
+        arrays = {name: array[frames] for name, array in arrays.items()}
     return dask.delayed(plan)(sample_of(arrays, list(range(arrays["pixels"].ndim - 1))))
 
 

@@ -89,7 +89,7 @@ class FrontEnd:
 
     def _lazily(self, task: Task, sigma: Any, weight: Any, arrays: dict[str, Any]) -> Any:
         from_sample = functools.partial(self._sampled_plan, task, sigma, weight)
-        plan = chunks.planned(from_sample, arrays)
+        plan = chunks.planned(from_sample, arrays, self.series)
         if weight is CURVE:
             return plan.compute().choice
         alone = replace(self, workers=self.workers or 1)  # Dask runs the chunks in parallel.

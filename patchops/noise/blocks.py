@@ -32,13 +32,15 @@ class Blocks:
     n_pixels: int
 
     @classmethod
-    def of(cls, pixels: Array, most: int | None = None) -> Self | None:
+    def of(
+        cls, pixels: Array, most: int | None = None, sides: dict[int, int] = _SIDES
+    ) -> Self | None:
         """Sample an image with channels last; or return None, if too few blocks are whole and vary."""
         shape = pixels.shape[:-1]
         ndim = sum(n >= _LEAST_SIDE for n in shape)
         # Several channels are read twice, and each block shows more of their noise.
         share = 3 if pixels.shape[-1] == 1 else 2
-        side, most = _SIDES.get(ndim, 0), most or _MOST_BLOCKS.get(ndim, 0) * share // 3
+        side, most = sides.get(ndim, 0), most or _MOST_BLOCKS.get(ndim, 0) * share // 3
         while side >= _LEAST_SIDE:
             extent = tuple(_fitting(side, n) for n in shape)
             if math.prod(extent) < _LEAST_PIXELS:

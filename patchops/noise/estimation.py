@@ -13,6 +13,7 @@ from patchops.noise.bands import band_variances
 from patchops.noise.blocks import Blocks
 from patchops.noise.drawing import draw_noise
 from patchops.noise.estimator import NoiseEstimator, estimate
+from patchops.noise.judge import judged
 from patchops.noise.level import white_level
 from patchops.noise.model import KINDS, Kind, NoiseModel
 from patchops.noise.samples import observed, padding_value
@@ -38,8 +39,9 @@ def estimate_noise(
     """Estimate the noise level function, the spectrum, the covariance between channels, and clipping.
 
     A small network, trained on simulated instruments, reads a few hundred blocks from all over the image.
-    The result follows any scaling, offset, flip or permutation of the axes. Faint grain in a
-    photograph counts as part of the picture, unless `kind` is named.
+    A judge keeps that reading, or takes a fainter model if the image should then lose less: a pattern
+    that is read as noise would be erased. The result follows any scaling, offset, flip or permutation of
+    the axes. Faint grain in a photograph counts as part of the picture, unless `kind` is named.
 
     Parameters
     ----------
@@ -50,7 +52,7 @@ def estimate_noise(
     time_axis : int, optional
         The axis of a series. The model is then that of one frame, and is read from many.
     kind : {"white", "poisson", "speckle", "rician", "correlated", "curved"}, optional
-        Fit this kind, whatever the image shows. The variance is constant, a line, a multiple of x²,
+        Fit this kind, and no other. The variance is constant, a line, a multiple of x²,
         that of a magnitude, any of those with a spectrum, or a parabola. Speckle, Rician and curved
         noise still get a spectrum if they show one.
     scale : float
@@ -81,6 +83,7 @@ def estimate_noise(
     - The `psd` has the resolution of a block, so stripes and interference are removed only in part.
     - Where scattered holes leave no block whole, they are imputed first, and coloured noise is then
       read too low.
+    - Over 8 channels, the reading is not judged.
     - An image with under six blocks of 4x4 pixels gets white noise.
 
     Examples
@@ -128,7 +131,9 @@ def noise_model(
         if (blocks := Blocks.of(pixels, _FEW_BLOCKS)) is None:
             return _without_blocks(pixels, kind)
         model = estimate(estimator, blocks, kind, blurred, may_be_coloured=False)
-    elif many:  # Each channel is best judged by the others.
+    elif not many:
+        model = judged(pixels, model, kind, blurred)
+    else:  # Each channel is best judged by the others.
         return NoiseModel(offset=band_variances(pixels, model.clip), clip=model.clip)
     if model.uncertainty > _UNCERTAIN:
         warnings.warn(

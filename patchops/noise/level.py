@@ -62,7 +62,11 @@ def white_level(plane: Array, clip: tuple[float, float] = (-math.inf, math.inf))
             return _level_between_neighbours(plane)
         extent = tuple(max(min(n, 2), 3 * n // 4) for n in extent)
         patches = sample_patches(plane, extent, _MAX_PATCHES)
-    patches = _unclipped(patches, clip)
+    return patch_level(_unclipped(patches, clip), extent)
+
+
+def patch_level(patches: Array, extent: tuple[int, ...]) -> float:
+    """Return the noise level of flat patches of this extent."""
     low, high = _frequency_split(extent)
     texture = ((patches @ low) ** 2).sum(1)
     order = np.argsort(texture)

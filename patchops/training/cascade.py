@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from patchops._runtime.arrays import namespace
 from patchops._runtime.checks import Array
 from patchops.cascade import network
 from patchops.cascade.conditioning import PatchNoise, adapted
-from patchops.cascade.design import Design, Grid, grids
+from patchops.cascade.design import Design, grids
 from patchops.cascade.weights import constrained, for_iterates, named
 from patchops.training._torch import torch
 from patchops.training.crops import Batch
@@ -85,20 +85,12 @@ class CascadeLearner(Learner):
         return [functools.partial(self._loss, batch, count) for batch in batches]
 
     def _loss(self, batch: Batch, count: int) -> torch.Tensor:
-        rounds = self._for(batch, self._precision)
-        return (
-            batch.loss(self._denoise(self._design, rounds, batch.inputs, self._grids(batch)))
-            / count
-        )
+        return batch.loss(self._denoised(self._denoise, batch, self._precision)) / count
 
     def gains(self) -> list[float]:
         """Return the gain on each held-out batch, in single precision."""
         return [
-            batch.gain(
-                network.denoise(
-                    self._design, self._for(batch, torch.float32), batch.inputs, self._grids(batch)
-                )
-            )
+            batch.gain(self._denoised(network.denoise, batch, torch.float32))
             for batch in self._held_out
         ]
 
@@ -111,9 +103,17 @@ class CascadeLearner(Learner):
         found = (constrained(weights, self._design.channels) for weights in self._rounds)
         return [{name: a.numpy(force=True).copy() for name, a in each.items()} for each in found]
 
-    def _grids(self, batch: Batch) -> list[Grid]:
-        x = batch.target
-        return grids(self._design, tuple(x.shape[1:-1]), namespace(x), x.dtype, x.device)
+    def _denoised(self, denoise: Any, batch: Batch, precision: torch.dtype) -> torch.Tensor:
+        """Mirror out crops that are smaller than a patch of the coarsest round, as restoring does."""
+        inputs, least = batch.inputs, self._design.least_side
+        for axis, side in enumerate(batch.target.shape[1:-1], 1):
+            if side < least:
+                index = np.pad(np.arange(side), (0, least - side), "symmetric").tolist()
+                inputs = [stack[*[slice(None)] * axis, index] for stack in inputs]
+        x = inputs[0]
+        places = grids(self._design, tuple(x.shape[1:-1]), namespace(x), x.dtype, x.device)
+        result = denoise(self._design, self._for(batch, precision), inputs, places)
+        return result[*map(slice, batch.target.shape)]
 
     def _for(self, batch: Batch, precision: torch.dtype) -> list[network.Round]:
         """Return the rounds for a batch's noise."""

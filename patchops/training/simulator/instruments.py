@@ -68,7 +68,8 @@ def _photons(r: Recording, draw: Draws) -> Recording:
     peak, channels = draw.log(0.3, 5000), r.clean.shape[-1]
     brightness = np.exp(draw.pick([0, 0, 2, 6]) * (draw.rng.random(channels) - 1))
     brightness /= brightness.max()
-    light = brightness * (r.clean ** draw.pick([1, 1, 2.2]) + draw.log(0.002, 0.3))
+    background = draw.log(0.002, 0.3) * (not draw.one_in(4))
+    light = brightness * (r.clean ** draw.pick([1, 1, 2.2]) + background)
     peak /= np.sqrt(brightness.min())
     r = steps.photons(Recording.of(light), draw, peak)
     if draw.one_in(5):  # A photomultiplier's gain varies from photon to photon.
@@ -199,14 +200,21 @@ def record(
         r = record(name, scenes, shape, 1, draw, soft)
         copies: dict[str, Any] = {part: np.repeat(getattr(r, part), 3, -1) for part in steps.IMAGES}
         return replace(r, white=r.white and name == "clean", **copies)
-    family, in_colour = FAMILIES[name], name == "camera"
-    photograph = draw.one_in(10 / family.natural if len(shape) == 2 else 5)
-    scene = scenes.draw(shape, 3 if in_colour else channels, draw, photograph)
+    photograph = draw.one_in(10 / FAMILIES[name].natural if len(shape) == 2 else 5)
+    scene = scenes.draw(shape, 3 if name == "camera" else channels, draw, photograph)
+    return recorded(name, scene, channels, draw, soft, _GRAIN * photograph)
+
+
+def recorded(
+    name: str, scene: Array, channels: int, draw: Draws, soft: bool, grain: float = 0.0
+) -> Recording:
+    """Record a scene in so many channels. That of a camera is in colour."""
+    shape = scene.shape[:-1]
     if soft or draw.one_in(15):
         optics = draw.pick([spectra.smoothed, spectra.smeared])(shape, draw)
         scene = _filtered(scene, optics).clip(0, 1)
-    r = family.record(replace(Recording.of(scene), grain=_GRAIN * photograph), draw)
-    if in_colour and channels == 1:
+    r = FAMILIES[name].record(replace(Recording.of(scene), grain=grain), draw)
+    if name == "camera" and channels == 1:
         grey = r.through(lambda image: image @ LUMA[:, None], r.law, False)
         r = steps.quantised(replace(grey, valid=r.valid.max(-1, keepdims=True)), 255)
     if draw.one_in(4 if name in ("photons", "speckle") else 30):

@@ -107,7 +107,8 @@ def test_a_cluster_survives_a_dying_worker_and_serves_the_command(tmp_path):
         with Client(cluster):
             doomed = image.map_blocks(die_once, tmp_path / "died", meta=NOISY[:0, :0])
             assert_array_equal(po.denoise(doomed, 15, quality="fast").compute(), expected)
-            wide = da.from_array(np.tile(NOISY[:24], 6), 600).persist()  # This one is sampled.
+            wide = np.tile(NOISY[:24], 6)
+            wide = da.from_array(wide + 15 * normal(*wide.shape), 600).persist()  # It is sampled.
             assert po.denoise(wide, quality="fast").compute().std() < wide.std().compute()
         words = [
             "denoise",

@@ -12,8 +12,8 @@ from tests.helpers import add_noise, astronaut, camera, rmse
 
 TOLERANCE = 0.03
 PINNED = {
-    "denoise fast": 29.401,
-    "denoise balanced": 29.351,
+    "denoise fast": 29.362,
+    "denoise balanced": 29.319,
     "denoise best": 29.441,
     "denoise fast colour": 30.538,
     "denoise balanced colour": 30.573,

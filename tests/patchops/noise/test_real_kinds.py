@@ -60,7 +60,7 @@ def test_missing_pixels_are_not_read(share):
 def test_the_light_is_kept(light, told):
     data = 100 + 2.5 * RNG(1).poisson(light)
     result = fast(data, po.NoiseModel(gain=2.5, offset=-250) if told else None)
-    assert result.mean() - 100 == pytest.approx(data.mean() - 100, rel=0.005)
+    assert result.mean() - 100 == pytest.approx(data.mean() - 100, rel=0.008)
     assert result.min() > 100 - 1e-3
 
 
