@@ -29,7 +29,7 @@ from benchmarks import (
     tuning,
     uncertainty,
 )
-from benchmarks.protocol import Run
+from benchmarks.protocol import Run, data_option
 
 
 def _by_name(*sections):
@@ -99,12 +99,7 @@ EPILOG = "\n".join(
 
 @click.command(epilog=EPILOG)
 @click.argument("sections", nargs=-1, type=click.Choice(list(BY_NAME)))
-@click.option(
-    "--data",
-    required=True,
-    type=click.Path(exists=True, path_type=Path),
-    help="The folder of image sets.",
-)
+@data_option
 @click.option(
     "--out",
     default=".",

@@ -6,9 +6,17 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
+import click
 import numpy as np
 from PIL import Image, ImageOps
 from skimage.metrics import structural_similarity
+
+data_option = click.option(
+    "--data",
+    required=True,
+    type=click.Path(exists=True, path_type=Path),
+    help="The folder of image sets.",
+)
 
 TUNING = (
     "casa-mila",

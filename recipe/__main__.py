@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 import patchops as po
+from benchmarks.protocol import data_option
 from patchops._runtime import threads
 from patchops.training.estimator import train_estimator
 from recipe.calibration import calibration
@@ -58,12 +59,7 @@ MODELS = {
 
 @click.command()
 @click.argument("models", nargs=-1, type=click.Choice(list(MODELS)))
-@click.option(
-    "--data",
-    required=True,
-    type=click.Path(exists=True, path_type=Path),
-    help="The folder of image sets.",
-)
+@data_option
 @click.option(
     "--out",
     required=True,

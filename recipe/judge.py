@@ -13,7 +13,7 @@ from patchops.noise.estimator import KIND_LAWS, estimate
 from patchops.noise.judge import CHOICES, Judge, rivals
 from patchops.training._torch import torch
 from patchops.training.draws import Draws
-from patchops.training.loop import Budget, Learner, fingerprint, muon_and_adam, train
+from patchops.training.loop import Budget, Learner, muon_and_adam, train
 from patchops.training.scenes import Scenes
 from patchops.training.simulator.trials import draw_trial, loss_db
 
@@ -91,7 +91,7 @@ def fitted(lessons, seed):
 
     def network(seed):
         learner = _JudgeLearner(even, seed)
-        train(learner, budget, seed, fingerprint(lessons))
+        train(learner, budget, seed, run="")  # It keeps no checkpoint.
         weights = {name: weight.numpy(force=True) for name, weight in learner.weights.items()}
         matrix, bias = weights["first"][:-1] / spread[:, None], weights["first"][-1]
         return weights | {"first": np.vstack([matrix, bias - centre @ matrix])}

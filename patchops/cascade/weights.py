@@ -97,17 +97,22 @@ def constrained(weights: Round, channels: int) -> dict[str, AnyArray]:
     return {**weights, "W": W, "D": (D - D.mean(1)[:, None]).reshape(atoms, size)}
 
 
+def without_iterates(weights: Round) -> dict[str, AnyArray]:
+    """Return the round with no biases for a solver's iterates."""
+    return {name: array for name, array in weights.items() if name not in ("e", "f")}
+
+
 def for_iterates(weights: Round) -> dict[str, AnyArray]:
     """Return the round that expects the error of a solver's iterate."""
-    others = {name: array for name, array in weights.items() if name not in ("e", "f")}
-    return others | {"a": weights["a"] + weights["e"], "b": weights["b"] + weights["f"]}
+    biases = {"a": weights["a"] + weights["e"], "b": weights["b"] + weights["f"]}
+    return without_iterates(weights) | biases
 
 
 def for_white_noise(weights: Round, design: Design) -> dict[str, Array]:
     """Return a round with no weights left that adapt to a spectrum, or to iterates."""
     if "U" in weights:
         weights = adapted(weights, PatchNoise.of(np.eye(design.patch_size), design.channels))
-    return {n: aligned(a.astype(np.float32)) for n, a in weights.items() if n not in ("e", "f")}
+    return {n: aligned(a.astype(np.float32)) for n, a in without_iterates(weights).items()}
 
 
 def named(rounds: Sequence[Round]) -> dict[str, AnyArray]:

@@ -396,7 +396,7 @@ def _ready_to_learn(
     design: Design, rounds: Sequence[Round], coloured: bool, rng: np.random.Generator
 ) -> tuple[Design, list[dict[str, Array]]]:
     """Give the rounds a recurrent state; and for `coloured` noise, the weights that adapt to it."""
-    rounds = [{n: a for n, a in each.items() if n not in ("e", "f")} for each in rounds]
+    rounds = [weights.without_iterates(each) for each in rounds]
     if coloured and "U" not in rounds[0] and max(design.scales) == 2:
         # Such noise has far wider blotches, so a faint copy of the halved round runs on 4x4 means.
         k = design.scales.index(2) + 1

@@ -12,7 +12,6 @@ from patchops.denoisers.base import Denoiser, DenoiserContext, run, whitened
 from patchops.operators.channels import MANY_CHANNELS
 from patchops.operators.intensity import intensity_bounds
 
-# With more channels than this, patches across all of them are too slow, and too large to learn.
 # A pixel keeps what lies outside the subspace if that passes its noise by so many deviations.
 _RARE = 4.0
 

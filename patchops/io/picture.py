@@ -21,7 +21,7 @@ class Picture:
     `axes` has a letter for each axis, as in tifffile: Y, X and Z are space, S is colour, C is other
     channels, T is time, and along any other the images are separate. `alpha` has S of its own.
 
-    Every reader fills what its file tells. `values` enlarges it, and `meaning` names what is dropped.
+    Every reader fills what its file tells. `values` enlarges it, and `rehearsal` names what is dropped.
     """
 
     pixels: Any

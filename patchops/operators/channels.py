@@ -6,7 +6,7 @@ from patchops._runtime.checks import Array
 from patchops.operators.transforms import dct_matrix
 
 LUMA = np.array([0.299, 0.587, 0.114], np.float32)
-# Past this many, channels are denoised in their principal subspace.
+# Past this many, patches across all channels are too slow and too large to learn, so a subspace serves.
 MANY_CHANNELS = 8
 
 

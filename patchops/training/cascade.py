@@ -12,7 +12,7 @@ from patchops._runtime.checks import Array
 from patchops.cascade import network
 from patchops.cascade.conditioning import PatchNoise, adapted
 from patchops.cascade.design import Design, grids
-from patchops.cascade.weights import constrained, for_iterates, named
+from patchops.cascade.weights import constrained, for_iterates, named, without_iterates
 from patchops.training._torch import torch
 from patchops.training.crops import Batch
 from patchops.training.loop import Learner, Loss, muon_and_adam
@@ -123,9 +123,8 @@ class CascadeLearner(Learner):
         }
         for weights, scale in zip(self._rounds, design.scales, strict=True):
             weights = constrained(weights, design.channels)
-            if batch.iterates:
-                weights = for_iterates(weights)
+            weights = for_iterates(weights) if batch.iterates else without_iterates(weights)
             if "U" in weights:
                 weights = adapted(weights, noises.get(scale, self._white))
-            rounds.append({n: a.to(precision) for n, a in weights.items() if n not in ("e", "f")})
+            rounds.append({n: a.to(precision) for n, a in weights.items()})
         return rounds
