@@ -12,7 +12,7 @@ from patchops.training.estimator import train_estimator
 from recipe.calibration import calibration
 from recipe.cascades import CASCADES, train_cascade
 from recipe.data import Run
-from recipe.judge import train_judge
+from recipe.judge import kernel_lesson, noise_lesson, train_judge
 
 
 def _estimator(run):
@@ -43,7 +43,8 @@ def _mixtures(run):
 # follow the shipped models, so make them again once a new pilot ships.
 MODELS = {
     "noise-estimator": (_estimator, 2),
-    "noise-judge": (train_judge, 1),
+    "noise-judge": (functools.partial(train_judge, noise_lesson, "noise-judge"), 1),
+    "kernel-judge": (functools.partial(train_judge, kernel_lesson, "kernel-judge"), 1),
     **{
         name: (functools.partial(train_cascade, name), 1 if model.scales[1] == 1 else 4)
         for name, model in CASCADES.items()
@@ -87,7 +88,10 @@ def main(models, data, out, minutes, steps, device, fresh, seed, workers):
         make, share = MODELS[name]
         click.echo(f"Training {name}", err=True)
         with threads.using(workers, progress=True):
-            make(Run(data, out, device, minutes * share / total, steps, fresh, seed))
+            own = minutes * share / total
+            make(
+                Run(data, out, device, own, steps, fresh, seed, own / (8 if device == "cpu" else 1))
+            )
 
 
 if __name__ == "__main__":

@@ -1,7 +1,5 @@
 """The shipped cascades: the shape of each, and what it learns from."""
 
-import functools
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,26 +8,21 @@ import numpy as np
 import patchops as po
 from benchmarks.protocol import table
 from patchops.cascade import weights
-from patchops.denoisers.cascade import pilots_of
-from patchops.training import examples, motion
+from patchops.training import examples
 from patchops.training._torch import torch
 from patchops.training.cascade import CascadeLearner
-from patchops.training.crops import Crops
-from patchops.training.draws import Draws
 from patchops.training.fitting import GOING_ON
 from patchops.training.loop import as_device, fingerprint, train
-from patchops.training.recordings import Recording
-from patchops.training.scenes import drawn_scenes
-from patchops.training.simulator.pairs import simulated_pairs
-from recipe import iterates
 from recipe.packing import save_packed
 from recipe.resizing import resized
+from recipe.samples import Samples
 
-# The noise of successive batches. The last two are also options of `PatchCascade.natural`.
+# What successive batches hold. All but the first are also options of `PatchCascade.natural`.
 _WHITE = ("white",)
-_AND_COLOURED = "white", "white", "spectrum"
-_AND_ITERATES = "white", "white", "iterates"
-_ALL = "white", "spectrum", "white", "iterates", "white", "white", "spectrum", "white"
+_AND_ITERATES = "white", "iterates"
+_ALL = "white", "spectrum", "white", "iterates", "white", "spectrum", "white", "iterates", "white"
+_CLOSING = "white", "spectrum", "white", "large", "white"
+_WIDE = 128, 3
 
 
 class Cascade(NamedTuple):
@@ -49,23 +42,17 @@ class Cascade(NamedTuple):
 CASCADES = {
     "grey": Cascade("", (4, 2, 1, 1, 1, 1), 128, 64, _ALL, contexts=(2, 3, 5)),
     "colour": Cascade("colour", (4, 2, 1, 1, 1), 192, 96, _ALL, contexts=(2, 4)),
+    "grey-large": Cascade(
+        "large", (4, 2, *[1] * 8), 256, 128, _WHITE, 0.1, (2, 3, 5, 6, 8, 9), _WIDE
+    ),
     "colour-large": Cascade(
-        "colour large",
-        (1, 2, 1, 1, 2, 1, 1, 1),
-        192,
-        96,
-        _WHITE,
-        contexts=(1, 3, 6, 7),
-        context=(128, 2),
+        "colour large", (4, 2, *[1] * 7), 256, 128, _WHITE, 0.1, (2, 4, 5, 7, 8), _WIDE
     ),
-    "grey-closing": Cascade("closing", (1, 1, 1), 128, 64, _AND_COLOURED, 0.15),
-    "colour-closing": Cascade("colour closing", (1, 1), 160, 80, _AND_COLOURED, 0.15),
-    "grey-closing-large": Cascade(
-        "closing large", (1, 1, 1, 2, 1, 1, 1, 1), 160, 96, _WHITE, 0.15, (2, 5, 6, 7), (128, 2)
-    ),
-    "volume": Cascade("volume", (1, 2, 1, 1, 1, 1), 128, 64, _AND_ITERATES, 0.6),
+    "grey-closing": Cascade("closing", (1, 1, 1), 128, 64, _CLOSING, 0.15, (2,)),
+    "colour-closing": Cascade("colour closing", (1, 1), 160, 80, _CLOSING, 0.15, (1,)),
+    "volume": Cascade("volume", (1, 2, 1, 1, 1, 1), 128, 64, _AND_ITERATES, 0.6, (2, 4)),
     "volume-closing": Cascade("volume closing", (1, 1), 96, 48, _WHITE, 0.5),
-    "video": Cascade("video", (1, 2, 1, 1, 1, 1), 128, 64, _WHITE, 0),
+    "video": Cascade("video", (1, 2, 1, 1, 1, 1), 128, 64, _WHITE, 0, (2, 4, 5)),
     "signal": Cascade("signal", (1, 2, 1, 1, 1, 1), 64, 32, _WHITE, 0.8, levels=(0.005, 0.4)),
 }
 
@@ -76,13 +63,14 @@ def train_cascade(name, run):
     shipped, rng = po.PatchCascade.natural(**options), np.random.default_rng(run.seed)
     design = replace(shipped._design, scales=model.scales)
     rounds = _first_rounds(model, design, None if run.fresh else shipped, rng)
-    taught, held = (_Samples(name, design, run, device, tuning) for tuning in (False, True))
+    taught, held = (Samples(name, model, design, run, device, tuning) for tuning in (False, True))
     uses = sorted(set(model.uses), key=model.uses.index)
     held_out = [
         held.source(use).draw(held.count, examples.generator_from(rng, device)) for use in uses
     ]
     sources = {use: taught.source(use) for use in uses}
     on_cpu = device.type == "cpu"
+    torch.set_float32_matmul_precision("highest" if on_cpu else "high")
     learner = CascadeLearner(
         design,
         rounds,
@@ -90,8 +78,8 @@ def train_cascade(name, run):
         held_out,
         1.0 if run.fresh else GOING_ON,
         parts=1,
-        pixels=3 * 2**15 if on_cpu else 2**20,
-        compiled=run.steps is None and run.minutes >= (20 if on_cpu else 3),
+        pixels=3 * 2**15 if on_cpu else 3 * 2**18,
+        compiled=run.steps is None and run.minutes >= (20 if on_cpu else 1),
     )
     arrays = [*taught.images, *weights.named(rounds).values()]
     scores = train(learner, run.budget(name), run.seed, fingerprint(arrays, model, run.seed))
@@ -106,7 +94,7 @@ def train_cascade(name, run):
     rows = []
     for use, batch in zip(uses, held_out, strict=True):
         rival = shipped if use == "white" else po.PatchCascade.natural(**options, **{use: True})
-        rows.append((use, gain(result, batch), gain(rival, batch._replace(iterates=False))))
+        rows.append((use, gain(result, batch), gain(rival, batch._replace(variant=False))))
     table(f"{name}: gain on the tuning images, dB", ["noise", "trained", "shipped"], rows)
 
 
@@ -117,8 +105,9 @@ def _first_rounds(model, design, start, rng):
             for k in range(len(model.scales))
         ]
     else:
-        rounds = resized(start._design, start._rounds, model.scales, model.atoms, model.units, rng)
-    always = "U" * ("spectrum" in model.uses) + "e" * ("iterates" in model.uses)
+        old = start._rounds if "spectrum" in model.uses else start._white
+        rounds = resized(start._design, old, model.scales, model.atoms, model.units, rng)
+    always = "U" * ("spectrum" in model.uses) + "e" * bool({"iterates", "large"} & {*model.uses})
     return [
         weights.extended(
             design,
@@ -130,70 +119,3 @@ def _first_rounds(model, design, start, rng):
         )
         for k, each in enumerate(rounds)
     ]
-
-
-class _Samples:
-    """The sources of one cascade's crops, from the training images or from the tuning ones."""
-
-    def __init__(self, name, design, run, device, tuning):
-        self._model, self._run, self._device, self._tuning = CASCADES[name], run, device, tuning
-        self._design = design
-        if tuning and design.scales[1] > 1:  # A shipped rival may have a scale that this lacks.
-            self._design = replace(design, scales=(*design.scales, 4))
-        self._name = f"{name}-{'tuning' if tuning else 'training'}"
-        self._seed = 2 * run.seed + tuning
-        self._rng, self._ndim = np.random.default_rng(self._seed), len(design.extent)
-        self.images = run.images("L" if design.channels == 1 else "RGB", tuning)
-        self.count = run.scaled(400, 1, 256)
-        self._count = self.count if tuning else run.scaled(80, 100, 12_000)
-
-    def source(self, use):
-        if use == "white" and not self._design.n_pilots:
-            return self._crops(examples.CROP_SIDES[self._ndim])
-        recordings = self._run.kept(f"{self._name}-{use}", functools.partial(self._recordings, use))
-        return examples.source_of(
-            recordings, self._design, self._rng, self._device, iterates=use == "iterates"
-        )
-
-    def _recordings(self, use):
-        generator, count = examples.generator_from(self._rng, self._device), self._count
-        if use == "iterates":
-            scenes = self._crops(iterates.SIDES[self._ndim]).clean(
-                count if self._tuning else count // 3 + 1, generator
-            )
-            return iterates.iterates(scenes.numpy(force=True), self._seed)
-        if use == "spectrum":
-            photographs, channels = self._run.images("RGB", self._tuning), self._design.channels
-            pairs = simulated_pairs(
-                photographs, count, channels, po.NoiseEstimator.natural(), self._seed
-            )
-            found = list(map(Recording.of, *pairs))
-        else:
-            found = examples.as_recordings(
-                self._crops(examples.PILOT_SIDES[self._ndim]).draw(count // 2 + 1, generator)
-            )
-        if not self._design.n_pilots:
-            return found
-        chain = po.default_chain("best" if "large" in self._model.options else "balanced")
-        return examples.with_pilots(found, functools.partial(pilots_of, chain.stages[:2]))
-
-    @functools.cached_property
-    def _scenes(self):
-        """The images as data of the model's axes, and drawn scenes."""
-        model, images, many = self._model, self.images, math.ceil(self._count / 10)
-        if "video" in model.options:
-            images = motion.moving_clips(images, 3 * many, self._rng)
-        elif "volume" in model.options:
-            images = motion.swept(
-                [images[i] for i in self._rng.permutation(len(images))], many, self._rng
-            )
-        elif "signal" in model.options:
-            images = [image[::16].reshape(-1, 1) for image in images]
-        count = max(many, 10) * bool(model.drawn)
-        return images, drawn_scenes(count, self._ndim, self._design.channels, Draws(self._rng))
-
-    def _crops(self, side):
-        images, scenes = self._scenes
-        sides = tuple(min(side, n) for n in images[0].shape[:-1])
-        options = {"augment": True, "scenes": scenes, "drawn": self._model.drawn}
-        return Crops(images, sides, 1.0, self._model.levels, self._rng, self._device, **options)

@@ -15,7 +15,6 @@ from patchops.training.draws import Draws
 from patchops.training.problems import random_problem
 from patchops.training.recordings import Recording
 
-SIDES = {2: 88, 3: 24}
 # A long run must not crowd out the short ones.
 _KEPT_OF_A_RUN = 4
 

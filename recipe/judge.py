@@ -1,40 +1,43 @@
-"""Training the judge of noise models: denoise each draw with every rival, and learn the losses."""
+"""Training the judges of noise and of kernels: try every rival on each draw, and learn the losses."""
 
 import functools
+import itertools
+import math
+import time
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 import patchops as po
-from patchops._runtime import storage, threads
+from patchops._runtime import storage
 from patchops._runtime.quiet import ignoring
+from patchops.methods.blind import estimation as blind
+from patchops.methods.blind.regions import Regions
 from patchops.noise.blocks import Blocks
 from patchops.noise.estimator import KIND_LAWS, estimate
-from patchops.noise.judge import CHOICES, Judge, rivals
+from patchops.noise.judge import Judge, rivals
 from patchops.training._torch import torch
 from patchops.training.draws import Draws
 from patchops.training.loop import Budget, Learner, muon_and_adam, train
 from patchops.training.scenes import Scenes
+from patchops.training.simulator.blurs import aligned_loss_db, draw_blur
 from patchops.training.simulator.trials import draw_trial, loss_db
 
-_CHUNK, _NETWORKS, _WIDTH, _BATCH, _EPOCHS = 500, 5, 128, 256, 30
+_TASK_SECONDS, _PHOTOGRAPHS = 40, 24
+_NETWORKS, _WIDTH, _BATCH, _EPOCHS = 5, 128, 256, 30
 _JITTER, _WORST = 0.15, 20
 
 
 class Lessons(NamedTuple):
-    """For each draw: the judge's input, the choices allowed, each one's loss in dB, and a weight."""
+    """Rows of a judge's input, of the losses in dB that it predicts, and of how much each counts."""
 
     features: np.ndarray
-    allowed: np.ndarray
-    losses: np.ndarray
+    regrets: np.ndarray
     weights: np.ndarray
 
-    def regrets(self):
-        best = np.where(self.allowed, self.losses, np.inf).min(1, keepdims=True)
-        return (self.losses - best).clip(0, _WORST)
 
-
-def lesson(scenes, seed):
+def noise_lesson(scenes, seed):
     """Return one draw's `Lessons`, or None if it is blank."""
     draw = Draws(seed)
     blurred = draw.one_in(10)
@@ -55,39 +58,61 @@ def lesson(scenes, seed):
         with ignoring():
             return loss_db(po.denoise(r.noisy, model, quality="fast", channel_axis=-1), r)
 
-    losses = np.array(list(map(loss, models, allowed)), np.float32)
-    return Lessons(features, allowed, losses, weight(family, layers))
+    losses = np.array(list(map(loss, models, allowed)))
+    # Patterns are drawn far more often than users bring them, and cameras less often.
+    weight = 0.5 if layers else 2.0 if family == "camera" else 1.0
+    return Lessons(features[None], (losses - losses[allowed].min())[None], weight * allowed[None])
 
 
-def weight(family, layers):
-    """Patterns are drawn far more often than users bring them, and cameras less often."""
-    return 0.5 if layers else 2.0 if family == "camera" else 1.0
+def kernel_lesson(scenes, seed):
+    """Return each candidate's gain, harm and regret, or None if the draw is blank."""
+    scene, image, sigma = draw_blur(scenes, Draws(seed))
+    if not (views := blind.views_of(Regions.spread_over(image[..., None], None, len(image)), None)):
+        return None
+    candidates, features = blind.rivals(views, blind.starts_for(None, len(image)))
+
+    def loss(kernel):
+        with ignoring():
+            result = po.deblur(
+                image, kernel, sigma, kernel_error=blind.error_of_found(kernel), quality="fast"
+            )
+        return aligned_loss_db(result, scene)
+
+    gains = loss(np.ones((1, 1))) - np.array([loss(each.kernel) for each in candidates])
+    regrets = np.column_stack([gains, -gains, gains.max() - gains])
+    return Lessons(features, regrets, np.ones_like(regrets))
 
 
-def train_judge(run):
+def train_judge(lesson, name, run):
     """Nearly all the time goes into the lessons, which a resumed run keeps."""
-    scenes = Scenes(run.images("RGB"), np.random.default_rng(run.seed))
-    count = run.steps or max(round(600 * run.minutes), _CHUNK)
+    photographs, rng = run.images("RGB"), np.random.default_rng(run.seed)
 
-    def chunk(first):
-        seeds = [[run.seed, index] for index in range(first, min(first + _CHUNK, count))]
-        return list(threads.ordered_map(functools.partial(lesson, scenes), seeds, "denoising"))
+    def new_task():
+        some = [photographs[i] for i in rng.permutation(len(photographs))[:_PHOTOGRAPHS]]
+        return functools.partial(_lessons, lesson, some, run.steps or math.inf, rng.integers(2**63))
 
-    found = [
-        each
-        for first in range(0, count, _CHUNK)
-        for each in run.kept(f"noise-judge-{first}", functools.partial(chunk, first))
-        if each
-    ]
-    judge = fitted(Lessons(*map(np.stack, zip(*found, strict=True))), run.seed)
-    storage.write(run.out / "noise-judge.npz", "NoiseJudge", judge.weights)
+    found = replace(run, sampling=run.minutes).sampled(name, new_task, 1, math.inf)
+    judge = fitted(Lessons(*map(np.concatenate, zip(*found, strict=True))), run.seed)
+    storage.write(run.out / f"{name}.npz", "NoiseJudge", judge.weights)
+
+
+def _lessons(lesson, photographs, most, seed):
+    scenes, found = Scenes(photographs, np.random.default_rng(seed)), []
+    end = time.monotonic() + _TASK_SECONDS
+    for index in itertools.takewhile(
+        lambda i: i < most and time.monotonic() < end, itertools.count()
+    ):
+        found.append(lesson(scenes, [seed, index]))
+    return list(filter(None, found))
 
 
 def fitted(lessons, seed):
     """Return the judge that these lessons teach."""
     centre, spread = lessons.features.mean(0), lessons.features.std(0) + 0.1
     even = lessons._replace(features=(lessons.features - centre) / spread)
-    budget = Budget(1, 1 + _EPOCHS * len(lessons.features) // _BATCH)
+    budget = Budget(
+        1, 1 + _EPOCHS * len(lessons.features) // _BATCH + min(len(lessons.features), 600)
+    )
 
     def network(seed):
         learner = _JudgeLearner(even, seed)
@@ -105,14 +130,18 @@ class _JudgeLearner(Learner):
 
     def __init__(self, lessons, seed):
         rng, inputs = np.random.default_rng(seed), lessons.features.shape[1]
-        sizes = {"first": (inputs, _WIDTH), "second": (_WIDTH,) * 2, "last": (_WIDTH, len(CHOICES))}
+        sizes = {
+            "first": (inputs, _WIDTH),
+            "second": (_WIDTH,) * 2,
+            "last": (_WIDTH, lessons.regrets.shape[1]),
+        }
         self.weights = {
             name: torch.tensor(rng.standard_normal((n + 1, m), np.float32) / (2 * n**0.5))
             for name, (n, m) in sizes.items()
         }
         for weight in self.weights.values():
             weight.requires_grad_()
-        parts = lessons.features, lessons.allowed * lessons.weights[:, None], lessons.regrets()
+        parts = lessons.features, lessons.weights, lessons.regrets.clip(0, _WORST)
         self._lessons = [torch.tensor(part, dtype=torch.float32) for part in parts]
 
     def optimisers(self):

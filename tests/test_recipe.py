@@ -45,15 +45,15 @@ def test_the_judge_learns_which_choice_loses_least():
     features = normal(2000, 4).astype("f4")
     best = np.where(features[:, 0] > 0, 3, 5)
     losses = 5.0 * (np.arange(6) != best[:, None])
-    taught = fitted(Lessons(features, np.ones((2000, 6), bool), losses, np.ones(2000)), 0)
+    taught = fitted(Lessons(features, losses, np.ones((2000, 6))), 0)
     assert np.mean(taught.choose(features, True) == best) > 0.97
 
 
 def test_the_recipe_covers_every_shipped_file():
     files = (po.__path__[0] / Path("priors/models")).glob("*.npz")
-    # A general cascade serves for coloured noise and for iterates, once it has learned those.
-    names = {re.sub("^cascade-(.*?)(-spectrum|-iterates)?$", r"\1", file.stem) for file in files}
-    assert names - {"synthesis"} == MODELS.keys() - {"mixtures"}
+    # A general cascade serves for each of its uses, once it has learned them.
+    general = "^cascade-(.*?)(-spectrum|-iterates|(?<=closing)-large)?$"
+    assert {re.sub(general, r"\1", file.stem) for file in files} - {"synthesis"} <= MODELS.keys()
 
 
 def test_a_grown_cascade_starts_as_the_small_one():

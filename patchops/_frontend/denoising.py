@@ -20,6 +20,7 @@ from patchops.formulations.weight import PROBE_SEED, Risk, stein_risk
 from patchops.noise.drawing import draw_noise
 from patchops.noise.estimation import estimate_noise
 from patchops.noise.level import estimate_sigma
+from patchops.noise.maps import with_local_levels
 from patchops.noise.model import KINDS, Kind, NoiseModel
 from patchops.noise.terms import check_channels, depends_on_signal, is_white, of_channel
 from patchops.operators.channels import MANY_CHANNELS
@@ -57,7 +58,8 @@ class Recipe(Denoiser):
 class Denoising(Task):
     """Removing noise with `denoiser`. Unless it is told, it takes the noise for white, or `models` it.
 
-    An estimate is multiplied by `noise_scale`.
+    An estimate is multiplied by `noise_scale`. If the call is `blind`, each tile looks again for noise
+    that the whole image's model misses.
     """
 
     def __init__(
@@ -66,9 +68,10 @@ class Denoising(Task):
         models: bool = False,
         tile_pixels: int | None = None,
         noise_scale: float = 1.0,
+        blind: bool = False,
     ) -> None:
         self._denoiser, self._models, self._tile_pixels = denoiser, models, tile_pixels
-        self._noise_scale = noise_scale
+        self._noise_scale, self._blind = noise_scale, blind
         self._kind: Kind | None = None
         self.halo, self.shape = denoiser.halo, denoiser.shape
 
@@ -106,13 +109,24 @@ class Denoising(Task):
 
     def restore(self, piece: Piece, weight: float) -> Array:
         """Denoise tile by tile."""
-        piece = replace(piece, noise=_simplest(piece.noise, piece.pixels))
         result: Array = piece.pixels.astype(result_dtype(piece.pixels), order="C")
         for tile in threads.tracked(self._tiles(result.shape), "tiles"):
-            change = self._change(piece[tile.outer], weight)
+            part = piece[tile.outer]
+            refined = self._refined(part, weight) if self._blind else part
+            refined = replace(refined, noise=_simplest(refined.noise, piece.pixels))
+            change = self._change(refined, weight)
+            if refined.pixels is not part.pixels:
+                change = change + (refined.pixels - part.pixels)
             # Adding only the change keeps the digits that float32 could not carry.
             result[tile.inner] += change[tile.kept]
         return result
+
+    def _refined(self, piece: Piece, weight: float) -> Piece:
+        """Return the piece with a map of its noise, if it needs one."""
+        if piece.pixels.shape[-1] > MANY_CHANNELS:
+            return piece
+        found: Any = with_local_levels(piece.pixels, piece.noise.scaled(1 / self._noise_scale))
+        return piece if np.ndim(found) == 0 else replace(piece, noise=self._noise_scale * found)
 
     def _tiles(self, shape: tuple[int, ...]) -> list[Tile]:
         limit = math.prod(shape) if self.halo is None else self._tile_pixels

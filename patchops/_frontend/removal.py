@@ -95,7 +95,7 @@ class Removal:
 
     def _skewed(self, data: Array, model: NoiseModel) -> Array:
         """Return the estimate from data that is mixed with a smooth one, and so has milder noise."""
-        estimate = smooth_pilot(data)
+        estimate = smooth_pilot(data, model)
         shares = data_shares(model, estimate)
         for share in shares:
             mixed = estimate + share * (data - estimate)

@@ -13,11 +13,14 @@ from patchops._frontend.task import Piece
 from patchops._frontend.tiles import Cuts, tiles_of
 from patchops._runtime.checks import Array
 from patchops._runtime.lazy import frames_end_to_end
+from patchops._runtime.quiet import ignoring
 from patchops.denoisers.base import Denoiser, DenoiserContext, run
 from patchops.noise.model import NoiseModel
 
 # By a frame's axes: the frames of a window, those that it shares with the next, and a tile's side.
 _WINDOWS = {1: (64, 4, 1 << 15), 2: (40, 4, 288), 3: (96, 0, 48)}
+# A smaller share of the noise's variance is within the error of its estimate.
+_LEAST_FIXED = 0.15
 
 
 class SeriesDenoising(Denoising):
@@ -36,6 +39,25 @@ class SeriesDenoising(Denoising):
         frames, shared, side = _WINDOWS[ndim - 1]
         halo = (self.halo or 0) // (4 if ndim == 4 else 1)
         return Cuts((frames, *[side] * (ndim - 1)), (shared, *[halo] * (ndim - 1)))
+
+    def _refined(self, piece: Piece, weight: float) -> Piece:
+        """Return the piece less any pattern that is fixed through its frames, with the noise that is left.
+
+        In the mean of T frames, noise of variance v has ``v / T``, but a fixed part f has all of f.
+        """
+        count, mean = len(piece.pixels), piece.pixels.mean(0, float)[None]
+        if count < 3:
+            return piece
+        with ignoring():
+            of_mean = self.estimate(mean)
+        whole, kept = (model.variance(mean).mean() for model in (piece.noise, of_mean))
+        fixed = (min(kept, whole) - whole / count) / (1 - 1 / count)
+        if not fixed > whole * max(_LEAST_FIXED, 1 / count):
+            return piece
+        change = self._change(replace(piece, pixels=mean, noise=of_mean), weight)
+        pixels = piece.pixels + fixed / kept * change
+        with ignoring():
+            return replace(piece, pixels=pixels, noise=self.estimate(pixels))
 
     def _tiles(self, shape: tuple[int, ...]) -> Any:
         sides, halos = self.cuts(len(shape) - 1)

@@ -6,7 +6,7 @@ A round is a dictionary of arrays, which act on rows from the right:
 - M: the taps by which the gate adds the last round's hidden units;
 - F, J, and Kj, Gj, gj, Hj for each block j: the context;
 - U, V, p, q: the adaptation to coloured noise;
-- e, f: what is added to a and b for the iterates of a solver.
+- e, f: what is added to a and b in a second use, the variant: a solver's iterates, or a large pilot.
 """
 
 import math
@@ -97,22 +97,22 @@ def constrained(weights: Round, channels: int) -> dict[str, AnyArray]:
     return {**weights, "W": W, "D": (D - D.mean(1)[:, None]).reshape(atoms, size)}
 
 
-def without_iterates(weights: Round) -> dict[str, AnyArray]:
-    """Return the round with no biases for a solver's iterates."""
+def without_variant(weights: Round) -> dict[str, AnyArray]:
+    """Return the round for its first use."""
     return {name: array for name, array in weights.items() if name not in ("e", "f")}
 
 
-def for_iterates(weights: Round) -> dict[str, AnyArray]:
-    """Return the round that expects the error of a solver's iterate."""
+def for_variant(weights: Round) -> dict[str, AnyArray]:
+    """Return the round for its second use."""
     biases = {"a": weights["a"] + weights["e"], "b": weights["b"] + weights["f"]}
-    return without_iterates(weights) | biases
+    return without_variant(weights) | biases
 
 
 def for_white_noise(weights: Round, design: Design) -> dict[str, Array]:
-    """Return a round with no weights left that adapt to a spectrum, or to iterates."""
+    """Return a round with no weights left that adapt to a spectrum, or to a second use."""
     if "U" in weights:
         weights = adapted(weights, PatchNoise.of(np.eye(design.patch_size), design.channels))
-    return {n: aligned(a.astype(np.float32)) for n, a in without_iterates(weights).items()}
+    return {n: aligned(a.astype(np.float32)) for n, a in without_variant(weights).items()}
 
 
 def named(rounds: Sequence[Round]) -> dict[str, AnyArray]:

@@ -135,7 +135,7 @@ class PatchCascade(Denoiser):
         iterates : bool
             The model for plug-and-play ADMM, trained on its iterates under random operators.
         large : bool
-            The larger models of "best": the grey `closing` rounds, or the `colour` pilot.
+            The pilot of "best", or its `closing` rounds. They are larger where that gains.
         """
         if (signal and (closing or volume)) or ((signal or volume) and (colour or spectrum)):
             raise ValueError(
@@ -148,8 +148,8 @@ class PatchCascade(Denoiser):
             raise ValueError(
                 "The model of iterates goes with no other option but colour or volume."
             )
-        if large and (closing == colour or spectrum or volume or iterates):
-            raise ValueError("A large model needs closing or colour, and no other option.")
+        if large and (signal or spectrum or volume or video or iterates):
+            raise ValueError("A large model goes with no other option but colour or closing.")
         kinds = {"signal": signal, "volume": volume, "video": video, "colour": colour, "grey": True}
         name = next(name for name, chosen in kinds.items() if chosen)
         uses = {"closing": closing, "spectrum": spectrum, "iterates": iterates, "large": large}
@@ -339,12 +339,12 @@ class PatchCascade(Denoiser):
 def _shipped(*words: str) -> PatchCascade:
     """Return the model of this name; or else the general one, which has also learned that last use."""
     name = "-".join(["cascade", *words])
-    if storage.is_shipped(name) or words[-1] not in ("spectrum", "iterates"):
+    if storage.is_shipped(name) or len(words) == 1:
         return storage.shipped(PatchCascade, name)
     model = _shipped(*words[:-1])
-    if words[-1] == "spectrum" or "e" not in model._rounds[0]:
+    if words[-1] != ("large" if model.n_pilots else "iterates") or "e" not in model._rounds[0]:
         return model
-    return PatchCascade(_design=model._design, _rounds=[*map(weights.for_iterates, model._rounds)])
+    return PatchCascade(_design=model._design, _rounds=[*map(weights.for_variant, model._rounds)])
 
 
 def _starting_model(
@@ -396,7 +396,7 @@ def _ready_to_learn(
     design: Design, rounds: Sequence[Round], coloured: bool, rng: np.random.Generator
 ) -> tuple[Design, list[dict[str, Array]]]:
     """Give the rounds a recurrent state; and for `coloured` noise, the weights that adapt to it."""
-    rounds = [weights.without_iterates(each) for each in rounds]
+    rounds = [weights.without_variant(each) for each in rounds]
     if coloured and "U" not in rounds[0] and max(design.scales) == 2:
         # Such noise has far wider blotches, so a faint copy of the halved round runs on 4x4 means.
         k = design.scales.index(2) + 1

@@ -110,19 +110,23 @@ HOLES_GUESSES = {"fast": 3, "balanced": 6, "best": 12}
 # estimate_kernel. Regions are scaled to a deviation of CONTRAST. The prior's weight falls from FIRST to
 # LAST, to which the noise's variance adds. HQS raises its penalty by GROWTH, up to LAST_RHO. A kernel is
 # held by RIDGE, and loses islands of less mass than ISLAND. Each start has a share of the widest support,
-# a smoothness and a pruning. These were searched by hand, on drawn blurs.
+# a smoothness, a pruning and, for the last, a sparsity.
+# These were searched by hand, on drawn blurs.
 BLIND_CONTRAST = 0.2
 BLIND_FIRST_WEIGHT, BLIND_LAST_WEIGHT, BLIND_NOISE_WEIGHT = 0.01, 5e-4, 2.5
 BLIND_GROWTH, BLIND_LAST_RHO = 3, 3
 BLIND_RIDGE, BLIND_ISLAND = 0.1, 0.04
-BLIND_STARTS = ((1, 0.06, 0.035), (1, 0.25, 0.07), (0.62, 0.2, 0.035), (0.42, 0.1, 0.035))
+BLIND_STARTS = (
+    (1, 0.06, 0.035),
+    (1, 0.25, 0.07),
+    (0.62, 0.2, 0.035),
+    (0.42, 0.1, 0.035),
+    (1, 0.06, 0.05, 1),
+)
 # The evidence: a sharp picture's USUAL slope and softness, with their PRECISIONS, and the complexity
-# PENALTY of a blur and of a FREE form.
-# A part of the frame may lose HARM to no blur, and REGRET to a kernel of its own.
+# PENALTY of a FREE form. A part of the frame may lose HARM to no blur, and REGRET to a kernel of its own.
 BLIND_USUAL, BLIND_PRECISIONS = (-0.4, 0.3), (0.02, 0.15)
-BLIND_PENALTY, BLIND_FREE_PENALTY = 0.008, 0.004
-# Against no blur, a cost is multiplied by DISPERSION, and grows if its result swings past SWING.
-BLIND_DISPERSION, BLIND_SWING = 1.13, 0.25
+BLIND_FREE_PENALTY = 0.004
 BLIND_HARM, BLIND_REGRET, BLIND_LEAST_KURTOSIS = 0.009, 0.03, 3.4
 # deblur adds this share of the range to the noise, for the error of a kernel that it found.
 BLIND_KERNEL_ERROR = 0.004

@@ -40,7 +40,7 @@ def _skew(model: NoiseModel, x: Array) -> Array:
     return (2 * model.curvature * x + model.gain) / (np.sqrt(model.variance(x)) + 1e-300)
 
 
-def smooth_pilot(data: Array) -> Array:
+def smooth_pilot(data: Array, model: NoiseModel) -> Array:
     """Blend Gaussian filters, each by how well it predicts nearby pixels that it leaves out."""
     ndim, risks = data.ndim - 1, []
     impulse = np.pad([[1.0]], ((32, 32), (0, 0)))
@@ -53,4 +53,9 @@ def smooth_pilot(data: Array) -> Array:
         risks.append(errors.clip(0))
     least = np.min(risks, axis=0) + 1e-30
     weights = [np.exp(_EVIDENCE * (1 - risk / least).clip(-1, 0)) for risk in risks]
-    return np.average(smooth, axis=0, weights=weights)
+    # Filters spread a lamp over its dim surroundings, whose own values rule that out.
+    dark, peaks = dark_point(model), scipy.ndimage.grey_closing(data, (5,) * ndim + (1,))
+    ceiling = (
+        dark + 2 * (peaks - dark).clip(0) + 3 * np.abs(model.gain + 2 * model.curvature * dark)
+    )
+    return np.minimum(np.average(smooth, axis=0, weights=weights), ceiling)

@@ -1,6 +1,5 @@
 """How a cascade's weights learn."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any, Protocol
@@ -11,8 +10,8 @@ from patchops._runtime.arrays import namespace
 from patchops._runtime.checks import Array
 from patchops.cascade import network
 from patchops.cascade.conditioning import PatchNoise, adapted
-from patchops.cascade.design import Design, grids
-from patchops.cascade.weights import constrained, for_iterates, named, without_iterates
+from patchops.cascade.design import Design, Grid, grids
+from patchops.cascade.weights import constrained, for_variant, named, without_variant
 from patchops.training._torch import torch
 from patchops.training.crops import Batch
 from patchops.training.loop import Learner, Loss, muon_and_adam
@@ -48,8 +47,10 @@ class CascadeLearner(Learner):
         compiled: bool = False,
     ) -> None:
         self._design, self._sources, self._held_out = design, sources, held_out
-        self._pace, self._parts, self._pixels = pace, parts, pixels
         self._device = device = held_out[0].target.device
+        self.replayable, self._fixed = device.type == "cuda", dict[int, tuple[Batch, Loss]]()
+        self._pace, self._parts = pace, 1 if self.replayable else parts  # A GPU needs no threads.
+        self._pixels = pixels * parts // self._parts
         self._rounds = [
             {
                 name: torch.tensor(a, device=device, requires_grad=True)
@@ -62,9 +63,7 @@ class CascadeLearner(Learner):
         # Where bfloat16 is emulated, it is slower than float32.
         native = device.type == "cuda" or torch.cpu._is_avx512_bf16_supported()
         self._precision = torch.bfloat16 if native else torch.float32
-        self._denoise = (
-            torch.compile(network.denoise, dynamic=False) if compiled else network.denoise
-        )
+        self._denoise = torch.compile(_denoised, dynamic=False) if compiled else _denoised
 
     def optimisers(self) -> list[torch.optim.Optimizer]:
         """Move the inner matrices by Muon, and the rest by Adam."""
@@ -80,17 +79,27 @@ class CascadeLearner(Learner):
         """Draw one part at first, and all once the gradient's noise matters more than its cost."""
         generator, count = torch.Generator(self._device).manual_seed(seed), self._parts
         count = count if spent >= 0.15 else -(-count // 2)
-        sources = [self._sources[(count * step + i) % len(self._sources)] for i in range(count)]
-        batches = [s.draw(-(-self._pixels // math.prod(s.side)), generator) for s in sources]
-        return [functools.partial(self._loss, batch, count) for batch in batches]
+        losses = []
+        for turn in range(count * step, count * step + count):
+            source = self._sources[turn % len(self._sources)]
+            batch = source.draw(-(-self._pixels // math.prod(source.side)), generator)
+            losses.append(self._loss_of(self._padded(batch), id(source), count))
+        return losses
 
-    def _loss(self, batch: Batch, count: int) -> torch.Tensor:
-        return batch.loss(self._denoised(self._denoise, batch, self._precision)) / count
+    def _loss_of(self, batch: Batch, source: int, count: int) -> Loss:
+        """Return a batch's loss. To be replayed, it moves into the tensors of its source's first."""
+        if self.replayable and source in self._fixed:
+            first, loss = self._fixed[source]
+            torch._foreach_copy_(first.tensors(), batch.tensors())
+            return loss
+        estimate = self._estimator(self._denoise, batch, self._precision)
+        self._fixed[source] = batch, lambda: batch.loss(estimate()) / count
+        return self._fixed[source][1]
 
     def gains(self) -> list[float]:
         """Return the gain on each held-out batch, in single precision."""
         return [
-            batch.gain(self._denoised(network.denoise, batch, torch.float32))
+            batch.gain(self._estimator(_denoised, self._padded(batch), torch.float32)())
             for batch in self._held_out
         ]
 
@@ -103,28 +112,40 @@ class CascadeLearner(Learner):
         found = (constrained(weights, self._design.channels) for weights in self._rounds)
         return [{name: a.numpy(force=True).copy() for name, a in each.items()} for each in found]
 
-    def _denoised(self, denoise: Any, batch: Batch, precision: torch.dtype) -> torch.Tensor:
-        """Mirror out crops that are smaller than a patch of the coarsest round, as restoring does."""
+    def _padded(self, batch: Batch) -> Batch:
+        """Mirror out inputs that are smaller than a patch of the coarsest round, as restoring does."""
         inputs, least = batch.inputs, self._design.least_side
         for axis, side in enumerate(batch.target.shape[1:-1], 1):
             if side < least:
                 index = np.pad(np.arange(side), (0, least - side), "symmetric").tolist()
                 inputs = [stack[*[slice(None)] * axis, index] for stack in inputs]
-        x = inputs[0]
-        places = grids(self._design, tuple(x.shape[1:-1]), namespace(x), x.dtype, x.device)
-        result = denoise(self._design, self._for(batch, precision), inputs, places)
-        return result[*map(slice, batch.target.shape)]
+        return batch._replace(inputs=inputs)
 
-    def _for(self, batch: Batch, precision: torch.dtype) -> list[network.Round]:
-        """Return the rounds for a batch's noise."""
-        design, rounds = self._design, list[network.Round]()
-        noises = {
-            n: PatchNoise.of(c, design.channels) for n, c in (batch.covariances or {}).items()
-        }
-        for weights, scale in zip(self._rounds, design.scales, strict=True):
-            weights = constrained(weights, design.channels)
-            weights = for_iterates(weights) if batch.iterates else without_iterates(weights)
-            if "U" in weights:
-                weights = adapted(weights, noises.get(scale, self._white))
-            rounds.append({n: a.to(precision) for n, a in weights.items()})
-        return rounds
+    def _estimator(self, denoise: Any, batch: Batch, precision: torch.dtype) -> Loss:
+        """Return the function that denoises a batch with the weights as they then are."""
+        design, x = self._design, batch.inputs[0]
+        places = grids(design, tuple(x.shape[1:-1]), namespace(x), x.dtype, x.device)
+        noises = [(batch.noises or {}).get(scale, self._white) for scale in design.scales]
+
+        def estimate() -> torch.Tensor:
+            rounds = list(map(for_variant if batch.variant else without_variant, self._rounds))
+            result = denoise(design, rounds, noises, batch.inputs, places, precision)
+            return result[*map(slice, batch.target.shape)]
+
+        return estimate
+
+
+def _denoised(
+    design: Design,
+    rounds: Sequence[network.Round],
+    noises: Sequence[PatchNoise],
+    inputs: Sequence[torch.Tensor],
+    places: Sequence[Grid],
+    precision: torch.dtype,
+) -> torch.Tensor:
+    ready = []
+    for weights, noise in zip(rounds, noises, strict=True):
+        weights = constrained(weights, design.channels)
+        weights = adapted(weights, noise) if "U" in weights else weights
+        ready.append({name: array.to(precision) for name, array in weights.items()})
+    return network.denoise(design, ready, inputs, places)

@@ -9,6 +9,7 @@ import scipy.ndimage
 
 from patchops._runtime import threads
 from patchops._runtime.checks import Array
+from patchops.cascade.conditioning import PatchNoise
 from patchops.operators.channels import LUMA
 from patchops.training._torch import torch
 from patchops.training.pool import Pool, crop_count, random_places, swappable_axes
@@ -25,16 +26,21 @@ class Batch(NamedTuple):
     """Stacks of crops with channels last, over the deviation of the noise in ``inputs[0]``.
 
     The other inputs are pilots. `levels` are those deviations, as shares of the range, and `excess` is
-    the variance of any noise in each target. For coloured noise, `covariances` has each crop's patch
-    covariance at each scale.
+    the variance of any noise in each target. For coloured noise, `noises` has each crop's at each scale.
+    A `variant` is for the model's second use, which has biases of its own.
     """
 
     inputs: list[torch.Tensor]
     target: torch.Tensor
     levels: torch.Tensor
     excess: torch.Tensor | None = None
-    covariances: dict[int, torch.Tensor] | None = None
-    iterates: bool = False
+    noises: dict[int, PatchNoise] | None = None
+    variant: bool = False
+
+    def tensors(self) -> list[torch.Tensor]:
+        """Return every tensor that the loss reads."""
+        noises = [part for noise in (self.noises or {}).values() for part in noise]
+        return [t for t in (*self.inputs, self.target, self.excess, *noises) if t is not None]
 
     def errors(self, estimates: torch.Tensor) -> torch.Tensor:
         """Return each crop's mean squared error; for noisy targets, an unbiased estimate of it."""
@@ -81,7 +87,9 @@ class Crops:
         self.side, self._noise, self._varied = side, noise / span, augment and not noise
         found = [((image - image.mean()) / span).astype(np.float32) for image in images]
         if self._varied:
-            sizes = [(image, scale) for image in found for scale in _SCALES]
+            sizes = [
+                (x, s) for x in found for s in _SCALES if (s * np.array(x.shape[:-1]) > side).all()
+            ]
             found += threads.ordered_map(lambda pair: shrunk(*pair), sizes, "scales")
         found = [image for image in found if np.greater_equal(image.shape[:-1], side).all()]
         shares = np.sqrt([image.size for image in found])  # Small scales must not be drowned.

@@ -114,17 +114,18 @@ def source_of(
     design: Design,
     rng: np.random.Generator,
     device: torch.device,
+    side: int = 0,
     **options: bool,
 ) -> Recordings:
-    """Return a source of the largest crops that all the recordings hold, up to the usual size."""
+    """Return a source of the largest crops that all the recordings hold, up to the usual size or `side`."""
     room, block = np.min([r.images[0].shape[:-1] for r in recordings], axis=0), max(design.scales)
     wanted = (PAIR_SIDES if recordings[0].spectrum else CROP_SIDES)[len(room)]
-    side = np.minimum(room, max(wanted, design.least_side)) // block * block
-    if side.min() < least_crop(design):
+    sides = np.minimum(room, max(wanted, side, design.least_side)) // block * block
+    if sides.min() < least_crop(design):
         raise ValueError(
             f"Training on pairs needs {least_crop(design)} pixels along every axis of each."
         )
-    return Recordings(recordings, design, tuple(side.tolist()), rng, device, **options)
+    return Recordings(recordings, design, tuple(sides.tolist()), rng, device, **options)
 
 
 def least_crop(design: Design) -> int:

@@ -1,7 +1,9 @@
 """The loop that trains every model: budget, schedule, held-out score and checkpoints."""
 
 import abc
+import collections
 import contextlib
+import functools
 import hashlib
 import json
 import os
@@ -19,13 +21,17 @@ from patchops._runtime import threads
 from patchops._runtime.checks import Array, number, whole_number
 from patchops._runtime.files import check_folder_of, replacing
 from patchops.training._torch import torch
+from patchops.training.muon import Muon
 
 Scores: TypeAlias = list[tuple[int, float]]
 Loss: TypeAlias = Callable[[], torch.Tensor]
+_Update: TypeAlias = Callable[[Sequence[Loss]], None]
 
 # The rate rises over the first steps, and falls to zero over this last share of the budget.
 _WARM_UP, _DECAY = 30, 0.7
 _SCORES, _CHECKPOINT_SECONDS = 10, 30
+# Libraries choose their kernels, and optimisers make their state, before a step can be recorded.
+_PLAIN_CALLS = 2
 
 
 class Learner(abc.ABC):
@@ -34,6 +40,8 @@ class Learner(abc.ABC):
     weights: dict[str, torch.Tensor]
     label = "held-out gain {:.2f} dB"
     greatest_norm: float | None = None  # Of a batch's gradient.
+    # On CUDA: whether `losses` returns the same few functions, which read the batch from fixed tensors.
+    replayable = False
 
     @abc.abstractmethod
     def optimisers(self) -> list[torch.optim.Optimizer]:
@@ -58,10 +66,8 @@ def muon_and_adam(
 
     Patches are so strongly correlated that a few directions would take all of Adam's step.
     """
-    return [
-        torch.optim.Muon(matrices, rate, weight_decay=0.01, ns_steps=4),
-        torch.optim.Adam(others, betas=(0.9, 0.98), eps=1e-12, fused=True),
-    ]
+    options = {"betas": (0.9, 0.98), "eps": 1e-12, "capturable": matrices[0].is_cuda}
+    return [Muon(matrices, rate), torch.optim.Adam(others, fused=True, **options)]
 
 
 @dataclass(frozen=True)
@@ -109,16 +115,18 @@ def train(learner: Learner, budget: Budget, seed: int, run: str) -> Scores:
     with _one_thread_an_operation(), bar, threads.silent():
         step, seconds, scores = _resumed(budget.checkpoint, run, learner, optimisers)
         groups = [(group, group["lr"]) for each in optimisers for group in each.param_groups]
+        for group, _ in groups:  # A replayed step finds its rate on the device.
+            group["lr"] = group["params"][0].new_zeros(())
+        update: _Update = functools.partial(_update, learner, optimisers)
+        update = _replayed(update) if learner.replayable else update
         scores = scores or [(0, score())]
         began, saved = time.perf_counter() - seconds, seconds
         while (spent := budget.spent(step, seconds)) < 1:
             step += 1
             for group, full in groups:
-                group["lr"] = full * min(step / _WARM_UP, 1) * min((1 - spent) / _DECAY, 1)
+                group["lr"].fill_(full * min(step / _WARM_UP, 1) * min((1 - spent) / _DECAY, 1))
             draw = int(np.random.default_rng([seed, step]).integers(2**63))
-            _set_gradients(learner, learner.losses(step, spent, draw))
-            for optimiser in optimisers:
-                optimiser.step()
+            update(learner.losses(step, spent, draw))
             seconds = time.perf_counter() - began
             now = min(budget.spent(step, seconds), 1)
             if int(_SCORES * now) > int(_SCORES * spent):
@@ -144,7 +152,24 @@ def _one_thread_an_operation() -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def _set_gradients(learner: Learner, losses: Sequence[Loss]) -> None:
+def _replayed(update: _Update) -> _Update:
+    """Record each kind of step as a CUDA graph. Launching its small kernels takes longer than they run."""
+    calls, graphs = collections.Counter[Any](), {}
+
+    def replay(losses: Sequence[Loss]) -> None:
+        calls[key := tuple(losses)] += 1
+        if calls[key] <= _PLAIN_CALLS:
+            return update(losses)
+        if key not in graphs:
+            graphs[key] = torch.cuda.CUDAGraph()
+            with torch.cuda.graph(graphs[key]):
+                update(losses)
+        graphs[key].replay()
+
+    return replay
+
+
+def _update(learner: Learner, optimisers: list[Any], losses: Sequence[Loss]) -> None:
     weights = list(learner.weights.values())
 
     def of_part(loss: Loss) -> tuple[torch.Tensor, ...]:
@@ -155,13 +180,18 @@ def _set_gradients(learner: Learner, losses: Sequence[Loss]) -> None:
         finally:
             torch.set_flush_denormal(False)
 
-    for weight, (first, *others) in zip(
-        weights, zip(*threads.ordered_map(of_part, losses), strict=True), strict=True
-    ):
-        # A batch that overflows adds nothing. Testing for it would make a GPU wait.
-        weight.grad = sum(others, first).nan_to_num(0, 0, 0).contiguous()
+    first, *others = (
+        torch.cat([gradient.ravel() for gradient in part])
+        for part in threads.ordered_map(of_part, losses)
+    )
+    # A batch that overflows adds nothing. Testing for it would make a GPU wait.
+    gradients = sum(others, first).nan_to_num(0, 0, 0).split([w.numel() for w in weights])
+    for weight, gradient in zip(weights, gradients, strict=True):
+        weight.grad = gradient.view(weight.shape)
     if learner.greatest_norm:
         torch.nn.utils.clip_grad_norm_(weights, learner.greatest_norm)
+    for optimiser in optimisers:
+        optimiser.step()
 
 
 def _save(path: Any, run: str, learner: Learner, optimisers: list[Any], progress: Any) -> None:

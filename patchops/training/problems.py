@@ -17,8 +17,8 @@ from patchops.training.draws import Draws, Grid
 
 # How often each family is drawn. Some need two axes, and the scanners one channel too.
 FAMILIES = {"Gaussian": 2, "scattered": 2, "holes": 1, "high-pass": 1}
-_OF_IMAGES = {"shake": 5, "disc": 1, "line": 1, "decimation": 2}
-_OF_GREY_IMAGES = {"CT": 1, "MRI": 1}
+_OF_IMAGES = {"shake": 5, "disc": 1, "line": 1, "decimation": 4}
+_OF_GREY_IMAGES = {"CT": 2, "MRI": 2}
 
 
 class RandomProblem(NamedTuple):
@@ -83,13 +83,14 @@ def _operator(family: str, shape: Grid, draw: Draws) -> Any:
         known = relief <= np.quantile(relief, draw.uniform(share, 0.95))
         return pylops.Diagonal(np.broadcast_to(1.0 * known[..., None], shape).ravel())
     factor = draw.pick([2, 2, 3, 4]) if family == "decimation" else 1
-    kernel = _kernel(family, len(sides), factor, draw)
+    kernel = random_kernel(family, len(sides), factor, draw)
     boundary: Any = draw.pick(["periodic", "reflect"]) if factor == 1 else "reflect"
     blur = Blur(shape, kernel / kernel.sum(), boundary=boundary, factor=factor, channel_axis=-1)
     return pylops.Identity(shape) - blur if family == "high-pass" else blur
 
 
-def _kernel(family: str, ndim: int, factor: int, draw: Draws) -> Array:
+def random_kernel(family: str, ndim: int, factor: int, draw: Draws) -> Array:
+    """Return the taps of a blur of this family, before decimation by `factor`, with any sum."""
     if family == "shake":
         path = np.cumsum(np.cumsum(0.05 * draw.white((80, 2)), 0) + 0.1 * draw.white((2,)), 0)
         path -= path.mean(0)

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from patchops._runtime.checks import Array
+from patchops.cascade.conditioning import PatchNoise
 from patchops.cascade.design import Design
 from patchops.operators.spectrum import NoiseSpectrum, lag_covariances, lag_table
 from patchops.training._torch import torch
@@ -30,7 +31,10 @@ class Recording(NamedTuple):
 
 
 class Recordings:
-    """Draws crops of recordings, each with the covariance of its noise if they have spectra."""
+    """Draws crops of recordings, each with the covariance of its noise if they have spectra.
+
+    If `remixed`, half of the crops get their noise on another's target, so that none is learned by heart.
+    """
 
     def __init__(
         self,
@@ -41,12 +45,14 @@ class Recordings:
         device: torch.device,
         *,
         augment: bool = True,
-        iterates: bool = False,
+        variant: bool = False,
+        remixed: bool = False,
     ) -> None:
         def on_device(array: Array, dtype: torch.dtype = torch.float32) -> torch.Tensor:
             return torch.tensor(np.asarray(array), dtype=dtype, device=device)
 
-        self.side, self._channels, self._iterates = side, design.channels, iterates
+        self.side, self._channels, self._variant = side, design.channels, variant
+        self._remixed = remixed
         stacks = [np.concatenate(recording.images, -1) for recording in recordings]
         places = random_places(
             stacks, side, [crop_count(stacks) // len(stacks) + 1] * len(stacks), rng
@@ -70,13 +76,14 @@ class Recordings:
         """Return a batch."""
         crops, owners, turn = self._pool.draw(count, generator)
         target, *inputs = (part.contiguous() for part in crops.split(self._channels, -1))
-        covariances = {
-            scale: lags[owners[:, None, None], self._between[turn]]
-            .transpose(2, 3)
-            .flatten(3)
-            .flatten(1, 2)
-            for scale, lags in self._lags.items()
-        }
-        return Batch(
-            inputs, target, self._levels[owners], None, covariances or None, self._iterates
-        )
+        levels, half = self._levels[owners], count // 2 * self._remixed
+        if half:
+            ratios = (levels[-half:] / levels[:half]).reshape(half, *[1] * (target.ndim - 1))
+            other = ratios * target[-half:].flip(1)
+            inputs[0][:half] += other - target[:half]
+            target[:half] = other
+        noises = {}
+        for scale, lags in self._lags.items():
+            blocks = lags[owners[:, None, None], self._between[turn]].transpose(2, 3)
+            noises[scale] = PatchNoise.of(blocks.flatten(3).flatten(1, 2), self._channels)
+        return Batch(inputs, target, levels, None, noises or None, self._variant)

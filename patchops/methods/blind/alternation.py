@@ -26,11 +26,16 @@ _COARSEST, _TURNS, _LAST_TURNS, _KERNEL_STEPS = 5, 5, 8, 25
 
 
 class Start(NamedTuple):
-    """An odd support, a penalty on the kernel's gradient, and the share of its peak that is pruned."""
+    """An odd support, a penalty on the kernel's gradient, and the share of its peak that is pruned.
+
+    `sparsity` weighs the pixels that depart from the background, beside the edges. Without it, a
+    smeared line passes for a sharp band.
+    """
 
     support: int
     smoothness: float
     pruning: float
+    sparsity: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,7 @@ class Alternation:
             known = _shrunk(self.known.astype(np.float32), zoom) > 1 - 1e-2
             level = _Level(_shrunk(self.regions, zoom), known, side, self.prior)
             for _ in range(_TURNS if coarseness else _LAST_TURNS):
-                edges = level.image_step(kernel, float(next(weights)))
+                edges = level.image_step(kernel, float(next(weights)), start.sparsity)
                 kernel = level.kernel_step(edges, kernel, start.smoothness, self.kernel_prior)
                 kernel = _tidied(kernel, start.pruning)
         return kernel
@@ -70,6 +75,7 @@ class _Level:
         self._data = _wrapped_around(regions, self._grid)
         self._known = np.pad(known, [(0, m) for m in np.subtract(self._data.shape, known.shape)])
         self._pairs = np.stack([self._known & np.roll(self._known, -1, axis) for axis in (0, 1)])
+        self._background = _Background(np.median(regions, axis=(0, 1)))
         patch_shape = prior.patch_shape
         P = PatchExtraction(self._data.shape, (*patch_shape, 1), boundary="periodic")
         self._prior, self._P, self._size = _Centred(prior), P, prior.patch_size
@@ -78,10 +84,10 @@ class _Level:
             np.abs(self._spectrum(np.ones((*patch_shape, 1), np.float32))) ** 2 / self._size
         )
 
-    def image_step(self, kernel: Array, weight: float) -> Array:
+    def image_step(self, kernel: Array, weight: float, sparsity: float) -> Array:
         """Return the salient gradients of x, and predict from x the data that is not known."""
         transfer = self._transfer(kernel)
-        power, differences = np.abs(transfer) ** 2, self._size - self._means
+        power, differences = np.abs(transfer) ** 2, self._size - self._means + bool(sparsity)
         share = 4 / self._size  # So that weights mean the same for any patch as for 2x2.
         rho = share * 4 * weight * tuned.BLIND_GROWTH ** np.arange(20.0)
         rho = rho[: max(np.count_nonzero(rho < share * tuned.BLIND_LAST_RHO), 1)].tolist()
@@ -98,9 +104,10 @@ class _Level:
                 seen = transfer.conj() * self._spectrum(self._data)
             return self._image(spectrum).ravel()
 
-        term = Term(self._prior, self._P, weight=share * weight)
+        terms = [Term(self._prior, self._P, weight=share * weight)]
+        terms += [Term(self._background, weight=sparsity * weight)] if sparsity else []
         solver = HQS(rho=rho, tol=0, step=step, track_objective=False)
-        x = solver.solve(LeastSquares(self._data), [term], x0=self._image(spectrum).ravel()).x
+        x = solver.solve(LeastSquares(self._data), terms, x0=self._image(spectrum).ravel()).x
         edges = _gradients(x.reshape(self._data.shape))
         return edges * (np.sum(edges**2, 0) > 2 * share * weight / (tuned.BLIND_GROWTH * rho[-1]))
 
@@ -171,6 +178,17 @@ class _Centred(PatchPrior):
     def prox_patches(self, patches: Array, tau: float) -> Array:
         centred = patches @ self._centring
         return patches + (self._prior.prox_patches(centred.copy(), tau) - centred) @ self._centring
+
+
+@dataclass(frozen=True)
+class _Background:
+    """The prox of the count of pixels that differ from their region's `level`."""
+
+    level: Array
+
+    def prox(self, x: Array, tau: float) -> Array:
+        pixels = x.reshape(-1, len(self.level))
+        return np.where((pixels - self.level) ** 2 > 2 * tau, pixels, self.level).ravel()
 
 
 @dataclass(frozen=True)

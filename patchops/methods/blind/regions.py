@@ -40,6 +40,14 @@ class Regions(NamedTuple):
         return cls(np.stack(list(map(nearest_known, pixels, missing))), ~missing)
 
 
+class View(NamedTuple):
+    """Regions in grey and unit contrast, along a last axis, with a draw of their noise."""
+
+    grey: Array
+    known: Array
+    noise: Array
+
+
 def edge_measures(grey: Array, known: Array, width: int = 2) -> tuple[float, float]:
     """Return the energy and the kurtosis of an image's curvature, each in its poorest direction.
 

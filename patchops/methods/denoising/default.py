@@ -95,7 +95,7 @@ class Trained(Denoiser):
             spectrum=bool(spectrum),
             volume=volume,
             iterates=self._iterates and not spectrum,
-            large=self._large and colour != self._closing and not (spectrum or volume),
+            large=self._large and not (spectrum or volume),
         )
         if not colour:
             return cascade.denoise(image, sigma, context)

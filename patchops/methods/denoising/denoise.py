@@ -78,8 +78,9 @@ def denoise(
         Treat the slices along a volume's first axis as separate images, with one noise and scale.
     time_axis : int, optional
         The axis of a series: time, or any other along which frames show one scene, such as diffusion
-        directions. Each frame then gains from the others. The noise must be independent between frames,
-        and a model's `psd` is that of one. A `prior` gets images as one volume with time first; of
+        directions. Each frame then gains from the others. Stated noise is independent between frames,
+        and a model's `psd` is that of one; with no sigma, a fixed pattern is removed too.
+        A `prior` gets images as one volume with time first; of
         volumes, it gets the local principal components.
     channel_axis : int, optional
         The axis of channels, if there is one.
@@ -143,7 +144,7 @@ def denoise(
         series=series,
         missing=missing,
     )
-    task = kind(denoiser, models=True, noise_scale=noise_scale)
+    task = kind(denoiser, models=True, noise_scale=noise_scale, blind=sigma is None)
     result = front_end.run(task, pixels, sigma, weight)
     if weight is CURVE:
         return result

@@ -12,22 +12,16 @@ from patchops._frontend.holes import nearest_known
 from patchops._frontend.outliers import without_outliers
 from patchops._runtime.checks import Array, caller_axes, method_axes, number
 from patchops.formulations.arguments import checked_start
-from patchops.formulations.distributions import white_noise
 from patchops.formulations.initialisation import initialised
 from patchops.formulations.problem import Problem
 from patchops.formulations.sampling_grid import sampling_grid
 from patchops.formulations.scale import Scale
-from patchops.formulations.weight import PROBE_SEED
 from patchops.methods import tuned
-from patchops.methods.inverse.diagnosis import deviation
 from patchops.methods.inverse.highlights import with_highlights
 from patchops.methods.inverse.options import Options
-from patchops.methods.inverse.reconstruction import reconstruct
+from patchops.methods.inverse.residuals import with_found_noise
 from patchops.noise.estimation import noise_model
 from patchops.noise.model import NoiseModel
-from solvers.linear import squared_norm
-
-_MOST_ROUNDS, _SETTLED, _PROBE_STEP = 5, 1.1, 0.3
 
 
 def prepared(
@@ -105,7 +99,7 @@ def _from_fit(
         limits = options.limits_for(data.noise, method_axes(data.values, data.axis), None)
     start = start if x0 is None else checked_start(x0, problem)
     unit = replace(problem, start=start, limits=limits).normalised(scale)
-    return _with_found_level(unit, options) if blind else unit
+    return with_found_noise(unit, options) if blind else unit
 
 
 def estimated_noise(pixels: Array, options: Options, blurred: bool) -> NoiseModel:
@@ -129,32 +123,3 @@ def measured_scale(pixels: Array, noise: Any, options: Options, data_range: floa
         pixels = scipy.ndimage.gaussian_filter(pixels.astype(float), width, axes=space)
         scale = Scale.of(pixels, noise := model.scaled(1 / 4), data_range)
     return scale.by_channel(pixels, noise) if options.scales_channels else scale
-
-
-def _with_found_level(problem: Problem, options: Options) -> Problem:
-    """Return the problem with the σ for which ``σ² = |residual|² / (measurements - degrees of freedom)``.
-
-    That is MacKay's (1992) condition for the likeliest noise. It is iterated from the misfit of the
-    smooth start, and the degrees of freedom come from the response to a random probe.
-    """
-    data, quick = problem.likelihood, replace(options, quality="fast")
-    known = np.broadcast_to(data.known, data.values.shape)
-    probe = known * white_noise(np.random.default_rng(PROBE_SEED), data.values)
-
-    level = deviation((problem.measured(problem.start) - data.values)[known], options.robust)
-    for _ in range(_MOST_ROUNDS):
-        if level <= data.least:
-            break
-        step, previous = _PROBE_STEP * level, level
-        predicted, moved = (
-            problem.measured(
-                reconstruct(problem.with_data(noise=level * data.unit, values=v), quick, 1)
-            )
-            for v in (data.values, data.values + step * probe)
-        )
-        followed = float(np.vdot(probe, moved - predicted).real) / (step * squared_norm(probe))
-        misfit = deviation((predicted - data.values)[known], options.robust)
-        level = misfit / math.sqrt(max(1 - followed, 0.02))
-        if previous / _SETTLED < level < previous * _SETTLED:
-            break
-    return problem.with_data(noise=options.noise_scale * level * data.unit)

@@ -29,7 +29,8 @@ class Deconvolution(InverseTask):
         super().__init__(options, max(kernel.shape))
         self._kernel, self._factor, self._boundary = kernel, factor, boundary
         self.periodic = boundary == "periodic"
-        self.is_blurred = self.meets_padding = factor == 1
+        self.meets_padding = factor == 1
+        self.is_blurred = factor == 1 and len(np.flatnonzero(kernel)) > 1
 
     def on_part(self) -> InverseTask:
         """Return the task for a part, which does not wrap around on itself."""

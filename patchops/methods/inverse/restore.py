@@ -65,7 +65,7 @@ def restore(
         The noise's standard deviation in the data's units: one number, or one a measurement. For
         complex data, that of each of its two parts. Or a model of the noise in the data. None or a kind
         estimates it as `deblur` does, if the data is a blurred, masked or decimated image. In other
-        data, None finds the level of white noise from the fit, which takes a few quick solves.
+        data, None finds the levels of white noise from the fit, which takes a few quick solves.
     shape : tuple of int, optional
         The image's shape, unless the operator's ``dims`` give it.
     x0 : array_like, optional

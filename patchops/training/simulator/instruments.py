@@ -70,6 +70,9 @@ def _photons(r: Recording, draw: Draws) -> Recording:
     brightness /= brightness.max()
     background = draw.log(0.002, 0.3) * (not draw.one_in(4))
     light = brightness * (r.clean ** draw.pick([1, 1, 2.2]) + background)
+    if channels == 1 and light.ndim == 3 and draw.one_in(6):  # Under a mosaic of filters.
+        filters = draw.rng.uniform(0.2, 1, (*[draw.pick([2, 2, 2, 3, 4])] * 2, 1))
+        light = light * filters[np.ix_(*(np.arange(n) % len(filters) for n in light.shape[:2]))]
     peak /= np.sqrt(brightness.min())
     r = steps.photons(Recording.of(light), draw, peak)
     if draw.one_in(5):  # A photomultiplier's gain varies from photon to photon.
@@ -93,12 +96,12 @@ def _speckle(r: Recording, draw: Draws) -> Recording:
     """Radar, in intensity or in amplitude, or a render by path tracing."""
     shape = r.clean.shape[:-1]
     light = r.clean ** draw.pick([1, 1, 2.2]) + draw.log(0.005, 0.2)
-    if draw.one_in(5):  # Lamps.
-        light *= np.where(field(shape, draw.log(4, 12), draw) > 2.3, draw.log(10, 300), 1)[
-            ..., None
-        ]
+    lamps = draw.one_in(3) & (field(shape, draw.log(4, 12), draw) > 2.3)[..., None]
+    light = np.where(lamps, draw.log(10, 300) * draw.pick([1, light]), light)
     blur = spectra.smoothed(shape, draw) ** 0.3 if draw.one_in(4) else None
     r = steps.speckle(Recording.of(light), draw, draw.pick([1, draw.log(1, 100)]), blur)
+    if draw.one_in(2):  # A ray that meets a lamp at once brings no noise.
+        r = replace(r, noisy=np.where(lamps, r.clean, r.noisy), valid=r.valid & ~lamps)
     return steps.compressed_speckle(r, np.sqrt, "speckle") if draw.one_in(3) else r
 
 

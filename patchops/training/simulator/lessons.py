@@ -30,6 +30,7 @@ from patchops.training.draws import Draws, Grid
 from patchops.training.scenes import Scenes
 from patchops.training.simulator.instruments import pick_family, record
 from patchops.training.simulator.steps import Recording
+from patchops.training.simulator.trials import of_pattern
 from patchops.training.simulator.truth import level_table, simplest_law
 
 # Noise below this share of the range cannot be seen; nor can it below this share of the scene's power.
@@ -65,7 +66,11 @@ def draw_lessons(
     name, blurred = pick_family(shape, channels, draw, without), draw.one_in(8)
     named = draw.one_in(8)
     name = "faint" if name == "clean" and (blurred or named) else name
-    r = record(name, scenes, shape, channels, draw, blurred)
+    if draw.one_in(4) and not without:
+        r = of_pattern(name, scenes, shape, channels, draw, blurred).recording
+        named = named and bool(r.noise.any())
+    else:
+        r = record(name, scenes, shape, channels, draw, blurred)
     if (
         channels > 1 and r.law != "rician" and draw.one_in(10)
     ):  # Channels need not share their units.

@@ -27,21 +27,25 @@ class Trial(NamedTuple):
 def draw_trial(scenes: Scenes, draw: Draws, blurred: bool = False) -> Trial:
     """Draw a scene and record it. A `blurred` one always has some noise."""
     shape, channels = _geometry(draw)
-    family, layers = pick_family(shape, channels, draw), []
+    family = pick_family(shape, channels, draw)
     if draw.one_in(2):
-        layers = [draw.pick([*LAYERS, "photograph"]) for _ in range(draw.pick([1, 2]))]
-        family = draw.pick(
-            ["clean"] * 2 + ["faint", "white", "white", "photons", "photons", family]
-        )
-    elif len(shape) == 2 and draw.one_in(4):  # Real cameras are the commonest source of all.
+        return of_pattern(family, scenes, shape, channels, draw, blurred)
+    if len(shape) == 2 and draw.one_in(4):  # Real cameras are the commonest source of all.
         family = "camera"
     family = "faint" if family == "clean" and blurred else family
-    if not layers:
-        return Trial(record(family, scenes, shape, channels, draw, blurred), family, layers)
+    return Trial(record(family, scenes, shape, channels, draw, blurred), family, [])
+
+
+def of_pattern(
+    family: str, scenes: Scenes, shape: Grid, channels: int, draw: Draws, blurred: bool
+) -> Trial:
+    """Compose a pattern. It is mostly recorded with little or plain noise, and else by `family`."""
+    layers = [draw.pick([*LAYERS, "photograph"]) for _ in range(draw.pick([1, 2]))]
+    family = draw.pick(["clean"] * 2 + ["faint", "white", "white", "photons", "photons", family])
+    family = "faint" if family == "clean" and blurred else family
     planes = 3 if family == "camera" else channels
-    scene = composed(
-        shape, planes, draw, layers, functools.partial(scenes.draw, shape, planes, draw, True)
-    )
+    photograph = functools.partial(scenes.draw, shape, planes, draw, True)
+    scene = composed(shape, planes, draw, layers, photograph)
     return Trial(recorded(family, scene, channels, draw, blurred), family, layers)
 
 

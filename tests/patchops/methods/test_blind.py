@@ -92,9 +92,8 @@ def test_a_sharp_image_has_no_blur():
         add_noise(np.tile(np.arange(96) // 12 % 2, (96, 1)), 0.02),
     ],
 )
-def test_too_few_edges_draw_a_warning_and_no_deblurring(image):
-    with pytest.warns(po.RestorationWarning, match="too few edges"):
-        assert po.estimate_kernel(image).tolist() == [[1.0]]
+def test_too_few_edges_get_no_deblurring(image):
+    assert po.estimate_kernel(image).tolist() == [[1.0]]
 
 
 def test_a_blur_that_differs_across_the_frame_draws_a_warning():

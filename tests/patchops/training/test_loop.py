@@ -13,6 +13,7 @@ from patchops.training import loop, ridge
 from patchops.training._torch import torch
 from patchops.training.cascade import CascadeLearner
 from patchops.training.crops import Crops
+from patchops.training.muon import Muon
 from patchops.training.recordings import Recording, Recordings
 from tests.helpers import add_noise, astronaut, camera, normal, random_rounds
 
@@ -91,14 +92,46 @@ def test_a_step_reads_nothing_on_the_host(monkeypatch):
     pairs = [Recording.of(image, image + normal(*image.shape), spectrum)]
     sources = [
         Crops([image], (16, 16), 255, (0.1, 0.2), rng, meta, augment=True),
-        Recordings(pairs, design, (16, 16), rng, meta, iterates=True),
+        Recordings(pairs, design, (16, 16), rng, meta, variant=True, remixed=True),
     ]
     held_out = [sources[0].draw(1, torch.Generator(meta))]
     learner = CascadeLearner(
         design, random_rounds(design, letters="Ue"), sources, held_out, 1, pixels=512
     )
-    loop._set_gradients(learner, learner.losses(1, 0.5, 0))
+    loop._update(learner, learner.optimisers()[:1], learner.losses(1, 0.5, 0))
     assert {weight.grad.device for weight in learner.weights.values()} == {meta}
+
+
+def test_stacked_muon_takes_the_steps_of_pytorchs():
+    starts = [normal(*shape, seed=k) for k, shape in enumerate([(8, 20), (30, 8), (8, 20)])]
+    ours, theirs = ([torch.tensor(x, dtype=torch.float32) for x in starts] for _ in range(2))
+    optimisers = Muon(ours, 0.1), torch.optim.Muon(theirs, 0.1, weight_decay=0.01, ns_steps=4)
+    for step in range(5):
+        for k, (a, b) in enumerate(zip(ours, theirs, strict=True)):
+            a.grad = b.grad = torch.tensor(normal(*a.shape, seed=9 * step + k), dtype=a.dtype)
+        for optimiser in optimisers:
+            optimiser.step()
+    for a, b, start in zip(ours, theirs, starts, strict=True):
+        assert np.linalg.norm(a - b) < 0.04 * np.linalg.norm(b.numpy() - start)
+
+
+def test_remixed_crops_keep_their_noise_and_get_other_targets():
+    design, noise = Design((4, 4), 1, (1,)), normal(16, 16, 1).astype("f4")
+    pairs = [
+        Recording([x / level, x / level + noise], level)
+        for x, level in [(0 * noise + 6, 2), (0 * noise + 12, 3)]
+    ]
+    source = Recordings(
+        pairs, design, (16, 16), np.random.default_rng(0), CPU, augment=False, remixed=True
+    )
+    batch = source.draw(40, torch.Generator())
+    assert_allclose(batch.inputs[0] - batch.target, np.stack([noise] * 40), atol=1e-5)
+    found = zip(
+        batch.levels.tolist(),
+        (batch.target[:, 0, 0, 0] * batch.levels).round().tolist(),
+        strict=True,
+    )
+    assert set(found) == {(2, 6), (2, 12), (3, 6), (3, 12)}
 
 
 def test_a_turned_crop_comes_with_the_covariance_of_its_own_noise():
@@ -108,9 +141,9 @@ def test_a_turned_crop_comes_with_the_covariance_of_its_own_noise():
     pair = Recording.of(0 * noise, noise, po.NoiseSpectrum.of(noise))
     batch = Recordings([pair], design, (160, 160), rng, CPU).draw(24, torch.Generator())
     P = po.PatchExtraction((160, 160, 2), (3, 3), channel_axis=-1)
-    for crop, told in zip(batch.inputs[0].numpy(), batch.covariances[1].numpy(), strict=True):
+    for crop, told in zip(batch.inputs[0].numpy(), batch.noises[1].covariance.numpy(), strict=True):
         assert_allclose(np.cov((P @ crop).reshape(P.n_patches, -1).T), told, atol=0.08)
-    assert len(np.unique(batch.covariances[1].numpy().round(3), axis=0)) == 4
+    assert len(np.unique(batch.noises[1].covariance.numpy().round(3), axis=0)) == 4
 
 
 def test_crops_are_windows_of_the_images_in_noise_of_deviation_1():
