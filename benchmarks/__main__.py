@@ -7,6 +7,7 @@ import click
 from benchmarks import (
     ablations,
     blind_blur,
+    convex,
     denoising,
     filters,
     formulations,
@@ -46,6 +47,8 @@ SECTIONS = _by_name(
     denoising.variants,
     formulations.formulations,
     formulations.at_convergence,
+    convex.convex,
+    solving.solvers,
     filters.paper,
     filters.nlm_speed,
     inverse.inverse,
@@ -86,7 +89,6 @@ PURPOSES = {
     filters.pog_speed: "pog_nlm beside dense EM",
     own_priors.weights: 'the loss of weight="auto" to the best weight',
     own_priors.forwarding: "the time of a user's prior over ours",
-    solving.solvers: "ADMM beside PyProximal's solvers, on the same problem",
     denoising.noise_level: "the error of estimate_sigma",
 }
 TOOLS = _by_name(*PURPOSES)

@@ -37,7 +37,7 @@ def priors(training):
 
 
 def estimate(formulation, Solver, prior, steps, stride, y, operator, sigma, weight):
-    P = po.PatchExtraction(y.shape, 8, stride=stride)
+    P = po.PatchExtraction(y.shape, 8, stride=stride, boundary="reflect")
     if formulation == "average":
         return po.average_patches(y, sigma, prior, P, weight=weight)
     share = stride**2 / 64
@@ -89,7 +89,7 @@ def at_convergence(run):
     images = [(x[:128, :128] if run.quick else x).astype(np.float32) for x in run.images("Set12")]
 
     def solved(formulation, prior, y, operator, sigma, weight):
-        P = po.PatchExtraction(y.shape, 8, stride=3)
+        P = po.PatchExtraction(y.shape, 8, stride=3, boundary="reflect")
         low = scipy.ndimage.gaussian_filter(y, 3) if formulation is po.synthesis_map else 0
         result = formulation(y - low, sigma, prior, P, weight=weight * 9 / 64)
         return dataclasses.replace(result, image=low + result.image)

@@ -1,5 +1,6 @@
 """Today's code beside the last release's, each in a process of its own. It needs the git history."""
 
+import contextlib
 import functools
 import io
 import multiprocessing
@@ -17,7 +18,7 @@ from benchmarks.inverse import Case, all_cases, scan
 from benchmarks.protocol import add_noise, psnr, table
 from benchmarks.scanners import projection_matrix
 
-RELEASE, ROOT = "029138a", Path(__file__).parents[1]
+RELEASE, ROOT = "17646f0", Path(__file__).parents[1]
 
 
 @functools.cache
@@ -43,12 +44,19 @@ def _process(source):
     return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), exec, (first,))
 
 
-def release(run):
+@contextlib.contextmanager
+def processes():
+    """Yield a process that runs the release, and one that runs today's code."""
     command = ["git", "archive", RELEASE, "patchops", "solvers"]
     archive = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
     with tempfile.TemporaryDirectory() as folder, _process(folder) as then, _process(ROOT) as now:
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
+        yield then, now
+
+
+def release(run):
+    with processes() as (then, now):
 
         def row(name, quality):
             def both(index):

@@ -1,148 +1,168 @@
-"""Our ADMM beside PyProximal's solvers, and synthesis beside analysis, on one l1-DCT problem.
+"""Our default solves beside their peers: the time to come within 1e-4 of the same optimum.
 
-The problem is well conditioned, so every solver needs few steps. PyProximal's solvers get their
-best step of three. They run once on our threaded P and prox, and once on stock parts: a sparse
-matrix, PyLops' DCT and PyProximal's L1.
+Ours is timed as a whole call, to the end that its duality gap certifies. A peer gets the best of several
+steps, and is stopped as soon as it is within that distance, which it could not know.
 """
 
-import functools
+import itertools
+import math
 import time
 
 import numpy as np
 import pylops
 import pyproximal
-from pyproximal.optimization.primal import ADMML2, LinearizedADMM
+import scipy.ndimage
+import scipy.sparse.linalg
 from pyproximal.optimization.primaldual import PrimalDual
+from skimage.restoration import denoise_tv_chambolle
 
 import patchops as po
-from benchmarks.protocol import add_noise, in_new_process, table
+from benchmarks.protocol import add_noise, race, table
+from patchops.solvers import QuasiNewton
 
-SIGMA, STRENGTH, WEIGHT, GAP = 25 / 255, 0.6, 1 / 64, 1e-4
+GAP, PATIENCE = 1e-4, 30
 
 
 class _Finished(Exception):
     pass
 
 
-class _Stopwatch:
-    """A callback that stops a solver at the wanted gap, and does not count its own time."""
+def _time_to(objective, optimum, solves, patience):
+    """Return the least time that any ``solve(callback)`` takes, without the callback's own."""
 
-    def __init__(self, objective, optimum, patience):
-        self.objective, self.optimum, self.patience = objective, optimum, patience
-
-    def time(self, solve):
-        self.elapsed, self.resumed = 0.0, time.perf_counter()
-        try:
-            solve(self)
-        except _Finished:
-            if self.gap <= GAP:
-                return self.elapsed
-        return np.inf
-
-    def __call__(self, x):
-        self.elapsed += time.perf_counter() - self.resumed
-        self.gap = self.objective(x) / self.optimum - 1
-        if self.gap <= GAP or self.elapsed > self.patience:
+    def watch(x):
+        nonlocal elapsed, resumed, best
+        elapsed += time.perf_counter() - resumed
+        if elapsed < best and objective(x) <= optimum * (1 + GAP):
+            best = elapsed
+        if elapsed >= min(best, patience):
             raise _Finished
-        self.resumed = time.perf_counter()
+        resumed = time.perf_counter()
+
+    best = math.inf
+    for solve in solves:
+        elapsed, resumed = 0.0, time.perf_counter()
+        try:
+            solve(watch)
+        except _Finished:
+            continue
+    return best
 
 
-def ours(y, formulation=po.analysis_map, **options):
-    P, prior = po.PatchExtraction(y.shape, 8), po.TransformPrior((8, 8), STRENGTH / SIGMA)
-    solver = po.ADMM(track_objective=False, **options)
-    return formulation(y, SIGMA, prior, P, weight=WEIGHT, solver=solver)
+def tomography(x):
+    A, sigma = po.ParallelBeam(x.shape, 30), 0.3
+    y, G = np.random.default_rng(0).normal(A @ x, sigma), pylops.Gradient(x.shape, kind="forward")
+    prior = pyproximal.L21(2, 10.0)
+
+    def objective(v):
+        return np.sum((A.matvec(v) - y.ravel()) ** 2) / (2 * sigma**2) + prior(G.matvec(v))
+
+    def peer(ratio, scale):
+        """Its two blocks are scaled to like norms, as an expert would."""
+        factor = scale * math.sqrt(abs((A.H @ A).eigs(1)[0]) / 8)
+        K = pylops.VStack([A, factor * G], forceflat=True)
+        g = pyproximal.VStack(
+            [pyproximal.L2(b=y.ravel(), sigma=sigma**-2), pyproximal.L21(2, 10 / factor)],
+            nn=[y.size, 2 * x.size],
+        )
+        norm, free = factor * math.sqrt(8 + 8 / scale**2), pyproximal.Box()
+        return lambda watch: PrimalDual(
+            free,
+            g,
+            K,
+            np.zeros(x.size),
+            ratio / norm,
+            1 / (ratio * norm),
+            niter=10**5,
+            callback=watch,
+        )
+
+    peers = [peer(*steps) for steps in itertools.product((0.03, 0.1, 0.3), (1, 0.3))]
+    return po.analysis_map, (y, sigma, prior, G, A), objective, peers
 
 
-def _our_parts(y):
-    """Return our P and prox. Scaling the objective by σ² keeps its minimiser."""
-    return po.PatchExtraction(y.shape, 8), po.TransformPrior((8, 8), STRENGTH * SIGMA * WEIGHT)
+def sparse_coding(x):
+    """The 64 atoms of the DCT at every pixel, on the detail of an image."""
+    from sporco.admm.cbpdn import ConvBPDN
 
-
-def _stock_parts(y):
-    """Return the same from a sparse matrix, PyLops' DCT and PyProximal's l1 norm."""
-    P, prior = _our_parts(y)
-    transform = pylops.signalprocessing.DCT((P.n_patches, 8, 8), axes=(1, 2), workers=-1)
-    operator = transform @ pylops.MatrixMult(P.tosparse())
-    operator.forceflat = True
-    return operator, pyproximal.L1(np.tile(prior.weight, P.n_patches))
-
-
-def contenders(y):
-    """Return each solver's steps to try, and ``set_up()``, which gives ``solve(step, callback)``."""
-    x0, f = y.ravel(), pyproximal.L2(b=y.ravel())
-
-    def admm(relaxation):
-        return lambda _, stop: ours(y, relaxation=relaxation, callback=lambda state: stop(state.x))
-
-    def peer(name, parts):
-        P, g = parts(y)
-        return {
-            "PrimalDual": lambda s, stop: PrimalDual(
-                f, g, P, x0.copy(), tau=s / 64.5, mu=1 / s, niter=9999, callback=stop
-            ),
-            "LinearizedADMM": lambda s, stop: LinearizedADMM(
-                f, g, P, x0.copy(), tau=s, mu=s / 64.5, niter=9999, callback=stop
-            ),
-            "ADMML2": lambda s, stop: ADMML2(
-                g,
-                pylops.Identity(y.size),
-                x0,
-                P,
-                x0.copy(),
-                tau=s,
-                niter=9999,
-                callback=stop,
-                iter_lim=3,
-            ),
-        }[name]
-
-    found = {f"`ADMM(relaxation={a})`": ([None], functools.partial(admm, a)) for a in (1, 1.7)}
-    for label, parts in ("our P and prox", _our_parts), ("stock parts", _stock_parts):
-        for name in "PrimalDual", "LinearizedADMM", "ADMML2":
-            found[f"`{name}`, {label}"] = [16.0, 8.0, 32.0], functools.partial(peer, name, parts)
-    return found
-
-
-def take_three_steps(name, side):
-    steps, set_up = contenders(add_noise(np.zeros((side, side)), 25, 0))[name]
-    gaps = iter([2.0, 2.0, 1.0])
-    _Stopwatch(lambda x: next(gaps), 1.0, np.inf).time(functools.partial(set_up(), steps[0]))
-
-
-def solvers(run):
-    side = 64 if run.quick else 256
-    y = add_noise(run.images("Set12")[0][:side, :side], 25, 0)
-    P, prior = _our_parts(y)
-
-    def objective(x):
-        return np.sum((x.ravel() - y.ravel()) ** 2) / 2 + prior(P @ x.ravel())
-
-    optimum = objective(ours(y, tol=1e-6, relaxation=1.7, max_iter=400).image)
-    ready = {name: (steps, set_up()) for name, (steps, set_up) in contenders(y).items()}
-    times = dict.fromkeys(ready, np.inf)
-    for _ in range(3):
-        for name, (steps, solve) in ready.items():
-            for step in list(steps):
-                watch = _Stopwatch(objective, optimum, patience=min(times[name], 60))
-                if (took := watch.time(functools.partial(solve, step))) < times[name]:
-                    times[name], ready[name] = took, ([step], solve)
-
-    def rows():
-        for name, t in times.items():
-            code = f"from benchmarks.solving import *; take_three_steps({name!r}, {side})"
-            memory = "" if run.quick else round(in_new_process(code)[2])
-            yield name, t, t / times["`ADMM(relaxation=1)`"], memory
-
-    header = ["solver", "seconds", "ratio to the first", "peak MB"]
-    table(f"Time to a relative gap of {GAP:g}, {side}²; the best of three runs", header, rows())
-
-    def iteration(formulation):
-        return float(np.median(np.diff(ours(y, formulation, max_iter=20, tol=0).history.seconds)))
-
-    pairs = [(iteration(po.analysis_map), iteration(po.synthesis_map)) for _ in range(3)]
-    analysis, synthesis = np.median(pairs, axis=0)
-    table(
-        "One ADMM iteration",
-        ["analysis, ms", "synthesis, ms", "ratio"],
-        [[1e3 * analysis, 1e3 * synthesis, synthesis / analysis]],
+    y, weight = x - scipy.ndimage.gaussian_filter(x, 4, mode="wrap"), 0.05
+    P, prior = (
+        po.PatchExtraction(x.shape, 8, boundary="periodic"),
+        po.TransformPrior((8, 8), np.ones(64)),
     )
+    atoms = prior.transform.T.reshape(8, 8, 64)
+
+    def peer(watch):
+        options = {"MaxMainIter": 10**4, "RelStopTol": 0, "FastSolve": True, "AuxVarObj": True}
+        options |= {"Callback": lambda solver: watch(solver.Y), "Verbose": False}
+        ConvBPDN(atoms, y, weight, ConvBPDN.Options(options)).solve()
+
+    def objective(codes):
+        patches = codes.reshape(-1, 64) @ prior.transform
+        return np.sum((P.H @ patches - y) ** 2) / 2 + weight * np.abs(codes).sum()
+
+    return po.synthesis_map, (y, 1.0, prior, P, None, weight / 64), objective, [peer]
+
+
+def laplacian(x):
+    y, weight = add_noise(x, 25, 0), 30.0
+    prior = po.LaplacianPrior(po.SmoothingFilter(y, po.NLMKernel(h_range=0.5, h_space=3.0)))
+
+    def objective(v):
+        return np.sum((v - y.ravel()) ** 2) / 2 + weight * prior(v)
+
+    system = scipy.sparse.linalg.LinearOperator(
+        (y.size, y.size), lambda v: v + weight * prior.grad(v), dtype=float
+    )
+    peers = [
+        lambda watch: scipy.sparse.linalg.cg(system, y.ravel(), y.ravel(), rtol=0, callback=watch)
+    ]
+    return po.analysis_map, (y, 1.0, prior, None, None, weight), objective, peers
+
+
+def total_variation(x):
+    y, G, prior = (
+        add_noise(x, 25, 0),
+        pylops.Gradient(x.shape, kind="forward"),
+        pyproximal.L21(2, 0.1),
+    )
+
+    def objective(v):
+        return np.sum((v.ravel() - y.ravel()) ** 2) / 2 + prior(G.matvec(v.ravel()))
+
+    def peer(steps):
+        return lambda watch: watch(denoise_tv_chambolle(y, 0.1, eps=0, max_num_iter=steps))
+
+    return (
+        po.analysis_map,
+        (y, 1.0, prior, G),
+        objective,
+        [peer(round(1.5**k)) for k in range(12, 21)],
+    )
+
+
+PEERS = {
+    "CT, total variation": (tomography, 128, "PyProximal's `PrimalDual`"),
+    "convolutional sparse coding": (sparse_coding, 128, "SPORCO's `ConvBPDN`"),
+    "an NLM Laplacian": (laplacian, 256, "SciPy's `cg`"),
+    "total-variation denoising": (total_variation, 256, "scikit-image"),
+}
+
+
+def solvers(run, names=PEERS):
+    def row(name):
+        make, side, peer = PEERS[name]
+        side = side // (2 if run.quick else 1)
+        formulation, arguments, objective, peers = make(run.images("Set12")[0][:side, :side])
+        result = formulation(*arguments)
+        kind = {"A": po.ADMM, "P": po.ProximalMultipliers}.get(result.method[0], QuasiNewton)
+        optimum = min(
+            formulation(*arguments, solver=kind(gap=GAP / 5), x0=result).history.objective
+        )
+        ours = race({"ours": lambda: formulation(*arguments)}, run, 3)["ours"]
+        theirs = _time_to(objective, optimum, peers, PATIENCE * ours)
+        ratio = f"over {PATIENCE}" if theirs == math.inf else theirs / ours
+        return f"{name}, {side}²", result.method, len(result.history), peer, ratio
+
+    header = ["problem", "our default", "steps", "peer", "its time over ours"]
+    table(f"To within {GAP:g} of the optimum", header, map(row, names))

@@ -1,25 +1,4 @@
 from ._runtime.checks import RestorationWarning
-from ._runtime.solver_names import (
-    ADMM,
-    HQS,
-    AcceleratedGradient,
-    ConjugateGradientStep,
-    DiagonalStep,
-    FourierStep,
-    History,
-    Iterate,
-    LeastSquares,
-    NormalEquations,
-    ProximalMultipliers,
-    QuadraticStep,
-    Result,
-    SmoothFunction,
-    SolverError,
-    Status,
-    Term,
-    WoodburyStep,
-    weighted_least_squares,
-)
 from .denoisers.averaging import PatchAverage
 from .denoisers.base import Denoiser, DenoiserContext
 from .denoisers.cascade import PatchCascade
@@ -35,8 +14,8 @@ from .filters.kernels import BilateralKernel, GaussianKernel, LARKKernel, NLMKer
 from .filters.laplacian import LaplacianPrior
 from .filters.smoothing import SmoothingFilter
 from .formulations.analysis import analysis_map, average_patches
-from .formulations.criterion import Estimate
 from .formulations.distributions import NoiseDistribution
+from .formulations.estimate import Estimate
 from .formulations.synthesis import sample_synthesis, synthesis_map
 from .formulations.weight import WeightChoice
 from .io.image_file import ImageFile, read_image, write_image
@@ -56,6 +35,7 @@ from .methods.denoising.two_step import bm3d, nl_bayes
 from .methods.frameworks import for_deepinv, for_sigpy
 from .methods.inverse.deblur import deblur, upscale
 from .methods.inverse.inpaint import inpaint
+from .methods.inverse.plug_and_play import plug_and_play
 from .methods.inverse.posterior import sample_posterior
 from .methods.inverse.restore import restore
 from .noise.estimation import estimate_noise
@@ -89,6 +69,28 @@ from .priors.pog import PoGPrior
 from .priors.ridge import RidgePrior
 from .priors.smooth import SmoothPrior
 from .priors.transform import TransformPrior
+from .solvers import (
+    ADMM,
+    HQS,
+    AcceleratedGradient,
+    ConjugateGradientStep,
+    DiagonalStep,
+    FourierStep,
+    History,
+    Iterate,
+    LeastSquares,
+    NormalEquations,
+    PrimalDual,
+    ProximalMultipliers,
+    QuadraticStep,
+    Result,
+    SmoothFunction,
+    SolverError,
+    Status,
+    Term,
+    WoodburyStep,
+    weighted_least_squares,
+)
 
 __version__: str
 __all__ = [
@@ -142,6 +144,7 @@ __all__ = [
     "PatchSynthesis",
     "PerPatch",
     "PoGPrior",
+    "PrimalDual",
     "PriorDenoiser",
     "ProximalMultipliers",
     "QuadraticStep",
@@ -184,6 +187,7 @@ __all__ = [
     "inpaint",
     "nl_bayes",
     "nlm",
+    "plug_and_play",
     "pog_nlm",
     "read_image",
     "restore",

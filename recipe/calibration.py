@@ -13,8 +13,8 @@ from benchmarks.protocol import table
 from patchops._runtime import threads
 from patchops.methods.inverse import calibration as model
 from patchops.methods.inverse.options import Options
+from patchops.methods.inverse.plug_and_play import unit_problem
 from patchops.methods.inverse.posterior import Posterior
-from patchops.methods.inverse.restore import unit_problem
 from patchops.operators.channels import LUMA
 from patchops.training._torch import torch
 from patchops.training.draws import Draws

@@ -1,40 +1,38 @@
-"""Splitting solvers for ``f(x) + Σ g_i(C_i x)``, over linear and proximal operators."""
+"""Solvers for ``f(x) + Σ g_i(C_i x)``, over linear and proximal operators."""
 
-from solvers.admm import ADMM
-from solvers.gradient import AcceleratedGradient
-from solvers.hqs import HQS
-from solvers.least_squares import weighted_least_squares
-from solvers.multipliers import ProximalMultipliers
-from solvers.normal_equations import NormalEquations
-from solvers.result import History, Iterate, Result, SolverError, Status
-from solvers.smooth import SmoothFunction
-from solvers.steps import (
+from .admm import ADMM
+from .conjugate_gradients import conjugate_gradients
+from .foreign import as_operator, is_foreign
+from .functions import declares, feasible_value, value_of
+from .gradient import AcceleratedGradient, QuasiNewton
+from .hqs import HQS
+from .least_squares import weighted_least_squares
+from .linear import (
+    Linear,
+    dot,
+    largest_eigenvalue,
+    norm,
+    squared_norm,
+    typical_eigenvalue,
+    with_precision,
+)
+from .loop import Unsplit
+from .multipliers import ProximalMultipliers
+from .normal_equations import NormalEquations, coupling, gram
+from .primal_dual import PrimalDual
+from .quasi_newton import quasi_newton
+from .result import History, Iterate, Result, SolverError, Status
+from .smooth import SmoothFunction
+from .steps import (
     ConjugateGradientStep,
     DiagonalStep,
     FourierStep,
     QuadraticStep,
     WoodburyStep,
+    automatic_step,
+    fitting_step,
+    smooth_step,
 )
-from solvers.terms import LeastSquares, Term
-
-__all__ = [
-    "ADMM",
-    "HQS",
-    "AcceleratedGradient",
-    "ConjugateGradientStep",
-    "DiagonalStep",
-    "FourierStep",
-    "History",
-    "Iterate",
-    "LeastSquares",
-    "NormalEquations",
-    "ProximalMultipliers",
-    "QuadraticStep",
-    "Result",
-    "SmoothFunction",
-    "SolverError",
-    "Status",
-    "Term",
-    "WoodburyStep",
-    "weighted_least_squares",
-]
+from .structure import split_mask
+from .tensors import as_array, as_tensor, is_module, tensor_dtype
+from .terms import Block, LeastSquares, Term, Update

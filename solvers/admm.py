@@ -8,9 +8,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from solvers.linear import Array, squared_norm
-from solvers.loop import Progress, SplittingSolver, Unsplit, add_up, relative
-from solvers.terms import Block, Term
+from .certificate import tangents
+from .linear import Array, add_up, dot, norm, relative, squared_norm
+from .loop import Progress, Run, SplittingSolver
+from .steps import ConjugateGradientStep
+from .terms import Block, Term
+
+_RELAXATION = 1.65
+# On a convex problem, the outer iteration makes up for a rough x-step.
+_INEXACT = ConjugateGradientStep(tol=0.3, max_iter=8)
+_FIRST_BALANCE, _SPACING, _MOST_CHANGE, _SAMPLE = 3, 1.35, 30.0, 1 << 17
+_BIAS, _DAMPING = 1.4, 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,13 +40,17 @@ class ADMM(SplittingSolver):
         The penalty ρ: a first value, or a schedule as a sequence or a function of the iteration
         (from 0). The default matches the curvature of f.
     balance : bool, optional
-        Adapt ρ to keep the two residuals alike. It is on unless `rho` is a schedule.
-    relaxation : float
-        α, between 0 and 2. Values near 1.7 speed up convex problems.
-    tol : float
+        Adapt each term's penalty toward ``|Δλ| / |Δz|``, where λ = ρ u, at ever longer intervals. It is
+        on unless `rho` is a schedule.
+    relaxation : float, optional
+        α, between 0 and 2. The default is 1.65 for convex terms with no schedule, and else 1.
+    tol : float, optional
         Stop when both relative residuals are below this.
+    gap : float, optional
+        Stop when the duality gap is this share of the objective. With neither limit, that is 1e-4 if
+        every term is convex and has a value; and else `tol` is.
     max_iter : int, optional
-        The default is the length of a sequence `rho`, and else 500.
+        The default is the length of a sequence `rho`; 5,000 for a run to a `gap`; and else 500.
     step : QuadraticStep, optional
         How to solve for x. The default follows from the operators' structure.
     callback : callable, optional
@@ -57,31 +69,43 @@ class ADMM(SplittingSolver):
     """
 
     balance: bool | None = None
-    relaxation: float = 1.0
+    relaxation: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not 0 < self.relaxation < 2:
+        if self.relaxation is not None and not 0 < self.relaxation < 2:
             raise ValueError(f"relaxation must lie between 0 and 2, not {self.relaxation}.")
         if self.balance and self._scheduled:
             raise ValueError("balance would override the schedule in rho; pass one or the other.")
 
-    def _steps(self, f: Unsplit, terms: Sequence[Term], x: Array) -> Iterator[Progress]:
+    def _steps(self, run: Run) -> Iterator[Progress]:
+        f, terms, x = run.f, run.terms, run.x
         splits = [term._split_variable(x) for term in terms]
+        warm, plain = run.multipliers(splits), run.convex and not self._scheduled
+        resumed = warm and self.rho is None and run.earlier
+        rho = resumed.history.rho[-1] if resumed else self._first_rho(run)
         duals = [np.zeros_like(z) for z in splits]
-        rho = previous_rho = self._first_rho(f, terms, x)
-        scale, next_balance = 0.0, 2
+        if warm:
+            duals = [each / (rho * term.penalty) for each, term in zip(warm, terms, strict=True)]
+        relaxation = self.relaxation or (_RELAXATION if plain else 1.0)
+        balancer = (
+            None
+            if self._scheduled or self.balance is False
+            else Balancer(terms, splits, duals, rho)
+        )
+        scale, inexact = 0.0, _INEXACT if plain else None
         for index in itertools.count():
-            if self._scheduled:
-                rho = self._scheduled_rho(index)
+            if self._scheduled and (new := self._scheduled_rho(index)) != rho:
+                for u in duals:
+                    u *= rho / new
+                rho = new
             rhs_parts, sums = [], np.zeros(5)
             for term, z, u in zip(terms, splits, duals, strict=True):
-                tau = 1 / (rho * term.penalty)
-                update = functools.partial(self._update, z, u, tau, previous_rho / rho)
+                update = functools.partial(_update, z, u, 1 / (rho * term.penalty), relaxation)
                 rhs, squares = term._sweep(x, update)
                 rhs_parts.append(rhs if term.penalty == 1 else term.penalty * rhs)
                 sums += term.penalty * squares
-            x = self._minimise(f, terms, rho, add_up(rhs_parts), x)
+            x, step = self._minimise(run, rho, add_up(rhs_parts), x, inexact)
 
             gap, move, size, multipliers, overlap = sums
             # Measure against the part of z that the terms act on: an offset that they ignore, such
@@ -89,38 +113,66 @@ class ADMM(SplittingSolver):
             scale = max(scale, 1e-3 * size, overlap**2 / multipliers if multipliers else 0)
             # The floor lets a run end when no term is active, so that the multipliers vanish.
             primal, dual = relative(gap, scale), relative(move, max(multipliers, 1e-8 * scale))
-            yield Progress(x, rho, primal, dual, index > 0 and max(primal, dual) <= self.tol)
-
-            previous_rho = rho
-            if self.balance is not False and not self._scheduled and index == next_balance:
-                rho *= _balancing_factor(primal, dual)
-                next_balance += 3 + index // 5  # Ever rarer, so that the run settles.
-
-    def _update(
-        self, z: Array, u: Array, tau: float, rescale: float, block: Block
-    ) -> tuple[Array, Array]:
-        """Do the z- and u-steps on some rows; return ``z - u``, and sums for the residuals."""
-        z, u, cx = z[block.rows], u[block.rows], block.values
-        if rescale != 1:
-            u *= rescale  # u is the multiplier divided by ρ.
-        # In place where it can be, since each new array pushes another out of the cache.
-        v = cx + u
-        if self.relaxation != 1:
-            ahead = cx - z
-            ahead *= self.relaxation - 1
-            v += ahead
-        new = block.prox(v, tau)
-        np.subtract(v, new, out=u)
-        move = squared_norm(np.subtract(new, z, out=v))
-        z[...] = new
-        gap = squared_norm(np.subtract(cx, z, out=v))
-        squares = [gap, move, squared_norm(cx), squared_norm(u), np.vdot(u, z).real]
-        return np.subtract(z, u, out=v), np.array(squares, float)
+            yield Progress(
+                x,
+                rho,
+                primal,
+                dual,
+                index > 0 and max(primal, dual) <= run.tol,
+                functools.partial(tangents, f, terms, x, splits, duals, rho),
+                lambda rho=rho: [rho * t.penalty * u for t, u in zip(terms, duals, strict=True)],  # type: ignore[misc]
+                step=step,
+            )
+            rho = balancer.adapted(index + 1, rho) if balancer else rho
 
 
-def _balancing_factor(primal: float, dual: float) -> float:
-    """Raise ρ if the primal residual leads, and lower it if the dual does."""
-    if primal == dual:
-        return 1.0
-    factor = math.sqrt(primal / dual) if dual else math.inf
-    return 1.0 if 0.5 < factor < 2 else min(max(factor, 0.1), 10.0)
+def _update(z: Array, u: Array, tau: float, relaxation: float, block: Block) -> tuple[Array, Array]:
+    """Do the z- and u-steps on some rows; return ``z - u``, and sums for the residuals."""
+    z, u, cx = z[block.rows], u[block.rows], block.values
+    # In place where it can be, since each new array pushes another out of the cache.
+    v = cx - z
+    gap = squared_norm(v)
+    v *= relaxation
+    v += z
+    v += u
+    new = block.prox(v, tau)
+    np.subtract(v, new, out=u)
+    move = squared_norm(np.subtract(new, z, out=v))
+    z[...] = new
+    squares = [gap, move, squared_norm(z), squared_norm(u), dot(u, z)]
+    return np.subtract(z, u, out=v), np.array(squares, float)
+
+
+class Balancer:
+    """Moves each term's penalty toward the ratio of how far its λ and its z have lately travelled."""
+
+    def __init__(
+        self, terms: Sequence[Term], splits: list[Array], duals: list[Array], rho: float
+    ) -> None:
+        self._parts, self._due = list(zip(terms, splits, duals, strict=True)), _FIRST_BALANCE
+        self._marks = [self._mark(rho, *part) for part in self._parts]
+
+    @staticmethod
+    def _mark(rho: float, term: Term, z: Array, u: Array) -> tuple[Array, Array]:
+        """Return a sample of z and of λ."""
+        rows = slice(None, None, 1 + 2 * (z.size // _SAMPLE))
+        return z[rows].copy(), rho * term.penalty * u[rows]
+
+    def adapted(self, iteration: int, rho: float, others: Sequence[Array] = ()) -> float:
+        """Return ρ, which follows the first term. The other penalties and every u change in place."""
+        if iteration < self._due:
+            return rho
+        self._due = math.ceil(_SPACING * iteration)
+        last, self._marks = self._marks, [self._mark(rho, *part) for part in self._parts]
+        factors = []
+        for (term, _, _), before, now in zip(self._parts, last, self._marks, strict=True):
+            primal, dual = (norm(a - b) for a, b in zip(now, before, strict=True))
+            ratio = dual / (rho * term.penalty * primal) if primal else math.inf if dual else 1.0
+            factors.append(
+                float(np.clip((_BIAS * ratio) ** _DAMPING, 1 / _MOST_CHANGE, _MOST_CHANGE))
+            )
+        for k, ((term, _, u), factor) in enumerate(zip(self._parts, factors, strict=True)):
+            term.penalty *= factor / factors[0]
+            for scaled in u, *others[k : k + 1]:
+                scaled /= factor
+        return rho * factors[0]

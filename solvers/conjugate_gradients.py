@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from solvers.linear import Array, squared_norm
+from .linear import Array, squared_norm
 
 
 def conjugate_gradients(

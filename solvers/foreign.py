@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse.linalg
 from numpy.typing import NDArray
 
-from solvers.tensors import as_array, as_tensor, tensor_dtype
+from .tensors import as_array, as_tensor, tensor_dtype
 
 Array: TypeAlias = NDArray[Any]
 Dims: TypeAlias = tuple[int, ...]

@@ -1,5 +1,6 @@
-"""Accelerated gradient descent, with at most one term left to its prox."""
+"""Solvers that follow gradients: with momentum and one prox, or with a model of the curvature."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -7,13 +8,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from solvers.linear import Array, squared_norm
-from solvers.loop import Progress, Solver, Unsplit, add_up, relative
-from solvers.result import Iterate
-from solvers.terms import Term
+from .functions import declares
+from .linear import Array, add_up, dot, largest_eigenvalue, norm, relative, squared_norm
+from .loop import Progress, Run, Solver, Unsplit
+from .preconditioners import BASES, grid_of, inverse_of, spectrum
+from .quasi_newton import InverseHessian
+from .terms import Term
 
 # L is raised this far above any curvature that passes it, and else sinks by the second factor.
 _MARGIN, _SINKING = 1.1, 0.995
+_PATIENCE, _MOST_CUTS = 8, 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,10 +35,10 @@ class AcceleratedGradient(Solver):
 
     Parameters
     ----------
-    tol : float
+    tol : float, optional
         Stop when the gradient is this share of that of the terms alone. The history holds that
         ratio as `dual_residual`, and L as `rho`.
-    max_iter, callback, track_objective, progress
+    gap, max_iter, callback, track_objective, progress
         As for `ADMM`.
 
     Examples
@@ -44,20 +48,9 @@ class AcceleratedGradient(Solver):
     array([1., 2.])
     """
 
-    tol: float = 1e-4
-    max_iter: int | None = None
-    callback: Callable[[Iterate], object] | None = None
-    track_objective: bool = True
-    progress: bool = False
-
-    def _steps(self, f: Unsplit, terms: Sequence[Term], x: Array) -> Iterator[Progress]:
-        smooth, rough = _partition(terms)
-
-        def gradients(v: Array) -> tuple[Array, float]:
-            """Return ∇F, and the squared size of the terms' share of it."""
-            of_terms = add_up([term._gradient(v) for term in smooth] or [np.zeros_like(v)])
-            return of_terms + f._gradient(v), squared_norm(of_terms)
-
+    def _steps(self, run: Run) -> Iterator[Progress]:
+        (smooth, rough), x = _partition(run.terms), run.x
+        gradients = functools.partial(_gradients, run.f, smooth)
         point, streak, (grad, size) = x, 0, gradients(x)
         curvature = _first_curvature(lambda v: gradients(v)[0], x, grad)
         floor = float(np.finfo(x.dtype).eps) * max(squared_norm(grad), size)
@@ -78,18 +71,98 @@ class AcceleratedGradient(Solver):
             scale = max(size, squared_norm(grad) if rough is not None else 0.0, floor)
             dual = relative(residual, scale)
             x, point, grad, streak = new, ahead, next_grad, 0 if uphill else streak + 1
-            yield Progress(x, curvature, 0.0, dual, dual <= self.tol)
+            tangent = functools.partial(_at_the_point, curvature * move)
+            yield Progress(x, curvature, 0.0, dual, dual <= run.tol, tangent)
             curvature = max(_SINKING * curvature, _MARGIN * seen)
 
 
+@dataclass(frozen=True, kw_only=True)
+class QuasiNewton(Solver):
+    """Minimise smooth, convex terms by L-BFGS. If all are quadratic, that is conjugate gradients.
+
+    Once a run proves slow, it measures the Hessian for a preconditioner. Steps need only derivatives.
+    """
+
+    def _name(self, run: Run) -> str:
+        return "conjugate gradients" if _is_quadratic(run) else "L-BFGS"
+
+    def _steps(self, run: Run) -> Iterator[Progress]:
+        x, quadratic = run.x, _is_quadratic(run)
+        gradients, memory = functools.partial(_gradients, run.f, run.terms), 1 if quadratic else 5
+        grad, size = gradients(x)
+        floor = (eps := float(np.finfo(x.dtype).eps)) * max(squared_norm(grad), size)
+        value = exact = _objective(run, x) if quadratic else math.nan
+        inverse = InverseHessian((1e-2 * norm(x) or 1) / (norm(grad) or 1), memory=memory)
+        like = x.reshape(grid_of([run.f._linear, *(term._linear for term in run.terms)], x.size))
+        for index in itertools.count():
+            if index == _PATIENCE and like.ndim > 1:
+                length = 1e-3 * norm(x) / x.size**0.5 or 1e-3
+
+                def hessian(
+                    v: Array, x: Array = x, grad: Array = grad, length: float = length
+                ) -> Array:
+                    step = length * x.size**0.5 / norm(v)
+                    return (gradients(x + step * v)[0] - grad) / step
+
+                spectra = {basis: spectrum(hessian, like, basis) for basis in BASES}
+                inverse = InverseHessian(1.0, inverse_of(spectra, like), memory)
+            move = -inverse.times(grad)
+            for _ in range(_MOST_CUTS):
+                new, size = gradients(x + move)
+                before, after = dot(grad, move), dot(new, move)
+                share = before / (before - after) if after > before else 1.0
+                if quadratic:  # The gradient is linear along the line.
+                    move, new = share * move, grad + share * (new - grad)
+                if quadratic or not after > -0.7 * before:
+                    break
+                move = move * max(share, 0.1)
+            value += dot(grad + new, move) / 2
+            inverse.learn(move, new - grad)
+            x, grad = x + move, new
+            if abs(value) < 1e5 * eps * abs(exact):  # Few of its digits are left.
+                value = exact = _objective(run, x)
+                grad = gradients(x)[0]
+            dual = relative(squared_norm(grad), max(size, floor))
+            tangent = functools.partial(_at_the_point, grad)
+            yield Progress(
+                x,
+                1 / inverse.scale,
+                0.0,
+                dual,
+                dual <= run.tol,
+                tangent,
+                objective=value if quadratic else None,
+            )
+
+
+def _is_quadratic(run: Run) -> bool:
+    return all(declares(term.function, "quadratic") for term in run.terms)
+
+
+def _objective(run: Run, x: Array) -> float:
+    return run.f(x) + sum(term(x) for term in run.terms)
+
+
+def _gradients(f: Unsplit, terms: Sequence[Term], x: Array) -> tuple[Array, float]:
+    """Return ∇F, and the squared size of the terms' share of it."""
+    of_terms = add_up([term._gradient(x) for term in terms] or [np.zeros_like(x)])
+    return of_terms + f._gradient(x), squared_norm(of_terms)
+
+
+def _at_the_point(gradient: Array) -> tuple[None, Array]:
+    return None, gradient
+
+
 def _partition(terms: Sequence[Term]) -> tuple[list[Term], Term | None]:
-    rough = [term for term in terms if not term._is_smooth]
+    rough = [term for term in terms if not getattr(term.function, "hasgrad", False)]
     if len(rough) > 1 or (rough and rough[0].operator is not None):
         raise TypeError(
             f"{type(rough[0].function).__name__} has no gradient, and only one such term, with no "
             "operator, can be left to its prox; use ADMM, or give it grad_patches."
         )
-    return [term for term in terms if term._is_smooth], next(iter(rough), None)
+    return [term for term in terms if getattr(term.function, "hasgrad", False)], next(
+        iter(rough), None
+    )
 
 
 def _ratio(change: Array, move: Array, point: Array) -> float:
@@ -102,11 +175,7 @@ def _ratio(change: Array, move: Array, point: Array) -> float:
 
 def _first_curvature(gradient: Callable[[Array], Array], x: Array, grad: Array) -> float:
     """Estimate the largest curvature at x, by a few power steps on finite differences."""
-    probe = np.random.default_rng(0).standard_normal(x.size).astype(x.dtype)
-    length, curvature = 1e-3 * math.sqrt(squared_norm(x)) or 1e-3, 0.0
-    for _ in range(2):
-        if not probe.any():
-            break
-        probe = gradient(x + length / math.sqrt(squared_norm(probe)) * probe) - grad
-        curvature = math.sqrt(squared_norm(probe)) / length
-    return _MARGIN * curvature or 1.0
+    length = 1e-3 * norm(x) or 1e-3
+    return (
+        _MARGIN * largest_eigenvalue(lambda v: (gradient(x + length * v) - grad) / length, x) or 1.0
+    )

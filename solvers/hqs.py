@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from solvers.linear import Array, squared_norm
-from solvers.loop import Progress, SplittingSolver, Unsplit, add_up, relative
-from solvers.terms import Block, Term
+from .linear import Array, add_up, relative, squared_norm
+from .loop import Progress, Run, SplittingSolver
+from .normal_equations import coupling
+from .terms import Block, Term
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,13 +51,19 @@ class HQS(SplittingSolver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.gap is not None:
+            raise ValueError("HQS keeps no multipliers, so it has no duality gap; pass tol.")
         if self.growth is not None and not self.growth >= 1:
             raise ValueError(f"growth must be 1 or more, not {self.growth}.")
         if self.growth is not None and self._scheduled:
             raise ValueError("growth would override the schedule in rho; pass one or the other.")
 
-    def _steps(self, f: Unsplit, terms: Sequence[Term], x: Array) -> Iterator[Progress]:
-        rho, growth = self._first_rho(f, terms, x), self.growth or 4.0
+    def _certifies(self, convex: bool, terms: Sequence[Term], x: Array) -> bool:
+        return False
+
+    def _steps(self, run: Run) -> Iterator[Progress]:
+        terms, x, tol = run.terms, run.x, run.tol
+        rho, growth = self._first_rho(run), self.growth or 4.0
         point, streak, scale = x, 0, 0.0
         for index in itertools.count():
             if self._scheduled:
@@ -69,22 +76,22 @@ class HQS(SplittingSolver):
                 rhs_parts.append(rhs if term.penalty == 1 else term.penalty * rhs)
                 sums += term.penalty * squares
             rhs = add_up(rhs_parts)
-            previous, x = x, self._minimise(f, terms, rho, rhs, point)
+            previous, (x, step) = x, self._minimise(run, rho, rhs, point)
 
             scale = max(scale, sums[1])
-            move = self._coupling(terms, x - point)
-            multipliers = squared_norm(self._coupling(terms, x) - rhs)
-            rounding = 100 * float(np.finfo(x.dtype).eps) * squared_norm(rhs) * self.tol
+            move = coupling(terms, x - point)
+            multipliers = squared_norm(coupling(terms, x) - rhs)
+            rounding = 100 * float(np.finfo(x.dtype).eps) * squared_norm(rhs) * tol
             primal = relative(sums[0], scale)
             dual = relative(squared_norm(move), max(multipliers, rounding))
-            solved = dual <= self.tol if growth == 1 else max(primal, dual**2) <= self.tol
-            yield Progress(x, rho, primal, dual, solved and not self._scheduled)
+            solved = dual <= tol if growth == 1 else max(primal, dual**2) <= tol
+            yield Progress(x, rho, primal, dual, solved and not self._scheduled, step=step)
 
             # Momentum starts again whenever it points uphill or the problem changes.
             streak += 1
             if self._scheduled or np.vdot(move, x - previous).real < 0:
                 streak = 0
-            if not self._scheduled and growth > 1 and dual**2 <= primal and primal > self.tol:
+            if not self._scheduled and growth > 1 and dual**2 <= primal and primal > tol:
                 rho, streak = rho * growth, 0
             point = x + streak / (streak + 3) * (x - previous) if streak else x
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from solvers.linear import Array, Linear
-from solvers.normal_equations import NormalEquations
-from solvers.steps import ConjugateGradientStep, DiagonalStep
-from solvers.terms import LeastSquares
+from .linear import Array, Linear, add_up
+from .normal_equations import NormalEquations
+from .steps import ConjugateGradientStep, DiagonalStep
+from .terms import LeastSquares
 
 
 @dataclass(frozen=True)
@@ -46,10 +46,10 @@ def weighted_least_squares(
     >>> po.weighted_least_squares([po.LeastSquares([0.0]), po.LeastSquares([4.0], weight=3)])
     array([3.])
     """
-    parts = [square._back_projection() for square in squares]
+    parts = [square._back_projection for square in squares]
     if len({rhs.size for rhs in parts}) != 1:
         raise ValueError("squares must hold one or more LeastSquares, all on unknowns of one size.")
-    rhs = sum(parts[1:], parts[0])
+    rhs = add_up(parts)
     for square in squares:
         square._linear.check_adjoint(rhs)
     system = _StackedEquations(squares[0], (), 1.0, rhs, squares)

@@ -1,16 +1,19 @@
 """One interface to matrices and to PyLops and SciPy operators."""
 
 import functools
+import math
 import warnings
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 from numpy.typing import NDArray
 
-from solvers.structure import fast_steps
-from solvers.tensors import as_array
+from .structure import fast_steps
+from .tensors import as_array
 
 Array: TypeAlias = NDArray[Any]
 
@@ -46,10 +49,18 @@ class Linear:
                 f"not {type(operator).__name__}."
             )
         self.operator, self.steps = operator, fast_steps(operator)
-        self.is_identity = operator is None
+        self.is_identity, self.is_matched = operator is None, True
+        self._known: tuple[Array | None, Any] = None, None
+        self.memo: dict[Any, Any] = {}  # What preconditioners have measured.
+
+    def remember(self, x: Array, image: Array) -> None:
+        """Note that A x is `image`, for an iterate that nothing will change in place."""
+        self._known = x, image
 
     def forward(self, x: Array) -> Array:
-        """Return A x, which may share memory with x."""
+        """Return A x, which may share memory with x, and must not be changed."""
+        if self._known[0] is x:
+            return self._known[1]
         return x if self.is_identity else with_precision(self.operator.matvec(x), x).ravel()
 
     def adjoint(self, y: Array, real: bool = False) -> Array:
@@ -71,39 +82,54 @@ class Linear:
         diagonal = np.asarray(self.steps.gram_diagonal())
         return float(diagonal.flat[0]) if diagonal.min() == diagonal.max() else diagonal
 
-    def check_adjoint(self, like: Array) -> None:
-        """Compare ⟨A x, y⟩ with ⟨x, Aᴴ y⟩ on seeded vectors of the unknown's type.
+    def check_adjoint(self, like: Array) -> Any:
+        """Compare ⟨A x, y⟩ with ⟨x, Aᴴ y⟩ on seeded vectors of the unknown's type. Return the operator.
 
-        A pair that nearly matches, as the projectors of CT packages do, passes with a warning. So
-        does an exact pair whose ``solve_shifted`` is wrong.
+        An adjoint that is off by a constant is rescaled. A pair that nearly matches, as the projectors
+        of CT packages do, passes with a warning. So does an exact pair whose ``solve_shifted`` is wrong.
         """
         if self.is_identity or self.offers("gram_diagonal") or self.offers("cogram_diagonal"):
-            return
+            return self.operator
         rng = np.random.default_rng(0)
         image = self.forward(x := _random(rng, like))
         left, right, typical = self._products(x, image, _random(rng, image))
         if abs(left - right) <= 1e-3 * typical:
             if self.offers("solve_shifted"):
                 self._check_shifted_solve(x, image)
-            return
-        errors = []
-        for _ in range(_PROBES):
-            image = self.forward(x := _random(rng, like))
-            one, other, size = self._products(x, image, _random(rng, image))
-            errors.append(2 * (one - other) / size)
+            return self.operator
+        if norm(self.forward(-2 * x) + 2 * image) > 1e-3 * norm(image):
+            raise ValueError(
+                "The operator's forward function is not linear: A(-2x) is not -2 A(x). Pass it as a "
+                "ForwardModel, or take any constant background out of it."
+            )
         # At y = A x both products are sums of squares, so a flip or a wrong scale shows in full.
         square, rival, _ = self._products(x, image, image)
-        mismatch = float(np.sqrt(np.mean(np.square(errors))))
+        mismatch, factor = self._mismatch(like), square / rival if rival > 0 else 1.0
+        rescaled = Linear(_with_scaled_adjoint(self.operator, factor))
+        if (left_over := rescaled._mismatch(like)) < mismatch / 2:
+            self.operator = self.steps = rescaled.operator
+            mismatch, rival = left_over, square
         if mismatch > _MOST_MISMATCH or abs(square - rival) > _MOST_BIAS * square:
             raise ValueError(
                 f"The operator's adjoint is wrong: ⟨A x, y⟩ = {left:.6g} but ⟨x, Aᴴ y⟩ = "
                 f"{right:.6g}. Make it (rmatvec) the exact conjugate transpose, not an inverse."
             )
-        warnings.warn(
-            f"The operator's adjoint is off by about {mismatch:.0%}. That is usual for a CT "
-            "projector, but the result is then no exact minimum; an exact rmatvec is safer.",
-            stacklevel=2,
-        )
+        if mismatch > 1e-3:
+            self.is_matched = False
+            warnings.warn(
+                f"The operator's adjoint is off by about {mismatch:.0%}. That is usual for a CT "
+                "projector, but the result is then no exact minimum; an exact rmatvec is safer.",
+                stacklevel=2,
+            )
+        return self.operator
+
+    def _mismatch(self, like: Array) -> float:
+        rng, errors = np.random.default_rng(1), []
+        for _ in range(_PROBES):
+            image = self.forward(x := _random(rng, like))
+            one, other, size = self._products(x, image, _random(rng, image))
+            errors.append(2 * (one - other) / size)
+        return float(np.sqrt(np.mean(np.square(errors))))
 
     def _check_shifted_solve(self, x: Array, image: Array) -> None:
         """A wrong closed form would let a solver converge, to the wrong point."""
@@ -130,6 +156,14 @@ class Linear:
                 "The operator or its adjoint returns NaN or infinity; check its entries."
             )
         return left, right, np.sqrt(squared_norm(image)) + np.sqrt(squared_norm(back))
+
+
+def _with_scaled_adjoint(A: Any, factor: float) -> Any:
+    scaled = scipy.sparse.linalg.LinearOperator(
+        A.shape, A.matvec, lambda y: factor * A.rmatvec(y), dtype=A.dtype
+    )
+    vars(scaled).update({name: getattr(A, name) for name in ("dims", "dimsd") if hasattr(A, name)})
+    return scaled
 
 
 def _random(rng: np.random.Generator, like: Array) -> Array:
@@ -162,3 +196,39 @@ def as_vector(values: Any, name: str) -> Array:
 def squared_norm(values: Array) -> float:
     """Return the sum of squared magnitudes."""
     return float(np.vdot(values, values).real)
+
+
+def dot(a: Array, b: Array) -> float:
+    """Return the real inner product."""
+    return float(np.vdot(a, b).real)
+
+
+def add_up(vectors: list[Array]) -> Array:
+    """Return the sum, without copying a lone vector."""
+    return sum(vectors[1:], vectors[0])
+
+
+def relative(squared: float, squared_scale: float) -> float:
+    """Return the ratio of two norms from their squares, with 0/0 as 0."""
+    return math.sqrt(squared / squared_scale) if squared_scale else math.inf if squared else 0.0
+
+
+def largest_eigenvalue(apply: Callable[[Array], Array], like: Array, steps: int = 2) -> float:
+    """Estimate a Hermitian matrix's largest eigenvalue, from below, by the power method."""
+    v = np.random.default_rng(0).standard_normal(like.size).astype(like.dtype)
+    for _ in range(steps):
+        v = apply(v / (norm(v) or 1))
+    return norm(v)
+
+
+def typical_eigenvalue(apply: Callable[[Array], Array], like: Array) -> float:
+    """Estimate a matrix's typical non-zero eigenvalue from its product with a random vector."""
+    probe = np.random.default_rng(0).standard_normal(like.size, like.real.dtype).astype(like.dtype)
+    image = apply(probe)
+    peak = float(np.abs(image).max())
+    return peak and peak * squared_norm(image / peak) / dot(probe, image / peak)
+
+
+def norm(values: Array) -> float:
+    """Return the Euclidean norm, whose square might overflow."""
+    return float(scipy.linalg.norm(values.ravel(), check_finite=False))

@@ -1,57 +1,91 @@
 """The loop that all solvers share: start, schedule, stopping, history and progress."""
 
 import abc
+import copy
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from solvers.linear import Array, as_vector, squared_norm, with_precision
-from solvers.normal_equations import NormalEquations, gram
-from solvers.result import History, Iterate, Result, SolverError, Status
-from solvers.smooth import SmoothFunction
-from solvers.steps import QuadraticStep, automatic_step
-from solvers.terms import LeastSquares, Term
+from .certificate import Certifier
+from .functions import declares
+from .linear import Array, as_vector, typical_eigenvalue, with_precision
+from .normal_equations import NormalEquations, coupling, gram
+from .result import History, Iterate, Result, SolverError, Status
+from .smooth import SmoothFunction
+from .steps import ConjugateGradientStep, QuadraticStep, fitting_step
+from .terms import LeastSquares, Term
 
 Unsplit: TypeAlias = LeastSquares | SmoothFunction
 
-_DEFAULT_MAX_ITER = 500
+_DEFAULT_GAP, _DEFAULT_MAX_ITER, _MAX_ITER_TO_A_GAP = 1e-4, 500, 5000
 # A run has diverged once its iterate is this many times larger than after its first step.
 _BLOW_UP = 1e10
 
 
 class Progress(NamedTuple):
-    """What one step tells the loop."""
+    """What one step tells the loop.
+
+    `tangents` returns the terms' lower bound at x, or None if that is their value, and the r of
+    `certificate`. `objective` is given if the step found it on the way.
+    """
 
     x: Array
     rho: float
     primal: float
     dual: float
     converged: bool
+    tangents: Callable[[], tuple[float | None, Array]] | None = None
+    multipliers: Callable[[], list[Array]] = list
+    objective: float | None = None
+    step: str = ""
 
 
-class Solver(abc.ABC):
-    """The loop; a subclass is a dataclass with these options, and supplies the steps."""
+class Run(NamedTuple):
+    """One solve. It stops at the residual `tol`, and starts from any `earlier` result's multipliers."""
 
+    f: Any
+    terms: list[Term]
+    x: Array
     tol: float
-    max_iter: int | None
-    callback: Callable[[Iterate], object] | None
-    track_objective: bool
-    progress: bool
+    convex: bool
+    earlier: Result | None
+
+    def multipliers(self, like: Sequence[Array]) -> list[Array] | None:
+        """Return the earlier multipliers, if they have these sizes."""
+        given = self.earlier.multipliers if self.earlier else []
+        if [(a.size, a.dtype.kind) for a in given] != [(a.size, a.dtype.kind) for a in like]:
+            return None
+        return [with_precision(a, b).reshape(b.shape) for a, b in zip(given, like, strict=True)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solver(abc.ABC):
+    """The loop; a subclass supplies the steps."""
+
+    tol: float | None = None
+    gap: float | None = None
+    max_iter: int | None = None
+    callback: Callable[[Iterate], object] | None = None
+    track_objective: bool = True
+    progress: bool = False
+
+    _default_tol: ClassVar[float] = 1e-4
 
     def __post_init__(self) -> None:
-        if not self.tol >= 0:
-            raise ValueError(f"tol must be zero or more, not {self.tol}.")
+        for name, limit in ("tol", self.tol), ("gap", self.gap):
+            if limit is not None and not limit >= 0:
+                raise ValueError(f"{name} must be zero or more, not {limit}.")
         if self.max_iter is not None and (self.max_iter < 0 or self.max_iter % 1):
             raise ValueError(f"max_iter must be a whole number, zero or more, not {self.max_iter}.")
 
     def solve(
-        self, f: Unsplit | None, terms: Sequence[Term], *, x0: ArrayLike | None = None
+        self, f: Unsplit | None, terms: Sequence[Term], *, x0: ArrayLike | Result | None = None
     ) -> Result:
         """Minimise ``f(x) + Σ terms``.
 
@@ -61,7 +95,7 @@ class Solver(abc.ABC):
             The term that is not split off. Unless it is quadratic, `x0` is needed.
         terms : sequence of Term
             The other terms.
-        x0 : array_like, optional
+        x0 : array_like or Result, optional
             Where to start. The default is the data if f has no operator, and else zero.
 
         Returns
@@ -73,39 +107,65 @@ class Solver(abc.ABC):
         SolverError
             If the iterates grow without bound or become NaN.
         """
-        f, terms, x = _prepare(f, terms, x0)
-        steps = self._steps(f, terms, x)
-        history = History([] if self.track_objective else None)
-        limit, status = self._budget()
+        earlier = x0 if isinstance(x0, Result) else None
+        f, terms, x = _prepare(f, terms, x0.x if isinstance(x0, Result) else x0)
+        convex = isinstance(f, LeastSquares) and all(declares(t.function, "convex") for t in terms)
+        certified = self._certifies(convex, terms, x)
+        gap = _DEFAULT_GAP if certified and self.gap is None and self.tol is None else self.gap
+        # An objective that ends near zero has no relative gap, so tiny residuals end a run too.
+        tol = self._default_tol if gap is None else max(gap / 1000, float(np.finfo(x.dtype).eps))
+        run = Run(f, terms, x, tol if self.tol is None else self.tol, convex, earlier)
+        steps, certifier = self._steps(run), Certifier(f, x, gap or 0.0)  # type: ignore[arg-type]
+        history, state = History([] if self.track_objective else None), None
+        limit, status = self._budget(_DEFAULT_MAX_ITER if gap is None else _MAX_ITER_TO_A_GAP)
         elapsed, ceiling = 0.0, math.inf
-        for iteration in (
-            tqdm(range(1, limit + 1), leave=False) if self.progress else range(1, limit + 1)
-        ):
-            began = time.perf_counter()
+        iterations = range(1, limit + 1)
+        for iteration in tqdm(iterations, leave=False) if self.progress else iterations:
+            began, values, found = time.perf_counter(), None, math.nan
             with np.errstate(over="ignore", invalid="ignore"):
-                x, rho, primal, dual, converged = next(steps)
+                state = next(steps)
+            x, ceiling = state.x, _check_bounded(state.x, ceiling, iteration)
+            due = gap is not None and iteration >= certifier.due
+            if certified and (due or state.converged or iteration == limit):
+                values = _values(run, state)
+                found = _gap(run, certifier, state, values, iteration)
             elapsed += time.perf_counter() - began
-            ceiling = _check_bounded(x, ceiling, iteration)
-            history.primal_residual.append(primal)
-            history.dual_residual.append(dual)
-            history.rho.append(rho)
-            history.seconds.append(elapsed)
+            _record(history, state, elapsed, found)
             if history.objective is not None:
-                history.objective.append(f(x) + sum(term(x) for term in terms))
-                if math.isnan(history.objective[-1]):
-                    history.objective = None
+                history.objective.append(sum(values or _values(run, state)))
+                history.objective = None if math.isnan(history.objective[-1]) else history.objective
             if self.callback is not None and self.callback(_snapshot(x, iteration, history)):
-                return Result(x, Status.STOPPED, history)
-            if converged:
-                return Result(x, Status.CONVERGED, history)
-        return Result(x, status, history)
+                status = Status.STOPPED
+                break
+            # A constraint has no value, so only the residual shows that it is met.
+            if state.converged or (gap is not None and found <= gap and state.primal**2 <= gap):
+                status = Status.CONVERGED
+                break
+        if state is None:
+            return Result(x, status, history)
+        last = None if math.isnan(history.gap[-1]) else history.gap[-1]
+        method = f"{self._name(run)}{state.step and ', '}{state.step}"
+        return Result(x, status, history, last, method, state.multipliers())
 
     @abc.abstractmethod
-    def _steps(self, f: Unsplit, terms: Sequence[Term], x: Array) -> Iterator[Progress]:
+    def _steps(self, run: Run) -> Iterator[Progress]:
         """Iterate for as long as the loop asks."""
 
-    def _budget(self) -> tuple[int, Status]:
-        return _DEFAULT_MAX_ITER if self.max_iter is None else int(self.max_iter), Status.MAX_ITER
+    def _name(self, run: Run) -> str:
+        return type(self).__name__
+
+    def _certifies(self, convex: bool, terms: Sequence[Term], x: Array) -> bool:
+        """Tell whether the run has a duality gap."""
+        valued = convex and not any(math.isnan(term(x)) for term in terms)
+        if self.gap is not None and not valued:
+            raise ValueError(
+                "A duality gap needs a LeastSquares, and terms that have a value and whose attribute "
+                "convex is True; pass tol in place of gap."
+            )
+        return valued
+
+    def _budget(self, default: int) -> tuple[int, Status]:
+        return default if self.max_iter is None else int(self.max_iter), Status.MAX_ITER
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,12 +173,7 @@ class SplittingSolver(Solver):
     """A solver that splits its terms off, with a penalty and a quadratic step."""
 
     rho: float | Sequence[float] | Array | Callable[[int], float] | None = None
-    tol: float = 1e-4
-    max_iter: int | None = None
     step: QuadraticStep | None = None
-    callback: Callable[[Iterate], object] | None = None
-    track_objective: bool = True
-    progress: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -129,10 +184,14 @@ class SplittingSolver(Solver):
     def _scheduled(self) -> bool:
         return callable(self.rho) or np.ndim(self.rho) > 0  # type: ignore[arg-type]
 
-    def _budget(self) -> tuple[int, Status]:
+    def _certifies(self, convex: bool, terms: Sequence[Term], x: Array) -> bool:
+        asked = self.gap is not None or not self._scheduled
+        return asked and super()._certifies(convex, terms, x)
+
+    def _budget(self, default: int) -> tuple[int, Status]:
         if self.max_iter is None and self._scheduled and not callable(self.rho):
             return np.size(self.rho), Status.SCHEDULE_ENDED  # type: ignore[arg-type]
-        return super()._budget()
+        return super()._budget(default)
 
     def _scheduled_rho(self, index: int) -> float:
         if callable(self.rho):
@@ -140,45 +199,58 @@ class SplittingSolver(Solver):
         penalties = np.ravel(self.rho)  # type: ignore[arg-type]
         return float(penalties[min(index, len(penalties) - 1)])
 
-    def _first_rho(self, f: Unsplit, terms: Sequence[Term], x: Array) -> float:
-        """Return the given penalty, or the one that gives the splitting the curvature of f."""
-        if self.rho is not None:
-            return self._scheduled_rho(0)
-        if isinstance(f, SmoothFunction):
-            data = f._curvature(x)
-        else:
-            data = typical_eigenvalue(lambda v: gram(f.weight, f._linear, v), x)
-        splitting = typical_eigenvalue(lambda v: self._coupling(terms, v), x)
-        return data / splitting if data and splitting else 1.0
+    def _first_rho(self, run: Run) -> float:
+        return matched_penalty(run) if self.rho is None else self._scheduled_rho(0)
 
     def _minimise(
-        self, f: Unsplit, terms: Sequence[Term], rho: float, rhs: Array, x: Array
-    ) -> Array:
-        step = self.step or automatic_step
-        return with_precision(step(NormalEquations(f, terms, rho, rhs), x), x)
-
-    @staticmethod
-    def _coupling(terms: Sequence[Term], x: Array) -> Array:
-        """Return ``Σ c_i C_iᴴ C_i x``."""
-        return add_up([gram(term.penalty, term._linear, x) for term in terms])
-
-
-def add_up(vectors: list[Array]) -> Array:
-    """Return the sum, without copying a lone vector."""
-    return sum(vectors[1:], vectors[0])
+        self,
+        run: Run,
+        rho: float,
+        rhs: Array,
+        x: Array,
+        otherwise: ConjugateGradientStep | None = None,
+    ) -> tuple[Array, str]:
+        """Return the x-step's result, and its name."""
+        system = NormalEquations(run.f, run.terms, rho, rhs)
+        step = self.step or fitting_step(system, otherwise)
+        return with_precision(step(system, x), x), getattr(step, "__name__", type(step).__name__)
 
 
-def relative(squared: float, squared_scale: float) -> float:
-    """Return the ratio of two norms from their squares, with 0/0 as 0."""
-    return math.sqrt(squared / squared_scale) if squared_scale else math.inf if squared else 0.0
+def matched_penalty(run: Run) -> float:
+    """Return the penalty that gives the splitting the curvature of f."""
+    f, x = run.f, run.x
+    if isinstance(f, SmoothFunction):
+        data = f._curvature(x)
+    else:
+        data = typical_eigenvalue(lambda v: gram(f.weight, f._linear, v), x)
+    splitting = typical_eigenvalue(lambda v: coupling(run.terms, v), x)
+    return data / splitting if data and splitting else 1.0
 
 
-def typical_eigenvalue(apply: Callable[[Array], Array], like: Array) -> float:
-    """Estimate a matrix's typical non-zero eigenvalue from its product with a random vector."""
-    probe = np.random.default_rng(0).standard_normal(like.size, like.real.dtype).astype(like.dtype)
-    image = apply(probe)
-    peak = float(np.abs(image).max())
-    return peak and peak * squared_norm(image / peak) / float(np.vdot(probe, image / peak).real)
+def _values(run: Run, state: Progress) -> list[float]:
+    """Return f and each term at the iterate; or only their sum, if the step knows that."""
+    if state.objective is not None:
+        return [state.objective]
+    return [run.f(state.x), *(term(state.x) for term in run.terms)]
+
+
+def _gap(
+    run: Run, certifier: Certifier, state: Progress, values: list[float], iteration: int
+) -> float:
+    assert state.tangents is not None
+    lower, residual = state.tangents()
+    # A likelihood's constant says nothing of how well the data is met.
+    floor = sum(term.weight * getattr(term.function, "minimum", 0.0) for term in run.terms)
+    excess = 0.0 if lower is None else sum(values[1:]) - lower
+    return certifier.measure(iteration, state.x, excess, residual, abs(sum(values) - floor))
+
+
+def _record(history: History, state: Progress, elapsed: float, gap: float) -> None:
+    history.primal_residual.append(state.primal)
+    history.dual_residual.append(state.dual)
+    history.rho.append(state.rho)
+    history.seconds.append(elapsed)
+    history.gap.append(gap)
 
 
 def _check_penalties(rho: ArrayLike) -> Array:
@@ -206,11 +278,12 @@ def _prepare(
             "f must be a LeastSquares, a SmoothFunction or None; pass any other function as a Term."
         )
 
+    f = _own_copy(f)
     if f._linear.is_identity:
         x = (f.data.real if f.real else f.data).copy()
     else:
         try:
-            x = np.zeros_like(f._back_projection())
+            x = np.zeros_like(f._back_projection)
         except NotImplementedError:
             raise TypeError("The operator has no adjoint; give it an rmatvec.") from None
     if x0 is not None:
@@ -220,7 +293,7 @@ def _prepare(
         x = np.zeros_like(x) + with_precision(start.real if f.real else start, x)
     given = () if x0 is None else np.shape(x0)
     shape = given if len(given) > 1 else f._unknowns_shape or x.shape
-    terms = [term._for_shape(shape) for term in terms]
+    terms = [_own_copy(term._for_shape(shape)) for term in terms]
     for linear in (f._linear, *(term._linear for term in terms)):
         if not linear.is_identity and linear.operator.shape[1] != x.size:
             raise ValueError(
@@ -228,7 +301,15 @@ def _prepare(
                 f"{x.size} entries; build every operator for the same shape."
             )
         linear.check_adjoint(x)
+    vars(f).pop("_back_projection", None)  # Its adjoint may have been rescaled.
     return f, terms, x
+
+
+def _own_copy(term: Any) -> Any:
+    """A run adapts its terms' penalties, and its operators remember its iterates."""
+    term = copy.copy(term)
+    term._linear = copy.copy(term._linear)
+    return term
 
 
 def _check_bounded(x: Array, ceiling: float, iteration: int) -> float:

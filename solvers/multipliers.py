@@ -1,22 +1,24 @@
 """The proximal method of multipliers, whose inner problem has the size of the data."""
 
+import functools
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from solvers.linear import Array, squared_norm, with_precision
-from solvers.loop import Progress, Solver, Unsplit, relative, typical_eigenvalue
-from solvers.quasi_newton import InverseHessian, dot
-from solvers.result import Iterate
-from solvers.terms import LeastSquares, Term
+from .linear import Array, dot, relative, squared_norm, typical_eigenvalue, with_precision
+from .loop import Progress, Run, Solver
+from .preconditioners import BASES, Spectrum, grid_of, inverse_of, spectrum
+from .quasi_newton import InverseHessian
+from .terms import LeastSquares, Term
 
 # The step t starts at this many times the inverse curvature of f. It grows after an inner solve
 # that took few steps.
-_FIRST_STEP, _GROWTH, _FEW, _MOST_INNER = 3, 1.2, 5, 50
-_GREATEST_STEP, _RELAXATION, _MOST_CUTS = 10_000, 1.6, 10
+_FIRST_STEP, _GROWTH, _FEW, _MOST_INNER = 3, 1.5, 5, 50
+_GREATEST_STEP, _MOST_CUTS = 1e5, 10
+_OWN_PRECONDITIONERS = "cogram_diagonal", "precondition_cogram"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,17 +29,17 @@ class ProximalMultipliers(Solver):
 
         p(u) = prox of t g at z + t Bᴴ u
         u ← the root of W⁻¹ u - y + B p(u),  by L-BFGS, to within the size of p - z
-        z ← z + α (p(u) - z),  and t rises
+        z ← p(u), with Nesterov's momentum;  and t rises
 
     An iteration is one step of L-BFGS, and its estimate is p. It needs no quadratic step, and uses
     the operator's ``cogram_diagonal()`` or ``precondition_cogram(y, shift)`` if there is one.
 
     Parameters
     ----------
-    tol : float
+    tol : float, optional
         Stop when both relative residuals are below this. The primal one is the mismatch between
         u and ``W (y - B p)``, and the dual one that between Bᴴ u and a subgradient at p.
-    max_iter, callback, track_objective, progress
+    gap, max_iter, callback, track_objective, progress
         As for `ADMM`. The history holds 1 / t as `rho`.
 
     Examples
@@ -48,13 +50,10 @@ class ProximalMultipliers(Solver):
     array([0.  , 1.25])
     """
 
-    tol: float = 3e-3
-    max_iter: int | None = None
-    callback: Callable[[Iterate], object] | None = None
-    track_objective: bool = True
-    progress: bool = False
+    _default_tol = 3e-3
 
-    def _steps(self, f: Unsplit, terms: Sequence[Term], x: Array) -> Iterator[Progress]:
+    def _steps(self, run: Run) -> Iterator[Progress]:
+        f, terms, x = run.f, run.terms, run.x
         if not isinstance(f, LeastSquares) or len(terms) > 1 or terms[0].operator is not None:
             raise TypeError(
                 "ProximalMultipliers needs a quadratic data term and one other, with no operator; "
@@ -62,7 +61,10 @@ class ProximalMultipliers(Solver):
             )
         dual = _Dual(f, terms[0], not np.iscomplexobj(x))
         t, z, w = _FIRST_STEP / dual.curvature, x, np.zeros_like(dual.data)
+        if (warm := run.multipliers([w])) and run.earlier:
+            w, t = warm[0], 1 / run.earlier.history.rho[-1]
         floor, scale = float(np.finfo(x.dtype).eps) * squared_norm(dual.data), 1.0
+        last, streak = z, 0
         while True:
             point, inverse = dual.at(w, z, t), InverseHessian(scale, dual.preconditioner(t))
             for inner in itertools.count(1):
@@ -71,10 +73,15 @@ class ProximalMultipliers(Solver):
                 mismatch, moved = squared_norm(point.gradient), squared_norm(move) / t
                 primal = relative(mismatch, max(squared_norm(point.w), floor))
                 rest = relative(moved / t, max(point.size, floor * dual.curvature))
-                yield Progress(point.p, 1 / t, primal, rest, max(primal, rest) <= self.tol)
+                tangent = functools.partial(dual.tangent, point, move, t)
+                done = max(primal, rest) <= run.tol
+                yield Progress(point.p, 1 / t, primal, rest, done, tangent, [point.w].copy)
                 if mismatch <= 4 * moved or inner == _MOST_INNER:
                     break
-            z, w, scale = z + _RELAXATION * move, point.w, inverse.scale
+            travel = point.p - last
+            streak = streak + 1 if dot(move, travel) > 0 else 0
+            z, last = point.p + streak / (streak + 3) * travel, point.p
+            w, scale = point.w, inverse.scale
             t *= _GROWTH if inner <= _FEW and t * dual.curvature < _GREATEST_STEP else 1
 
 
@@ -98,11 +105,19 @@ class _Dual:
             return self._root * self._B.forward(self._B.adjoint(self._root * w, real))
 
         self.curvature = typical_eigenvalue(cogram, self.data) or 1.0
+        self._grid = self.data.reshape(grid_of([self._B], self.data.size, "dimsd"))
+        measured = self._grid.ndim > 1 and not any(map(self._B.offers, _OWN_PRECONDITIONERS))
+        self._spectra = {b: spectrum(cogram, self._grid, b) for b in BASES} if measured else {}
 
     def at(self, w: Array, z: Array, t: float) -> _Point:
         back = self._B.adjoint(self._root * w, self._real)
         p = self._term._prox(z + t * back, t)
-        return _Point(w, w - self.data + self._root * self._B.forward(p), p, squared_norm(back))
+        self._B.remember(p, predicted := self._B.forward(p))
+        return _Point(w, w - self.data + self._root * predicted, p, squared_norm(back))
+
+    def tangent(self, point: _Point, move: Array, t: float) -> tuple[float, Array]:
+        """Here g is exact at p, and it is f that lies above its tangent, by half the squared mismatch."""
+        return self._term(point.p) - squared_norm(point.gradient) / 2, move / -t
 
     def preconditioner(self, t: float) -> Callable[[Array], Array]:
         """Return a stand-in for the inverse of ``I + t √W B Bᴴ √W``."""
@@ -111,7 +126,10 @@ class _Dual:
             return lambda r: with_precision(r / (1 + weights * steps.cogram_diagonal()), r)
         if self._B.offers("precondition_cogram") and (shift := float(np.mean(weights))):
             return lambda r: with_precision(steps.precondition_cogram(r, 1 / shift), r) / shift
-        return lambda r: r / (1 + t * self.curvature)
+        if not self._spectra:
+            return lambda r: r / (1 + t * self.curvature)
+        scaled = {name: Spectrum(1 + t * a, t * b) for name, (a, b) in self._spectra.items()}
+        return inverse_of(scaled, self._grid)
 
     def descended(self, point: _Point, inverse: InverseHessian, z: Array, t: float) -> _Point:
         """Take one step. The line search needs only derivatives, since g may have no value."""

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from solvers.linear import Array, Linear, with_precision
-from solvers.terms import LeastSquares, Term
+from .linear import Array, Linear, add_up, with_precision
+from .terms import LeastSquares, Term
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class NormalEquations:
     @functools.cached_property
     def rhs(self) -> Array:
         """The right-hand side, shape (n,)."""
-        return self._quadratic._back_projection() + self.rho * self.pull
+        return self._quadratic._back_projection + self.rho * self.pull
 
     def apply(self, x: Array) -> Array:
         """Return the system's matrix times x."""
@@ -80,3 +80,8 @@ def gram(weight: Any, linear: Linear, x: Array) -> Array:
     if linear.gram_diagonal is not None and np.ndim(weight) == 0:
         return np.multiply(weight * linear.gram_diagonal, x, dtype=x.dtype)
     return linear.adjoint(weight * linear.forward(x), real=not np.iscomplexobj(x))
+
+
+def coupling(terms: Sequence[Term], x: Array) -> Array:
+    """Return ``Σ c_i C_iᴴ C_i x``."""
+    return add_up([gram(term.penalty, term._linear, x) for term in terms])

@@ -8,17 +8,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from solvers.linear import Array, squared_norm
+from .linear import Array, dot, squared_norm
 
-_MEMORY, _MOST_CUTS = 6, 40
+_MOST_CUTS = 40
 
 
 class InverseHessian:
     """What the last few steps tell of the inverse Hessian, on top of `scale` times a preconditioner."""
 
-    def __init__(self, scale: float, precondition: Callable[[Array], Array] = lambda v: v) -> None:
+    def __init__(
+        self, scale: float, precondition: Callable[[Array], Array] = lambda v: v, memory: int = 6
+    ) -> None:
         self.scale, self._precondition = scale, precondition
-        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
+        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=memory)
 
     def times(self, v: Array) -> Array:
         """Return the product, by the two-loop recursion."""
@@ -74,8 +76,3 @@ def quasi_newton(
         if not inverse.learn(move, grad - before):  # Concave here, so be bolder.
             inverse.scale *= 2
     return x
-
-
-def dot(a: Array, b: Array) -> float:
-    """Return the real inner product."""
-    return float(np.vdot(a, b).real)

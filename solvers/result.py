@@ -3,7 +3,7 @@
 import enum
 from dataclasses import dataclass, field
 
-from solvers.linear import Array
+from .linear import Array
 
 
 class SolverError(ArithmeticError):
@@ -11,16 +11,18 @@ class SolverError(ArithmeticError):
 
     Examples
     --------
-    >>> issubclass(po.SolverError, ArithmeticError)
-    True
+    >>> lost = po.ImageDenoiserPrior(lambda x, sigma: np.nan * x, 2)
+    >>> po.ADMM().solve(po.LeastSquares([1.0, 2.0]), [po.Term(lost)])
+    Traceback (most recent call last):
+    patchops.solvers.result.SolverError: The solver diverged at iteration 1...
     """
 
 
 class Status(enum.StrEnum):
     """Why a run ended.
 
-    ``CONVERGED``: the residuals fell below the solver's `tol`. ``MAX_ITER``: they had not, at the last
-    iteration. ``SCHEDULE_ENDED``: every given penalty was used. ``SETTLED``: a default schedule came
+    ``CONVERGED``: the duality gap or the residuals became small enough. ``MAX_ITER``: they had not, at the
+    last iteration. ``SCHEDULE_ENDED``: every given penalty was used. ``SETTLED``: a default schedule came
     to rest on a non-convex problem. ``STOPPED``: the callback ended the run.
 
     Examples
@@ -39,7 +41,7 @@ class Status(enum.StrEnum):
     def advice(self) -> str:
         """What the status means, and what to try next."""
         return {
-            Status.CONVERGED: "The residuals fell below tol.",
+            Status.CONVERGED: "The duality gap, or the residuals, fell below the solver's limit.",
             Status.MAX_ITER: "The residuals are still above tol. If every term is convex and they "
             "are still falling, a larger max_iter comes nearer the optimum. With a non-convex term "
             "or a denoiser, more steps can make the result worse: give rho a rising schedule.",
@@ -47,9 +49,9 @@ class Status(enum.StrEnum):
             "With a non-convex term or a denoiser, a longer one can make the result worse; if the "
             "estimate was still moving, let rho rise further in the same number of steps. If every "
             "term is convex, leave rho out to reach the optimum.",
-            Status.SETTLED: "A term is not convex, so the penalty rose on a schedule until the "
-            "estimate came to rest. The result depends on that schedule, and need not be the "
-            "criterion's minimum. To change it, change the prior or its weight.",
+            Status.SETTLED: "A term is not declared convex, so the penalty rose on a schedule until "
+            "the estimate came to rest. The result depends on that schedule, and need not be the "
+            "criterion's minimum. If the prior is convex, set its attribute convex to True.",
             Status.STOPPED: "The callback stopped the run. Pass the result as x0 to go on.",
         }[self]
 
@@ -70,6 +72,8 @@ class History:
         The penalty.
     seconds : list of float
         Time since the start, without the time spent on the objective and the callback.
+    gap : list of float
+        The relative duality gap, at the iterations where it was measured, and else NaN.
 
     Examples
     --------
@@ -82,6 +86,7 @@ class History:
     dual_residual: list[float] = field(default_factory=list)
     rho: list[float] = field(default_factory=list)
     seconds: list[float] = field(default_factory=list)
+    gap: list[float] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.rho)
@@ -99,6 +104,8 @@ class Iterate:
         How many iterations are done.
     history : History
         The run so far.
+    image : ndarray or None
+        In a formulation, the current image, in the caller's shape and units.
 
     Examples
     --------
@@ -108,11 +115,12 @@ class Iterate:
     x: Array
     iteration: int
     history: History
+    image: Array | None = None
 
 
 @dataclass(frozen=True)
 class Result:
-    """The end of a run.
+    """The end of a run. As the `x0` of another, it goes on from its multipliers.
 
     Attributes
     ----------
@@ -122,6 +130,12 @@ class Result:
         Why the run ended; ``status.advice`` says what to try next.
     history : History
         Objective, residuals, penalty and time at each iteration.
+    gap : float or None
+        If every term is convex and has a value: the duality gap, over the objective.
+    method : str
+        The solver, and the x-step that it took.
+    multipliers : list of ndarray
+        The Lagrange multipliers, if the solver has any.
 
     Examples
     --------
@@ -133,3 +147,6 @@ class Result:
     x: Array
     status: Status
     history: History
+    gap: float | None = None
+    method: str = ""
+    multipliers: list[Array] = field(default_factory=list, repr=False)

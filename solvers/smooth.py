@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from solvers.linear import Array, Linear, squared_norm, with_precision
-from solvers.tensors import as_array
+from .linear import Array, Linear, largest_eigenvalue, squared_norm, with_precision
+from .tensors import as_array
 
 # A gradient is wrong if, at every step length, it misses the measured derivative by this share.
 _MOST_MISMATCH = 0.02
@@ -102,10 +102,7 @@ class SmoothFunction:
 
     def _curvature(self, x: Array) -> float:
         """Estimate a typical large eigenvalue of the Hessian at x, by two power steps."""
-        times, v = self._hessian(x), np.random.default_rng(0).standard_normal(x.size)
-        for _ in range(2):
-            v = times(v / (math.sqrt(squared_norm(v)) or 1))
-        return math.sqrt(squared_norm(v))
+        return largest_eigenvalue(self._hessian(x), x.real.astype(float))
 
     def _check_gradient(self, x: Array, blame: str = "The gradient") -> None:
         """Compare the gradient with central differences, along itself and along a random line."""

@@ -1,16 +1,17 @@
 """Ways to solve the normal equations, and the choice among them."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from solvers.conjugate_gradients import conjugate_gradients
-from solvers.linear import Array, squared_norm, with_precision
-from solvers.normal_equations import NormalEquations, gram
-from solvers.quasi_newton import quasi_newton
-from solvers.smooth import SmoothFunction
+from .linear import Array, Linear, add_up, dot, squared_norm, with_precision
+from .normal_equations import NormalEquations, coupling, gram
+from .preconditioners import BASES, Spectrum, grid_of, inverse_of, spectrum
+from .quasi_newton import quasi_newton
+from .smooth import SmoothFunction
 
 
 class QuadraticStep(Protocol):
@@ -138,22 +139,77 @@ class ConjugateGradientStep:
 
     def __call__(self, system: NormalEquations, x: Array) -> Array:
         """Return an approximate solution of `system`."""
-        precondition = _preconditioner(system, x)
-        return conjugate_gradients(
-            system.apply, precondition, system.rhs, x, self.tol, self.max_iter
+        (diagonal, blocks), real = system._parts, np.isrealobj(x)
+
+        def product(v: Array, images: list[Array]) -> Array:
+            pairs = zip(blocks, images, strict=True)
+            return sum((L.adjoint(w * image, real) for (w, L), image in pairs), diagonal * v)
+
+        # Each operator's image of x moves with x, so that neither the objective nor the next step
+        # applies it again.
+        images = [L.forward(x) for _, L in blocks]
+        residual, precondition = system.rhs - product(x, images), _preconditioner(system, x)
+        rounding = float(np.finfo(x.dtype).eps) ** 2 * squared_norm(system.rhs)
+        enough, direction, previous = (
+            max(self.tol**2 * squared_norm(residual), rounding),
+            0 * x,
+            1.0,
         )
+        for left in reversed(range(self.max_iter)):
+            if not squared_norm(residual) > enough:
+                break
+            size = dot(residual, gradient := precondition(residual))
+            direction, previous = gradient + size / previous * direction, size
+            moves = [L.forward(direction) for _, L in blocks]
+            if left or not all(L.is_matched for _, L in blocks):
+                curvature = dot(direction, applied := product(direction, moves))
+            else:  # The last step needs no adjoint.
+                curvature = dot(direction, diagonal * direction)
+                curvature += sum(dot(m, w * m) for (w, _), m in zip(blocks, moves, strict=True))
+            if not curvature > 0:
+                break
+            x = x + size / curvature * direction
+            images = [a + size / curvature * m for a, m in zip(images, moves, strict=True)]
+            if left:
+                residual = residual - size / curvature * applied
+        for (_, L), image in zip(blocks, images, strict=True):
+            L.remember(x, image)
+        return x
 
 
 def _preconditioner(system: NormalEquations, x: Array) -> Callable[[Array], Array]:
     diagonal, blocks = system._parts
-    if len(blocks) == 1 and blocks[0][1].offers("precondition_shifted") and np.mean(diagonal) > 0:
-        weight, shift = float(np.mean(blocks[0][0])), float(np.mean(diagonal))
-        if weight > 0:
-            return lambda r: with_precision(
-                blocks[0][1].steps.precondition_shifted(r, shift / weight), r
-            )
-    scaling = _jacobi(system, x) if np.ndim(diagonal) else 1.0
-    return lambda r: scaling * r
+    shift, weights = float(np.mean(diagonal)), [float(np.mean(w)) for w, _ in blocks]
+    if (
+        len(blocks) == 1
+        and blocks[0][1].offers("precondition_shifted")
+        and min(shift, *weights) > 0
+    ):
+        own = blocks[0][1].steps.precondition_shifted
+        return lambda r: with_precision(own(r, shift / weights[0]), r)
+    like = x.reshape(grid_of([L for _, L in system._weighted_operators()], x.size))
+    # With a nearly matched adjoint the matrix is not quite positive, and its inverse would blow up.
+    if not (blocks and like.ndim > 1 and all(L.is_matched for _, L in blocks)):
+        scaling = _jacobi(system, x) if np.ndim(diagonal) else 1.0
+        return lambda r: scaling * r
+    memo, key = blocks[0][1].memo, (shift, *weights, x.dtype, *(id(L.memo) for _, L in blocks))
+    if (last := memo.get("inverse", [None]))[0] != key:
+        spectra = {}
+        for basis in BASES:
+            parts = [
+                np.multiply(w, _spectrum(L, like, basis))
+                for w, (_, L) in zip(weights, blocks, strict=True)
+            ]
+            total = add_up(parts)
+            spectra[basis] = Spectrum(total[0] + shift, total[1])
+        last = memo["inverse"] = key, inverse_of(spectra, like)
+    return last[1]
+
+
+def _spectrum(linear: Linear, like: Array, basis: str) -> Spectrum:
+    if (key := (basis, like.shape, like.dtype)) not in linear.memo:
+        linear.memo[key] = spectrum(functools.partial(gram, 1.0, linear), like, basis)
+    return linear.memo[key]
 
 
 def _jacobi(system: NormalEquations, x: Array) -> Array:
@@ -168,33 +224,37 @@ def smooth_step(system: NormalEquations, x: Array, max_iter: int = 30) -> Array:
     """Minimise a smooth f plus the splitting's squares, by L-BFGS from x."""
     f, rho, start = system.f, system.rho, x.astype(np.result_type(x, np.float64))
 
-    def coupling(v: Array) -> Array:
-        return sum((gram(term.penalty, term._linear, v) for term in system.terms), 0 * v)
-
     # About the start, so that the value is no difference of large numbers.
-    shift = coupling(start) - system.pull
+    shift = coupling(system.terms, start) - system.pull
 
     def value(v: Array) -> float:
-        return f(v) + rho * float(np.vdot(v - start, coupling(v - start) / 2 + shift).real)
+        return f(v) + rho * float(
+            np.vdot(v - start, coupling(system.terms, v - start) / 2 + shift).real
+        )
 
     def gradient(v: Array) -> Array:
-        return f._gradient(v) + rho * (coupling(v) - system.pull)
+        return f._gradient(v) + rho * (coupling(system.terms, v) - system.pull)
 
-    curvature = rho * (squared_norm(coupling(np.ones_like(start))) / x.size) ** 0.5
+    curvature = rho * (squared_norm(coupling(system.terms, np.ones_like(start))) / x.size) ** 0.5
     return quasi_newton(value, gradient, start, 1 / (curvature or rho), 1e-2, max_iter, f._eps)
 
 
 _CLOSED_FORMS = (DiagonalStep(), WoodburyStep(), FourierStep())
 
 
+def fitting_step(system: NormalEquations, otherwise: QuadraticStep | None = None) -> QuadraticStep:
+    """Return a closed form if the system's structure allows one, and else conjugate gradients."""
+    if isinstance(system.f, SmoothFunction):
+        return smooth_step
+    fitting = (step for step in _CLOSED_FORMS if step._fits(system))
+    return next(fitting, None) or otherwise or ConjugateGradientStep()
+
+
 def automatic_step(
     system: NormalEquations, x: Array, otherwise: QuadraticStep | None = None
 ) -> Array:
-    """Solve `system` in closed form if its structure allows, and else by conjugate gradients."""
-    if isinstance(system.f, SmoothFunction):
-        return smooth_step(system, x)
-    fitting = (step for step in _CLOSED_FORMS if step._fits(system))
-    return (next(fitting, None) or otherwise or ConjugateGradientStep())(system, x)
+    """Solve `system` by its `fitting_step`."""
+    return fitting_step(system, otherwise)(system, x)
 
 
 def _require(

@@ -1,6 +1,6 @@
 """The two kinds of term in ``f(x) + Σ g_i(C_i x)``."""
 
-import copy
+import functools
 import math
 from collections.abc import Callable
 from types import EllipsisType
@@ -9,9 +9,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from solvers.foreign import as_operator, is_foreign
-from solvers.linear import Array, Linear, as_vector, with_precision
-from solvers.tensors import as_array
+from .foreign import as_operator, is_foreign
+from .functions import feasible_value
+from .linear import Array, Linear, as_vector, with_precision
+from .tensors import as_array
 
 
 class LeastSquares:
@@ -57,14 +58,16 @@ class LeastSquares:
     def __call__(self, x: Array) -> float:
         """Return f(x)."""
         residual = self._linear.forward(x) - self.data
-        return 0.5 * float(np.sum(self.weight * np.abs(residual) ** 2, dtype=np.float64))
+        squares = self.weight * (residual * residual.conj()).real
+        return 0.5 * float(squares.sum(dtype=np.float64))
 
     def _gradient(self, x: Array) -> Array:
         residual = self._linear.forward(x) - self.data
         return self._linear.adjoint(self.weight * residual, not np.iscomplexobj(x))
 
+    @functools.cached_property
     def _back_projection(self) -> Array:
-        """Return Aᴴ W y, the data's share of the normal equations."""
+        """Aᴴ W y, the data's share of the normal equations."""
         return self._linear.adjoint(self.weight * self.data, self.real)
 
 
@@ -89,7 +92,8 @@ class Term:
     function : pyproximal.ProxOperator
         g: any object with ``prox(v, tau)`` that minimises ``g(z) + |z - v|² / (2 tau)`` for flat v.
         Calling it gives its value. If it cannot be called, or answers NaN, it has no value. If its
-        ``hasgrad`` is true, ``grad(v)`` gives its gradient.
+        ``hasgrad`` is true, ``grad(v)`` gives its gradient. It may declare itself ``convex``, and
+        ``quadratic``; PyProximal's own classes are known.
     operator : matrix or linear operator, optional
         The operator C. The default is the identity.
     weight : float
@@ -140,10 +144,9 @@ class Term:
         operator = as_operator(self.operator, shape=shape)
         return Term(self.function, operator, weight=self.weight, penalty=self.penalty)
 
-    @property
-    def _is_smooth(self) -> bool:
-        # Without this flag, PyProximal's grad is that of the Moreau envelope.
-        return bool(getattr(self.function, "hasgrad", False))
+    def _value_at(self, z: Array) -> float:
+        """Return ``weight · g(z)``, for a split variable."""
+        return self.weight * feasible_value(self.function, z.ravel())
 
     def _gradient(self, x: Array) -> Array:
         if self._stream is not None:
@@ -174,55 +177,3 @@ class Term:
             return self._stream.sweep(x, self.weight, update)
         target, sums = update(Block(..., self._linear.forward(x), self._prox))
         return self._linear.adjoint(target, real=not np.iscomplexobj(x)), sums
-
-
-def feasible_value(function: Any, values: Array) -> float:
-    """Return g(values); or, if that is infinite, g at the nearest point where it is not."""
-    value = value_of(function, values)
-    if value == math.inf:
-        value = value_of(function, function.prox(values.copy(), 1e-12))
-    return value
-
-
-def value_of(function: Any, values: Array) -> float:
-    """Return g(values), with an indicator's True and False as 0 and infinity, and NaN for none."""
-    try:
-        value = _with_valued_parts(function)(values) if callable(function) else math.nan
-    except NotImplementedError:
-        return math.nan
-    if isinstance(value, bool | np.bool_):
-        return 0.0 if value else math.inf
-    return float(value)
-
-
-class _Valued:
-    """A part of a composite function, whose value is a number even if it is an indicator."""
-
-    def __init__(self, part: Any) -> None:
-        self._part = part
-
-    def __call__(self, values: Array) -> float:
-        return value_of(self._part, values)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._part, name)
-
-
-def _with_valued_parts(function: Any) -> Any:
-    """PyProximal's multiples, sums and stacks would count an indicator's True as 1."""
-    if not type(function).__module__.startswith("pyproximal."):
-        return function
-
-    def is_part(held: Any) -> bool:
-        return callable(held) and hasattr(held, "prox")
-
-    parts: dict[str, Any] = {}
-    for name, held in vars(function).items():
-        if is_part(held):
-            parts[name] = _Valued(held)
-        elif isinstance(held, list | tuple) and held and all(map(is_part, held)):
-            parts[name] = [_Valued(part) for part in held]
-    if parts:
-        function = copy.copy(function)
-        vars(function).update(parts)
-    return function

@@ -25,7 +25,7 @@ from patchops._runtime.checks import (
 from patchops._runtime.lazy import is_lazy
 from patchops.formulations.levels import noise_map
 from patchops.formulations.scale import result_dtype
-from patchops.formulations.weight import CURVE, WeightChoice, checked_weight, is_sought, least_risk
+from patchops.formulations.weight import ONLY_CHOOSE, Risk, checked_weight, settled
 from patchops.noise.model import NoiseModel
 from patchops.noise.samples import padding_value
 from patchops.noise.terms import for_axes
@@ -38,7 +38,6 @@ class _Plan(NamedTuple):
     scale: Any
     padding: float | None
     weight: float
-    choice: WeightChoice | None
 
 
 @dataclass(frozen=True)
@@ -81,17 +80,14 @@ class FrontEnd:
             sigma = arrays.pop("levels")[(0,) * (arrays["pixels"].ndim - 1)]
 
         solve = self._lazily if is_lazy(image) else self._in_memory
-        result = solve(task, sigma, weight, arrays)
-        if weight is CURVE:
-            return result
-        result = caller_axes(result, self.channel_axis)
+        result = caller_axes(solve(task, sigma, weight, arrays), self.channel_axis)
         return result if masked is None or task.fills_holes else holes.remasked(result, masked)
 
     def _lazily(self, task: Task, sigma: Any, weight: Any, arrays: dict[str, Any]) -> Any:
         from_sample = functools.partial(self._sampled_plan, task, sigma, weight)
         plan = chunks.planned(from_sample, arrays, self.series)
-        if weight is CURVE:
-            return plan.compute().choice
+        if weight is ONLY_CHOOSE:
+            plan.compute()
         alone = replace(self, workers=self.workers or 1)  # Dask runs the chunks in parallel.
         each = functools.partial(alone._chunk, task.on_part())
         return chunks.mapped(each, arrays, plan, task, self.slicewise)
@@ -101,7 +97,7 @@ class FrontEnd:
             arrays = _marked({name: np.asarray(array) for name, array in arrays.items()}, None)
             self._check_something_is_known(task, arrays.get("missing"))
             plan, arrays = self._plan(task, sigma, weight, arrays, whole=True)
-            return plan.choice if weight is CURVE else self._restore(task, plan, arrays)
+            return self._restore(task, plan, arrays)
 
     def _check_something_is_known(self, task: Task, missing: Array | None) -> None:
         if missing is None:
@@ -133,11 +129,9 @@ class FrontEnd:
         elif missing is None:
             task.check_stated(pixels, sigma)
         scale = task.measure(pixels, arrays.get("levels", sigma), self.data_range)
-        plan = _Plan(sigma, scale, padding, 1.0, None)
-        if not is_sought(weight):
-            return plan._replace(weight=weight), arrays
-        choice = self._choose(task, plan, arrays, whole)
-        return plan._replace(weight=choice.weight, choice=choice), arrays
+        plan = _Plan(sigma, scale, padding, 1.0)
+        risk = functools.partial(self._risk, task, plan, arrays, whole)
+        return plan._replace(weight=settled(weight, risk)), arrays
 
     def _screened(self, arrays: dict[str, Array]) -> dict[str, Array]:
         """If outliers are to be removed, mark them, and put their neighbours' median in their place."""
@@ -152,9 +146,7 @@ class FrontEnd:
             arrays = arrays | {"given": np.where(arrays["missing"], arrays["given"], pixels)}
         return arrays | {"pixels": pixels, "outliers": wild}
 
-    def _choose(
-        self, task: Task, plan: _Plan, arrays: dict[str, Array], whole: bool
-    ) -> WeightChoice:
+    def _risk(self, task: Task, plan: _Plan, arrays: dict[str, Array], whole: bool) -> Risk:
         if self.slicewise:
             depths = np.linspace(0, len(arrays["pixels"]) - 1, 5).round().astype(int)[1:-1]
             pieces = [self._piece(plan, _slice(arrays, depth)) for depth in np.unique(depths)]
@@ -168,7 +160,7 @@ class FrontEnd:
                 piece[w] for w in windows if piece.missing is None or piece.missing[w].mean() < 0.95
             ]
             risks += [task.on_part().risk(part) for part in parts] or [task.risk(piece)]
-        return least_risk(lambda w: float(np.mean([risk(w) for risk in risks])))
+        return lambda weight: float(np.mean([risk(weight) for risk in risks]))
 
     def _piece(self, plan: _Plan, arrays: dict[str, Array]) -> Piece:
         pixels, noise, axis = arrays["pixels"], arrays.get("levels", plan.noise), self.channel_axis

@@ -13,7 +13,6 @@ from patchops._frontend.task import Piece
 from patchops._frontend.tiles import Cuts, tiles_of
 from patchops._runtime.checks import Array
 from patchops._runtime.lazy import frames_end_to_end
-from patchops._runtime.quiet import ignoring
 from patchops.denoisers.base import Denoiser, DenoiserContext, run
 from patchops.noise.model import NoiseModel
 
@@ -48,16 +47,14 @@ class SeriesDenoising(Denoising):
         count, mean = len(piece.pixels), piece.pixels.mean(0, float)[None]
         if count < 3:
             return piece
-        with ignoring():
-            of_mean = self.estimate(mean)
+        of_mean = self.estimate(mean)
         whole, kept = (model.variance(mean).mean() for model in (piece.noise, of_mean))
         fixed = (min(kept, whole) - whole / count) / (1 - 1 / count)
         if not fixed > whole * max(_LEAST_FIXED, 1 / count):
             return piece
         change = self._change(replace(piece, pixels=mean, noise=of_mean), weight)
         pixels = piece.pixels + fixed / kept * change
-        with ignoring():
-            return replace(piece, pixels=pixels, noise=self.estimate(pixels))
+        return replace(piece, pixels=pixels, noise=self.estimate(pixels))
 
     def _tiles(self, shape: tuple[int, ...]) -> Any:
         sides, halos = self.cuts(len(shape) - 1)

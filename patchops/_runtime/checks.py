@@ -81,7 +81,7 @@ def numeric(values: ArrayLike, name: str, *, allow_complex: bool = False) -> Arr
 
 
 def _from_elsewhere(values: Any, name: str) -> Array:
-    from solvers.tensors import as_array  # Not before it is needed, since it brings SciPy.
+    from patchops.solvers import as_array  # Not before it is needed, since it brings SciPy.
 
     return as_array(values, name)
 

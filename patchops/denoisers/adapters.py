@@ -11,7 +11,7 @@ from patchops.denoisers.from_prior import PriorDenoiser
 from patchops.denoisers.pytorch import TorchDenoiser
 from patchops.denoisers.signatures import takes_image_and_sigma
 from patchops.priors.base import PatchPrior
-from solvers.tensors import is_module
+from patchops.solvers import is_module
 
 _KINDS = "a patch prior, a Denoiser, a proximal operator on images, or a function(image, sigma)"
 

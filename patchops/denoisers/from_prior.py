@@ -21,7 +21,7 @@ from patchops.operators.padding import mirrored_out, orientations
 from patchops.operators.spectrum import NoiseSpectrum
 from patchops.priors import calling
 from patchops.priors.base import PatchPrior, check_is_prior
-from solvers import AcceleratedGradient, LeastSquares, Term
+from patchops.solvers import AcceleratedGradient, LeastSquares, Term
 
 # Patches along each axis that cover a pixel, for patches of 1, 2 and 3 axes. More gain under 0.1 dB.
 _OVERLAP = {1: 8, 2: 3, 3: 2}

@@ -8,7 +8,7 @@ import numpy as np
 
 from patchops._runtime.checks import Array
 from patchops.denoisers.base import Denoiser, DenoiserContext
-from solvers.tensors import as_array, as_tensor, tensor_dtype
+from patchops.solvers import as_array, as_tensor, tensor_dtype
 
 
 class TorchDenoiser(Denoiser):

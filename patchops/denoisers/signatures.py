@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from patchops._runtime.checks import Array, caller_axes, method_axes
-from solvers.tensors import as_array
+from patchops.solvers import as_array
 
 
 def call(

@@ -26,6 +26,8 @@ class LaplacianPrior(pyproximal.ProxOperator):
     array([1., 3.])
     """
 
+    convex = quadratic = True
+
     def __init__(self, F: SmoothingFilter) -> None:
         super().__init__(hasgrad=True)
         self.shape, self._laplacian = F.dims, F.laplacian()

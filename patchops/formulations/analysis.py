@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -10,20 +11,20 @@ from patchops._runtime import memory, threads
 from patchops._runtime.checks import Array, finite, floating, number
 from patchops.denoisers.averaging import PatchAverage
 from patchops.formulations.criterion import (
-    Estimate,
-    at_weight,
-    criterion_of,
-    penalties_of,
+    Criterion,
+    for_data,
+    problem_as_stated,
+    scale_of,
     shape_of_parts,
 )
 from patchops.formulations.distributions import NoiseKind
-from patchops.formulations.plan import make_plan, rough_image
-from patchops.formulations.problem import Problem
+from patchops.formulations.estimate import Estimate, resumed
+from patchops.formulations.plan import make_plan
 from patchops.formulations.weight import Weight
 from patchops.noise.model import NoiseModel
 from patchops.operators.extraction import PatchExtraction
 from patchops.priors.base import PatchPrior
-from solvers import ADMM, HQS, AcceleratedGradient, SmoothFunction, Term
+from patchops.solvers import ADMM, HQS, AcceleratedGradient, PrimalDual, SmoothFunction, Term
 
 
 def analysis_map(
@@ -33,18 +34,19 @@ def analysis_map(
     P: Any,
     operator: Any = None,
     weight: Weight = 1.0,
-    solver: ADMM | HQS | AcceleratedGradient | None = None,
+    solver: ADMM | HQS | PrimalDual | AcceleratedGradient | None = None,
     *,
     terms: Sequence[Term] = (),
-    x0: ArrayLike | None = None,
+    x0: ArrayLike | Estimate | None = None,
     complex_image: bool = False,
     workers: int | None = None,
     noise: NoiseKind = "gaussian",
+    data_range: float | None = None,
 ) -> Estimate:
     """Solve ``x̂ = argmin_x |A x - y|² / 2σ² + weight · Σ_m φ(P_m x)``.
 
-    The criterion is taken literally: nothing is rescaled, and each pixel counts once for every
-    patch that holds it. A weight near ``1 / P.counts.mean()`` counts it once in all.
+    Each pixel counts once for every patch that holds it. A weight near ``1 / P.counts.mean()`` counts it
+    once in all.
 
     Parameters
     ----------
@@ -63,18 +65,20 @@ def analysis_map(
     operator : matrix, linear operator or ForwardModel, optional
         A, as for `restore`. The default is the identity.
     weight : float or "auto"
-        The prior's weight. "auto" takes `choose_weight`'s, which costs 20 to 30 solves.
-    solver : ADMM, HQS or AcceleratedGradient, optional
-        The default is ``ADMM()`` if every penalty is convex, and else ADMM on a rising schedule,
-        which ends with `Status.SETTLED`. A prior tells which it is by its attribute ``convex``; if
-        that is missing or None, its prox is tried near the data.
+        The prior's weight. "auto" takes `choose_weight`'s, which costs 20 to 30 solves, or
+        a few if the criterion is convex.
+    solver : ADMM, HQS, PrimalDual or AcceleratedGradient, optional
+        The default follows from what the penalties declare. Convex ones are solved to a duality gap of
+        1e-4: by conjugate gradients if they are quadratic, by L-BFGS if smooth, and else by `ADMM`. Other
+        smooth ones get `AcceleratedGradient`. The rest get ADMM on a rising schedule, and end `SETTLED`.
     terms : sequence of Term
         More penalties on the image, such as a prior on other patches, or a constraint.
-    x0 : array_like, optional
+    x0 : array_like or Estimate, optional
         The image to start from. The default is `y`, or zero under an operator; but it is a rough
         fit to `y` for the default schedule, and for a data term that is not quadratic.
     complex_image : bool
-        Let x be complex. Otherwise it is real, even when A and y are not.
+        Let x be complex. Otherwise it is real, even when A and y are not. A patch prior meets the two parts
+        apart, unless it `takes_complex`.
     workers : int, optional
         Threads; by default one a core. The result does not depend on it.
     noise : {"gaussian", "poisson", "l1", "huber"} or NoiseDistribution
@@ -82,6 +86,9 @@ def analysis_map(
         ``x ≥ 0``, for photon counts `y` and Gaussian noise `sigma` on top, or 0. With d for
         ``|A x - y| / σ``, "huber" is ``d² / 2`` up to 1.345 and then a line, and "l1" is d, rounded
         below 0.1.
+    data_range : float, optional
+        The image's span from black to white, to which a prior with an `intensity_range`, such as a mixture,
+        is scaled. By default it is measured, but a quarter to twice the prior's own leaves that as it is.
 
     Returns
     -------
@@ -90,16 +97,12 @@ def analysis_map(
     Raises
     ------
     MemoryError
-        At once, if ADMM's two arrays of patches cannot fit.
+        At once, if ADMM's arrays of patches cannot fit.
 
     Notes
     -----
     The rising schedule follows from the data, so units do not matter. At the usual weight, the
     prox's noise level falls from the image's standard deviation to a hundredth of the noise.
-
-    The trial of convexity takes up to 14 proxes. If ``z = prox(v, τ)`` for a convex penalty, then
-    ``prox(z + 4 (v - z), 4τ) = z``; mixtures, hard thresholds and most denoisers miss that by far.
-    A mildly non-convex prior can pass, and a very inexact convex one can fail.
 
     With ``P=None`` a patch prior is refused, unless the image is a stack of its patches:
     ``(m, *patch_shape)``, or ``(m, patch_size)`` if that is not square.
@@ -110,42 +113,32 @@ def analysis_map(
     >>> po.analysis_map([0.0, 1.0, 0.0, 1.0], 1.0, prior, P).image.round(2)
     array([0.5, 0.5, 0.5, 0.5])
     """
-    problem = criterion_of(y, sigma, operator, P, prior, x0, complex_image, noise)
-    solve = functools.partial(_solved, prior, P, terms, solver, x0)
     with threads.using(workers):
-        return at_weight(solve, problem, weight)
+        problem = problem_as_stated(y, sigma, operator, P, prior, x0, complex_image, noise)
+        criterion = Criterion.of(problem, Term(prior, P), terms, solver, data_range)
+        return criterion.solved(_solve, weight, x0)
 
 
-def _solved(
-    prior: Any, P: Any, terms: Sequence[Term], solver: Any, x0: Any, problem: Problem, weight: float
-) -> Estimate:
-    data, shape = problem.likelihood, problem.shape
-    penalties = penalties_of(prior, P, weight, terms, shape)
-    split = problem.is_linear and not data.is_quadratic
-    if solver is None and not split and _suits_gradients(penalties):
-        solver = AcceleratedGradient(tol=2e-3, max_iter=1000)
-        if x0 is None and problem.operator is not None:
-            x0 = rough_image(problem)  # Under an operator, the start may matter.
-    if solver is None or isinstance(solver, ADMM):
+def _solve(criterion: Criterion, x0: Any) -> Estimate:
+    problem, penalties, solver = criterion.problem, criterion.penalties, criterion.solver
+    if solver is None or isinstance(solver, ADMM | PrimalDual):
         values = sum(
             t.operator.shape[0] for t in penalties if isinstance(t.operator, PatchExtraction)
         )
         remedy = "Use a larger stride, solver=HQS(), which keeps no patches, or solve tile by tile."
-        memory.require(2 * values * data.values.itemsize, "ADMM's state for each patch", remedy)
-    plan = make_plan(problem, penalties, solver, x0)
-    result = plan.run(plan.solver, plan.f, [*penalties, *plan.terms], plan.x0)
-    image = plan.feasible(result.x).reshape(shape)
+        size = 3 * values * problem.likelihood.values.itemsize
+        memory.require(size, "The solver's state for each patch", remedy)
+    plan, weight = make_plan(problem, penalties, solver), penalties[0].weight
 
-    def patches() -> Array:
-        return penalties[0]._split_variable(image.ravel())
+    def image_of(x: Array) -> Array:
+        return plan.feasible(x).reshape(problem.shape)
 
-    return Estimate(image, result.status, result.history, patches)
-
-
-def _suits_gradients(penalties: list[Term]) -> bool:
-    rough = [term.operator for term in penalties if not term._is_smooth]
-    asked = getattr(penalties[0].function, "summed", False)
-    return asked and len(rough) <= 1 and all(operator is None for operator in rough)
+    start = plan.start if x0 is None or not problem.is_linear else getattr(x0, "image", x0)
+    start, terms = resumed(x0, start, weight), [*penalties, *plan.terms]
+    result = plan.run(plan.f, terms, start, lambda state: replace(state, image=image_of(state.x)))
+    image = image_of(result.x)
+    patches = functools.partial(penalties[0]._split_variable, image.ravel())
+    return Estimate._of(result, image, patches, weight)
 
 
 def average_patches(
@@ -156,6 +149,7 @@ def average_patches(
     *,
     weight: float = 1.0,
     workers: int | None = None,
+    data_range: float | None = None,
 ) -> Array:
     """Denoise each patch once and average: ``Q prox(P y; weight · σ²)``.
 
@@ -165,7 +159,7 @@ def average_patches(
     ----------
     y : array_like
         The noisy image.
-    sigma, prior, P, weight, workers
+    sigma, prior, P, weight, workers, data_range
         As for `analysis_map`. Here a weight of 1 counts each pixel once.
 
     Returns
@@ -181,5 +175,7 @@ def average_patches(
     image = floating(finite(y, "y", allow_complex=True))
     shape_of_parts(image, None, P, prior)
     variance = number(weight, "weight") * number(sigma, "sigma", allow_zero=True) ** 2
+    if isinstance(prior, PatchPrior):
+        prior = for_data(prior, functools.cache(lambda: scale_of(image, data_range)), False)
     with threads.using(workers):
         return PatchAverage(prior, P).prox(image, variance) if variance else image.copy()

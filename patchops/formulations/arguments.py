@@ -23,11 +23,15 @@ from patchops.formulations.problem import LEAST_NOISE, Problem
 from patchops.noise.model import NoiseModel
 from patchops.noise.terms import depends_on_signal, for_axes, is_white
 from patchops.operators.nonlinear import ForwardModel
-from solvers import SmoothFunction
-from solvers.foreign import as_operator, is_foreign
-from solvers.linear import Linear, squared_norm
-from solvers.structure import split_mask
-from solvers.tensors import as_array
+from patchops.solvers import (
+    Linear,
+    SmoothFunction,
+    as_array,
+    as_operator,
+    is_foreign,
+    split_mask,
+    squared_norm,
+)
 
 
 class Opaque(NoiseDistribution):
@@ -83,8 +87,7 @@ def problem_of(
                 "A SmoothFunction is the whole data term: pass None as sigma, leave noise out, "
                 "and give it no operator or a linear one."
             )
-        Linear(operator).check_adjoint(like.ravel())
-        f = data._after(operator)
+        f = data._after(Linear(operator).check_adjoint(like.ravel()))
 
         def cost(x: Array) -> Array:
             value = f(x.ravel())
@@ -124,7 +127,8 @@ def known_data(data: Any) -> tuple[Array, Any]:
     missing = np.ma.getmask(data) | np.isnan(y)
     if missing.all():
         raise ValueError("data holds only NaN or masked values.")
-    y = finite(np.where(missing, y.dtype.type(0), y), "data", allow_complex=True)
+    if count := np.count_nonzero(np.isinf(y := np.where(missing, y.dtype.type(0), y))):
+        raise ValueError(f"data holds {count} infinite values; make them NaN, to be left out.")
     return y.astype(np.result_type(y, np.float32), copy=False), ~missing if missing.any() else True
 
 

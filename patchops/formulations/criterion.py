@@ -1,15 +1,16 @@
-"""What the two MAP criteria share: the checks of their arguments, and their result."""
+"""What the two MAP criteria share: their arguments, checked and brought to the data's units."""
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from patchops._runtime.checks import Array
+from patchops._runtime.quiet import ignoring
 from patchops.formulations.arguments import (
     adapted,
     check_separable,
@@ -18,51 +19,107 @@ from patchops.formulations.arguments import (
     problem_of,
 )
 from patchops.formulations.distributions import NoiseKind
+from patchops.formulations.estimate import Estimate
 from patchops.formulations.initialisation import initialised
+from patchops.formulations.plan import check_solver, default_solver, rough_image
 from patchops.formulations.problem import LEAST_NOISE, Problem
 from patchops.formulations.risk import inverse_risk
-from patchops.formulations.weight import CURVE, checked_weight, is_sought, least_risk
+from patchops.formulations.scale import Scale
+from patchops.formulations.weight import checked_weight, is_sought, settled
 from patchops.operators.extraction import PatchExtraction
 from patchops.operators.synthesis import PatchSynthesis
-from patchops.priors.base import PatchPrior, check_fit
+from patchops.priors.base import ByParts, PatchPrior, check_fit, for_range
 from patchops.priors.foreign import on_patches
-from solvers import History, Status, Term
+from patchops.solvers import Linear, Term, declares
+
+# While a weight is sought, a convex solve may stop at this duality gap.
+_SEARCH_GAP = 3e-3
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """The result of `analysis_map` or `synthesis_map`.
+class Criterion:
+    """A problem, and its `penalties` on the image: first the prior's, at a weight of 1."""
 
-    Attributes
-    ----------
-    image : ndarray
-        The estimate x̂.
-    status : Status
-        Why the solver stopped; ``status.advice`` says what to try next.
-    history : History
-        Objective, residuals, penalty and time at each iteration.
-    weight : float
-        The prior's weight, as it was given or as "auto" chose it.
+    problem: Problem
+    penalties: list[Term]
+    solver: Any
 
-    Examples
-    --------
-    >>> po.analysis_map(np.ones(5), 1.0, po.TransformPrior(2), po.PatchExtraction(5, 2)).patches.shape
-    (4, 2)
-    """
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        first: Term,
+        terms: Sequence[Term],
+        solver: Any,
+        data_range: float | None,
+        synthesis: bool = False,
+    ) -> Self:
+        """Check the arguments of these names. A solver of None is left only for the rising schedule."""
+        check_solver(solver)
+        penalties = checked_terms([first, *listed(terms)], problem.shape)
+        scale = functools.cache(
+            lambda: scale_of(rough_image(problem).reshape(problem.shape), data_range)
+        )
+        for k, term in enumerate(penalties):
+            if isinstance(prior := term.function, PatchPrior):
+                prior = for_data(prior, scale, np.iscomplexobj(problem.start))
+                penalties[k] = term if prior is term.function else remade(term, prior)
+        return cls(problem, penalties, solver or default_solver(problem, penalties, synthesis))
 
-    image: Array
-    status: Status
-    history: History
-    _patches: Callable[[], Array] = field(repr=False)
-    weight: float = field(default=1.0, kw_only=True)
+    def solved(self, solve: Callable[[Self, Any], Estimate], weight: Any, x0: Any) -> Estimate:
+        """Return ``solve(criterion, x0)``, at the weight that is given or found."""
+        if is_sought(weight := checked_weight(weight)):
+            convex = all(declares(term.function, "convex") for term in self.penalties)
+            by_gap = convex and getattr(self.solver, "tol", 0) is None and not self.solver.max_iter
+            quick = self.solver
+            if by_gap and self.problem.is_linear and not math.isnan(self._value_of_zero()):
+                quick = replace(quick, gap=_SEARCH_GAP, track_objective=False, callback=None)
+            latest: dict[bytes, Estimate] = {}
 
-    @functools.cached_property
-    def patches(self) -> Array:
-        """P x̂ for analysis, and ẑ for synthesis; of shape (n_patches, patch_size) for patches."""
-        return self._patches()
+            def image(other: Problem, weight: float) -> Array:
+                # Each version of the data goes on from its own last solve, which a convex one forgets.
+                key = other.likelihood.values.tobytes() + np.ravel(other.likelihood.known).tobytes()
+                found = solve(
+                    replace(self._at(weight), problem=other, solver=quick), latest.get(key, x0)
+                )
+                latest.update({key: found} if by_gap else {})
+                return other.image(found.image)
+
+            weight = settled(weight, lambda: inverse_risk(self.problem.with_gain(), image))
+            own = self.problem.likelihood
+            x0 = latest.get(own.values.tobytes() + np.ravel(own.known).tobytes(), x0)
+        return solve(self._at(weight), x0)
+
+    def _at(self, weight: float) -> Self:
+        first, *others = self.penalties
+        return replace(
+            self, penalties=[Term(first.function, first.operator, weight=weight), *others]
+        )
+
+    def _value_of_zero(self) -> float:
+        data, zero = self.problem.likelihood, np.zeros_like(self.problem.start).ravel()
+        return sum(term(zero) for term in self.penalties) if data.convex else math.nan
 
 
-def criterion_of(
+def scale_of(image: Array, data_range: float | None) -> Scale:
+    """Return the mid-grey and the range of a rough image."""
+    values = np.concatenate([image.real, image.imag]) if np.iscomplexobj(image) else image
+    return Scale.of(values[..., None], 0.0, data_range)
+
+
+def for_data(prior: PatchPrior, scale: Callable[[], Scale], is_complex: bool) -> PatchPrior:
+    """Return the prior of an image in the caller's units; and of both its parts, if it `is_complex`."""
+    prior = for_range(prior, lambda: (scale().centre, scale().span, scale().stated))
+    return ByParts(prior) if is_complex and not prior.takes_complex else prior
+
+
+def remade(term: Term, function: Any, operator: Any = ...) -> Term:
+    """Return a term of the same weight and penalty."""
+    operator = term.operator if operator is ... else operator
+    return Term(function, operator, weight=term.weight, penalty=term.penalty)
+
+
+def problem_as_stated(
     y: Any,
     sigma: Any,
     operator: Any,
@@ -73,6 +130,7 @@ def criterion_of(
     noise: NoiseKind,
 ) -> Problem:
     """Return a formulation's problem, in the caller's units. Unless it is linear, it has its start."""
+    x0 = x0.image if isinstance(x0, Estimate) else x0
     y, operator = adapted(y, operator, getattr(P, "dims", None) or getattr(prior, "shape", None))
     if is_smooth(y, operator):
         shape = getattr(P, "dims", None) or getattr(prior, "shape", None)
@@ -82,6 +140,10 @@ def criterion_of(
         return initialised(problem_of(y, operator, sigma, noise, shape, complex_image), None, x0)
     check_separable(sigma, "In a criterion")
     shape = shape_of_parts(y, operator, P, prior)
+    with ignoring():  # The solver gives any warning.
+        operator = Linear(operator).check_adjoint(
+            np.zeros(shape, complex if complex_image else float).ravel()
+        )
     problem = problem_of(y, operator, sigma, noise, shape, complex_image)
     data, kind = problem.likelihood, np.dtype(getattr(operator, "dtype", None)).kind
     if noise == "poisson":
@@ -94,20 +156,6 @@ def criterion_of(
         raise TypeError("y is complex; pass complex_image=True, or take its real part.")
     dtype = np.result_type(data.values, np.complex64 if complex_image else np.float32)
     return problem.with_data(values=data.values.astype(dtype, copy=False))
-
-
-def at_weight(solve: Callable[[Problem, float], Estimate], problem: Problem, weight: Any) -> Any:
-    """Solve at the weight that is given or found."""
-    if is_sought(weight := checked_weight(weight)):
-
-        def image(other: Problem, weight: float) -> Array:
-            return other.image(solve(other, weight).image)
-
-        choice = least_risk(inverse_risk(problem.with_gain(), image))
-        if weight is CURVE:
-            return choice
-        weight = choice.weight
-    return replace(solve(problem, weight), weight=weight)
 
 
 def shape_of_parts(y: ArrayLike, operator: Any, P: Any, prior: Any) -> tuple[int, ...]:
@@ -123,19 +171,23 @@ def shape_of_parts(y: ArrayLike, operator: Any, P: Any, prior: Any) -> tuple[int
     return max(told, tuple(own), key=len)
 
 
-def penalties_of(
-    prior: Any, P: Any, weight: float, terms: Sequence[Term], shape: tuple[int, ...]
-) -> list[Term]:
-    """Return the prior's term and then the others, each checked for an image of this shape."""
+def listed(terms: Sequence[Term]) -> list[Term]:
+    """Refuse anything but a sequence of terms."""
     if isinstance(terms, Term) or not all(isinstance(term, Term) for term in terms):
         raise TypeError("terms must be a list of Term(prior, operator, weight=...).")
-    penalties = []
-    for term in Term(prior, P, weight=weight), *terms:
-        if (function := on_patches(term.function, term.operator)) is not term.function:
-            term = Term(function, term.operator, weight=term.weight, penalty=term.penalty)
-        penalties.append(term._for_shape(shape))
-    _check_penalties(penalties, shape)
-    return penalties
+    return list(terms)
+
+
+def checked_terms(terms: Sequence[Term], shape: tuple[int, ...]) -> list[Term]:
+    """Return the terms, made ready for an image of this shape."""
+    ready = []
+    for term in terms:
+        function = on_patches(term.function, term.operator)
+        ready.append(
+            (term if function is term.function else remade(term, function))._for_shape(shape)
+        )
+    _check_penalties(ready, shape)
+    return ready
 
 
 def _check_penalties(terms: Sequence[Term], shape: tuple[int, ...]) -> None:

@@ -26,6 +26,8 @@ class NoiseDistribution:
     ----------
     robust : bool
         Whether it allows for outliers. The solve then starts without them.
+    convex : bool
+        Whether `value` is convex in the prediction, so that a solve can end on a duality gap.
 
     Examples
     --------
@@ -39,7 +41,7 @@ class NoiseDistribution:
     array([1.  , 0.11])
     """
 
-    robust = False
+    robust = convex = False
 
     def value(self, data: Array, predicted: Array, variance: Any) -> Array:
         """Return ``-log p(data | predicted)``, up to a constant."""
@@ -105,6 +107,8 @@ def as_distribution(noise: NoiseKind, sigma: Any = 0.0) -> NoiseDistribution:
 class Gaussian(NoiseDistribution):
     """``|m - y|² / 2σ²``."""
 
+    convex = True
+
     def value(self, data: Array, predicted: Array, variance: Any) -> Array:
         return np.abs(predicted - data) ** 2 / (2 * variance)
 
@@ -161,7 +165,7 @@ class Huber(NoiseDistribution):
     corner: float
     factor: float
     floor: float = 0.0
-    robust = True
+    robust = convex = True
 
     def value(self, data: Array, predicted: Array, variance: Any) -> Array:
         deviations = np.abs(predicted - data) / np.sqrt(variance)
@@ -206,6 +210,7 @@ class Clipped(NoiseDistribution):
 
     def __init__(self, inner: NoiseDistribution, low: float, high: float, rounding: Any) -> None:
         self._inner, self._limits, self.robust = inner, (low, high), inner.robust
+        self.convex = inner.convex
         self._low, self._high = low + rounding, high - rounding
 
     def value(self, data: Array, predicted: Array, variance: Any) -> Array:

@@ -13,9 +13,7 @@ from patchops.formulations.arguments import Opaque, checked_start
 from patchops.formulations.problem import Problem
 from patchops.formulations.sampling_grid import SamplingGrid
 from patchops.operators.membrane import filled
-from solvers.conjugate_gradients import conjugate_gradients
-from solvers.linear import Linear, squared_norm
-from solvers.quasi_newton import quasi_newton
+from patchops.solvers import Linear, conjugate_gradients, quasi_newton, squared_norm
 
 # The penalty on roughness, as a share of the data's curvature.
 _ROUGHNESS = 0.02
@@ -45,7 +43,7 @@ def first_image(problem: Problem, grid: SamplingGrid | None) -> Array:
     known, real, power = np.ravel(data.known), np.isrealobj(problem.start), problem.gain**2
     flat = known * A.forward(np.ones(problem.start.size))
     passed = squared_norm(flat) / (power * problem.start.size)
-    mean = np.vdot(flat, y) / squared_norm(flat) if passed > 1e-6 else 0.0
+    mean = np.vdot(flat, y) / squared_norm(flat) if passed > 1e-3 else 0.0
     mean = np.real(mean) if real else mean
 
     def apply(x: Array) -> Array:

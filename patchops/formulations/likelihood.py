@@ -116,6 +116,16 @@ class Likelihood:
         return Clipped(found, low, high, rounding) if reached else found
 
     @property
+    def convex(self) -> bool:
+        """Whether the value is."""
+        return self.distribution.convex
+
+    @functools.cached_property
+    def minimum(self) -> float:
+        """The value of a prediction that meets the data."""
+        return self(self.values)
+
+    @property
     def model(self) -> NoiseModel | None:
         """The noise, if it is a model."""
         return self.noise if isinstance(self.noise, NoiseModel) else None

@@ -1,54 +1,129 @@
-"""The plug-and-play formulation: ADMM, with a denoiser in the place of the prior's prox."""
+"""Plug-and-play: a denoiser in the place of the prior's prox, and the schedule that drives it."""
 
+import itertools
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from patchops._runtime import threads
 from patchops._runtime.checks import Array, Seed
 from patchops.denoisers.base import Denoiser, DenoiserContext, run
+from patchops.formulations.plan import with_view
 from patchops.formulations.problem import Problem
 from patchops.formulations.x_steps import x_step
-from solvers import ADMM, Term
+from patchops.solvers import ADMM, HQS, Iterate, Linear, Result, Status, Term, norm
+
+# Past its planned steps, a level falls by the first factor a step while the denoiser removes less than the
+# share _SPARSE of it, and else by the second.
+_SLOWLY, _QUICKLY, _SPARSE = 0.92, 0.6, 0.55
 
 
-def plug_and_play(
+@dataclass
+class Schedule:
+    """The `levels` of noise at which the prior denoises, with ``ρ = strength / level²``.
+
+    They go on falling as far as `least`, the more slowly the better the prior explains the iterate.
+    """
+
+    levels: list[float]
+    least: float
+    strength: float
+    relaxation: float
+    effort: int
+    denoisers: list[Denoiser] = field(repr=False)
+
+    def __call__(self, index: int) -> float:
+        """Return ρ."""
+        return self.strength / self.levels[min(index, len(self.levels) - 1)] ** 2
+
+    def has_ended(self, steps: int, removed: float) -> bool:
+        """Tell whether that was the last step, in which the denoiser `removed` this much; or add one."""
+        last = self.levels[-1]
+        if steps == len(self.levels) and _SLOWLY * last > self.least:
+            pace = _SLOWLY if removed < _SPARSE * last else _QUICKLY
+            self.levels.append(max(pace * last, self.least))
+        return steps == len(self.levels)
+
+
+def solve_plug_and_play(
     problem: Problem,
-    denoisers: Sequence[Denoiser],
-    sigmas: Array,
-    rho: Array,
-    effort: int,
-    relaxation: float,
-) -> Array:
-    """Return u after one step for each denoiser, at its noise level and its penalty parameter."""
-    solver = ADMM(
-        rho=rho,
-        tol=0,
-        relaxation=relaxation,
-        step=x_step(problem, effort),
-        track_objective=False,
-        progress=threads.shows_progress(),
-    )
-    prior = Term(DenoisingProx(problem, denoisers, sigmas))
-    x0 = problem.operand(problem.start)
-    return problem.image(solver.solve(problem.data_term(), [prior], x0=x0).x)
+    schedule: Schedule,
+    weight: float,
+    solver: Any = None,
+    terms: Sequence[Term] = (),
+    multipliers: Result | None = None,
+) -> Result:
+    """Solve in unit scale, from the problem's start. A caller's `solver` and `terms` are in their units.
+
+    The schedule fills in what that solver leaves open.
+    """
+    span, last = float(problem.scale.span), itertools.repeat(schedule.denoisers[-1])
+    prox = DenoisingProx(problem, itertools.chain(schedule.denoisers, last))
+    solver = solver or ADMM(progress=threads.shows_progress())
+    solver = with_view(solver, lambda state: _in_callers_units(problem, state))
+    watch, ended, splits = solver.callback, list[bool](), isinstance(solver, ADMM | HQS)
+
+    def follow(state: Iterate) -> bool:
+        ended[:] = [schedule.has_ended(state.iteration, prox.removed)]
+        return bool(watch and watch(state)) or ended[0]
+
+    if not splits and not problem.likelihood.is_quadratic and problem.is_linear:
+        raise ValueError(f"{type(solver).__name__} needs white Gaussian noise; use ADMM or HQS.")
+    if splits:
+        solver = replace(solver, step=solver.step or x_step(problem, schedule.effort, bool(terms)))
+    if splits and solver.rho is None:
+        solver = replace(solver, rho=schedule, callback=follow, tol=solver.tol or 0)
+        if isinstance(solver, ADMM):
+            solver = replace(solver, relaxation=solver.relaxation or schedule.relaxation)
+        weight *= schedule.strength
+    elif splits:
+        rho = solver.rho
+        solver = replace(
+            solver, rho=(lambda k: span**2 * rho(k)) if callable(rho) else span**2 * np.array(rho)
+        )
+    x0: Any = problem.operand(problem.start)
+    x0 = x0 if multipliers is None else replace(multipliers, x=x0)
+    terms = [Term(prox, weight=weight), *(_in_unit_scale(problem, term) for term in terms)]
+    result = replace(solver, track_objective=False).solve(problem.data_term(), terms, x0=x0)
+    result.history.rho[:] = [rho / span**2 for rho in result.history.rho]
+    return replace(result, status=Status.SCHEDULE_ENDED) if any(ended) else result
+
+
+def _in_callers_units(problem: Problem, state: Iterate) -> Iterate:
+    image = problem.operand(problem.scale.from_unit(problem.image(state.x)))
+    return replace(state, x=image, image=image.reshape(problem.shape))
+
+
+def _in_unit_scale(problem: Problem, term: Term) -> Term:
+    offset = Linear(term.operator).forward(np.full(problem.start.size, problem.scale.centre))
+    function = _Rescaled(term.function, offset, problem.scale.span)
+    return Term(function, term.operator, weight=term.weight, penalty=term.penalty)
+
+
+@dataclass(frozen=True)
+class _Rescaled:
+    """``g(offset + scale · z)``."""
+
+    function: Any
+    offset: Array
+    scale: float
+
+    def prox(self, z: Array, tau: float) -> Array:
+        found = self.function.prox(self.offset + self.scale * z, self.scale**2 * tau)
+        return (np.ravel(found) - self.offset) / self.scale
 
 
 class DenoisingProx:
     """At each call the next denoiser, and then the bounds, on a problem's operand.
 
-    A schedule of `sigmas` takes the place of τ. The two parts of a complex image are denoised apart.
+    The two parts of a complex image are denoised apart. `removed` is the size of the last change.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        denoisers: Iterable[Denoiser],
-        sigmas: Iterable[float] = (),
-        seed: Seed = 0,
-    ) -> None:
-        self._problem, self._denoisers, self._sigmas = problem, iter(denoisers), iter(sigmas)
+    def __init__(self, problem: Problem, denoisers: Iterable[Denoiser], seed: Seed = 0) -> None:
+        self._problem, self._denoisers, self.removed = problem, iter(denoisers), math.inf
         self._context = DenoiserContext(
             rng=np.random.default_rng(seed),
             units=(problem.scale.centre, problem.scale.span),
@@ -58,9 +133,10 @@ class DenoisingProx:
     def prox(self, x: Array, tau: float) -> Array:
         """Denoise an iterate."""
         problem, denoiser, parts = self._problem, next(self._denoisers), []
-        sigma = float(next(self._sigmas, math.sqrt(tau)))
         for part in (x.real, x.imag) if np.iscomplexobj(x) else (x,):
             image = np.ascontiguousarray(problem.image(part), np.float32)
-            denoised = run(denoiser, image, sigma, self._context)
+            denoised = run(denoiser, image, math.sqrt(tau), self._context)
             parts.append(problem.operand(denoised.clip(*problem.bounds)))
-        return parts[0] + 1j * parts[1] if len(parts) > 1 else parts[0]
+        result = parts[0] + 1j * parts[1] if len(parts) > 1 else parts[0]
+        self.removed = norm(x - result) / math.sqrt(x.size * len(parts))
+        return result

@@ -10,9 +10,7 @@ from patchops._runtime.checks import Array, caller_axes, method_axes
 from patchops.formulations.likelihood import Likelihood
 from patchops.formulations.scale import Scale
 from patchops.operators.nonlinear import ForwardModel
-from solvers import LeastSquares, SmoothFunction
-from solvers.linear import Linear, squared_norm
-from solvers.loop import Unsplit
+from patchops.solvers import LeastSquares, Linear, SmoothFunction, Unsplit, squared_norm
 
 # Noiseless data still gets this level, which keeps the x-step well conditioned.
 LEAST_NOISE = 1e-3

@@ -12,8 +12,7 @@ from patchops.formulations.initialisation import first_image
 from patchops.formulations.problem import Problem
 from patchops.formulations.sampling_grid import sampling_grid
 from patchops.formulations.weight import PROBE_SEED, Risk, stein_risk
-from solvers.conjugate_gradients import conjugate_gradients
-from solvers.linear import Linear, with_precision
+from patchops.solvers import Linear, conjugate_gradients, with_precision
 
 # Maps a problem and a weight to an image, shaped like the start.
 Solve: TypeAlias = Callable[[Problem, float], Array]

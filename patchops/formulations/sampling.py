@@ -16,8 +16,7 @@ import numpy as np
 
 from patchops._runtime.checks import Array
 from patchops.formulations.distributions import white_noise
-from solvers import ADMM, NormalEquations, Term
-from solvers.linear import squared_norm
+from patchops.solvers import ADMM, NormalEquations, Term, squared_norm
 
 # The values of √δ for an image of unit range. The schedule grows at either end to span the posterior.
 _STEP_SIZES, _RATIO, _MOST_ADDED = (0.08, 0.032, 0.0125, 0.005), 2.5, 6

@@ -10,6 +10,9 @@ import numpy as np
 from patchops._runtime.checks import Array, method_axes
 from patchops.formulations.problem import Problem
 
+# An operator that passes a constant at less than this share of its gain shows no brightness.
+LEAST_RESPONSE = 0.2
+
 
 class SamplingGrid(NamedTuple):
     """Datum i is `response` times a mean about ``offset + step · i``, along each axis."""
@@ -32,7 +35,10 @@ class SamplingGrid(NamedTuple):
 
 
 def sampling_grid(problem: Problem) -> SamplingGrid | None:
-    """Return the grid, if the operator keeps constants and moves most ramps as a regular one would."""
+    """Return the grid, if the operator keeps constants and moves most ramps as a regular one would.
+
+    The problem's gain must have been measured.
+    """
     data, shape = problem.likelihood, problem.start.shape
     known = ~data.missing
     real = np.isrealobj(data.values) and np.isrealobj(problem.start)
@@ -49,6 +55,8 @@ def sampling_grid(problem: Problem) -> SamplingGrid | None:
 
     flat = seen(np.ones(1, np.float32))[known]
     if np.iscomplexobj(flat) or not np.ptp(flat) < 1e-4 * np.abs(flat).min():
+        return None
+    if abs(flat.mean()) < LEAST_RESPONSE * problem.gain:
         return None
     response, lines = float(f"{flat.mean(dtype=float):.6g}"), []
     for axis, n in enumerate(shape[:-1]):

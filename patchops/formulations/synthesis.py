@@ -1,5 +1,6 @@
 """The patch-synthesis criterion of Figueiredo, *Synthesis versus analysis in patch-based image priors*."""
 
+import copy
 import dataclasses
 import functools
 import warnings
@@ -7,19 +8,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse.linalg
 from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from patchops._runtime import memory, threads
 from patchops._runtime.checks import Array, RestorationWarning, Seed, finite
-from patchops.formulations.criterion import (
-    Estimate,
-    at_weight,
-    criterion_of,
-    penalties_of,
-)
+from patchops.formulations.criterion import Criterion, problem_as_stated, remade
 from patchops.formulations.distributions import NoiseKind
-from patchops.formulations.plan import make_plan
+from patchops.formulations.estimate import Estimate, resumed
+from patchops.formulations.plan import Plan, make_plan
 from patchops.formulations.problem import Problem
 from patchops.formulations.weight import Weight
 from patchops.noise.model import NoiseModel
@@ -27,20 +24,21 @@ from patchops.operators.extraction import PatchExtraction
 from patchops.operators.patch_means import BalancedSynthesis
 from patchops.operators.synthesis import PatchSynthesis
 from patchops.priors.base import check_fit
-from solvers import (
+from patchops.solvers import (
     ADMM,
     HQS,
     AcceleratedGradient,
+    Iterate,
     LeastSquares,
+    Linear,
     NormalEquations,
     ProximalMultipliers,
     QuadraticStep,
     SmoothFunction,
     Status,
     Term,
+    automatic_step,
 )
-from solvers.linear import Linear
-from solvers.steps import automatic_step
 
 # Arrays as large as P x that either solver holds at its peak.
 _PATCH_ARRAYS = 7
@@ -56,33 +54,34 @@ def synthesis_map(
     solver: ADMM | HQS | AcceleratedGradient | ProximalMultipliers | None = None,
     *,
     terms: Sequence[Term] = (),
-    x0: ArrayLike | None = None,
+    x0: ArrayLike | Estimate | None = None,
     complex_image: bool = False,
     workers: int | None = None,
     noise: NoiseKind = "gaussian",
+    data_range: float | None = None,
 ) -> Estimate:
     """Solve ``ẑ = argmin_z |A Q z - y|² / 2σ² + weight · Σ_m φ(z_m)``, and return ``x̂ = Q ẑ``.
 
-    The criterion is taken literally. With a prior that leaves patch means free, the overlapping
-    means fit the noise: see `synthesis_denoise` for a set-up that does not.
+    With a prior that leaves patch means free, the overlapping means fit the noise: see
+    `synthesis_denoise` for a set-up that does not.
 
     ADMM's dual step is ``d ← d - (z - u)``, with the prox taken at ``z - d``. The paper prints the
     opposite sign, with which the iteration diverges.
 
     Parameters
     ----------
-    y, sigma, prior, operator, weight, complex_image, workers, noise
+    y, sigma, prior, operator, weight, complex_image, workers, noise, data_range
         As for `analysis_map`.
     solver : ADMM, HQS, AcceleratedGradient or ProximalMultipliers, optional
         The default is `ProximalMultipliers` for a convex prior, Gaussian noise, a linear A and no
         `terms`; and else as for `analysis_map`. Under that solver, means that the prior leaves free are
         solved for in an orthonormal basis, and the result's patches are in double precision.
-    P : PatchExtraction or linear operator
-        The patches, from which Q follows. For any other operator F, such as a wavelet frame, the
-        image is ``Fᴴ z``.
+    P : PatchExtraction, PatchSynthesis or linear operator
+        The patches, from which Q follows; or Q itself. For any other operator F, such as a wavelet frame,
+        the image is ``Fᴴ z``.
     terms : sequence of Term
         More penalties on the image Q z, such as a constraint.
-    x0 : array_like, optional
+    x0 : array_like or Estimate, optional
         Where to start: an image, which stands for ``P x0``, or the patches of an earlier result.
 
     Returns
@@ -107,81 +106,98 @@ def synthesis_map(
     """
     if P is None:
         raise TypeError("Synthesis needs P; for a prior on the image itself, use analysis_map.")
-    problem = criterion_of(y, sigma, operator, P, prior, x0, complex_image, noise)
-    solve = functools.partial(_solved, prior, P, terms, solver, x0)
+    Q = P if isinstance(P, PatchSynthesis) else None
+    P = Q._extraction if Q else P
     with threads.using(workers):
-        result = at_weight(solve, problem, weight)
+        problem = problem_as_stated(y, sigma, operator, P, prior, x0, complex_image, noise)
+        criterion = Criterion.of(problem, Term(prior, P), terms, solver, data_range, synthesis=True)
+        result = criterion.solved(functools.partial(_solve, Q), weight, x0)
     # Unlike analysis, synthesis can be far from its optimum when the steps run out.
-    if solver is None and getattr(result, "status", None) == Status.MAX_ITER:
+    if solver is None and result.status == Status.MAX_ITER:
         warnings.warn(
             f"The solve has not converged in {len(result.history)} steps. Pass a solver with a "
-            "larger max_iter, or the result's patches as x0.",
+            "larger max_iter, or the result as x0.",
             RestorationWarning,
             stacklevel=2,
         )
     return result
 
 
-def _solved(
-    prior: Any, P: Any, terms: Sequence[Term], solver: Any, x0: Any, problem: Problem, weight: float
-) -> Estimate:
-    first, *terms = on_image = penalties_of(prior, P, weight, terms, problem.shape)
-    prior, P, on_patches = first.function, first.operator, isinstance(P, PatchExtraction)
+def _solve(Q: Any, criterion: Criterion, earlier: Any) -> Estimate:
+    problem, (first, *terms) = criterion.problem, criterion.penalties
+    prior, P, on_patches = (
+        first.function,
+        first.operator,
+        isinstance(first.operator, PatchExtraction),
+    )
     if on_patches:
         remedy = "Use a larger stride, analysis_map with solver=HQS(), or solve tile by tile."
         size = _PATCH_ARRAYS * P.shape[0] * problem.likelihood.values.itemsize
         memory.require(size, "Synthesis", remedy)
-    plan = make_plan(problem, on_image, solver, x0, frame_synthesis=not on_patches)
-    f, terms, x0 = plan.f, [*terms, *plan.terms], plan.x0
-    # Without a schedule, the default has found the criterion convex.
-    dual = solver is None and plan.still is None and isinstance(f, LeastSquares) and not terms
-    solver = ProximalMultipliers() if dual else plan.solver
-    Q = (
-        PatchSynthesis(P)
-        if on_patches
-        else scipy.sparse.linalg.aslinearoperator(Linear(P).operator).H
-    )
-    if on_patches and isinstance(solver, ADMM | HQS):
+    plan = make_plan(problem, criterion.penalties, criterion.solver, frame=not on_patches)
+    f, terms, solver = plan.f, [*terms, *plan.terms], plan.solver
+    Q = Q or (PatchSynthesis(P) if on_patches else aslinearoperator(Linear(P).operator).H)
+    even = on_patches and Q._weights is None
+    if even and isinstance(solver, ADMM | HQS):
         plain = isinstance(f, LeastSquares) and f.operator is None and not terms
         if not (plain and solver.step is None):
-            step = _ImageStep(f, [Term(prior, P), *terms], Q, solver.step or automatic_step)
-            solver = dataclasses.replace(solver, step=step)
+            step = _ImageStep(
+                f, [Term(prior, P), *map(copy.copy, terms)], Q, solver.step or automatic_step
+            )
+            plan = dataclasses.replace(plan, solver=dataclasses.replace(solver, step=step))
 
-    if x0 is None and problem.operator is None:
-        x0 = f.data
-    if x0 is not None:
-        least = f.data.real if isinstance(f, LeastSquares) else np.float64
-        are_patches = np.shape(x0) == getattr(P, "dimsd", None) != problem.shape
-        x0 = finite(x0, "x0", allow_complex=True).astype(np.result_type(x0, least)).ravel()
-        x0 = Linear(P).forward(x0) if x0.size == Q.shape[0] and not are_patches else x0
+    z0 = _first_patches(earlier, plan, problem, P)
     balanced = None
-    if on_patches and isinstance(solver, ProximalMultipliers) and _ignores_means(prior, P, problem):
+    if even and isinstance(solver, ProximalMultipliers) and _ignores_means(prior, P, problem):
         balanced = BalancedSynthesis.of(P)
-        x0 = x0 if balanced is None or x0 is None else balanced.patches(x0, 1)
+        if balanced is not None and (f.operator is not None or np.ndim(f.weight)):
+            balanced.balance_under(f)
+        z0 = z0 if balanced is None or z0 is None else balanced.patches(z0, 1)
     B = Q if balanced is None else balanced
     if isinstance(f, LeastSquares):
         f = LeastSquares(f.data, _after(f.operator, B), weight=f.weight, real=f.real)
     else:
         f = f._after(B)
-    lifted = [
-        Term(t.function, _after(t.operator, B), weight=t.weight, penalty=t.penalty) for t in terms
-    ]
-    result = plan.run(solver, f, [Term(prior, weight=weight), *lifted], x0)
-    image = plan.feasible(Linear(B).forward(result.x)).reshape(problem.shape)
 
-    def patches() -> Array:
-        z = result.x if balanced is None else balanced.patches(result.x)
-        return z.reshape(getattr(P, "dimsd", -1))
+    def patches(z: Array) -> Array:
+        return (z if balanced is None else balanced.patches(z)).reshape(getattr(P, "dimsd", -1))
 
-    image = image if np.iscomplexobj(problem.start) else image.real
-    return Estimate(image, result.status, result.history, patches)
+    def image(z: Array) -> Array:
+        x = plan.feasible(Linear(B).forward(z)).reshape(problem.shape)
+        return x if np.iscomplexobj(problem.start) else x.real
+
+    def shown(state: Iterate) -> Iterate:
+        return dataclasses.replace(state, x=patches(state.x).ravel(), image=image(state.x))
+
+    lifted = [remade(term, term.function, _after(term.operator, B)) for term in terms]
+    z0 = resumed(earlier, z0, first.weight)
+    result = plan.run(f, [remade(first, prior, None), *lifted], z0, shown)
+    return Estimate._of(result, image(result.x), functools.partial(patches, result.x), first.weight)
+
+
+def _first_patches(x0: Any, plan: Plan, problem: Problem, P: Any) -> Array | None:
+    """Return the flat patches of a caller's image, patches or `Estimate`; or else of the plan's start."""
+    if isinstance(x0, Estimate):
+        x0 = x0.patches if x0.patches.size == P.shape[0] else x0.image
+    if x0 is None or not problem.is_linear:
+        x0 = plan.f.data if plan.start is None and problem.operator is None else plan.start
+    if x0 is None:
+        return None
+    least = plan.f.data.real if isinstance(plan.f, LeastSquares) else np.float64
+    are_patches = np.shape(x0) == getattr(P, "dimsd", None) != problem.shape
+    x0 = finite(x0, "x0", allow_complex=True).astype(np.result_type(x0, least)).ravel()
+    x0 = x0 if np.iscomplexobj(problem.start) else x0.real
+    return Linear(P).forward(x0) if x0.size == P.shape[1] and not are_patches else x0
 
 
 def _ignores_means(prior: Any, P: PatchExtraction, problem: Problem) -> bool:
     """Tell whether the prox commutes with a shift of each patch's level, at a small τ and a large."""
     rng, level = np.random.default_rng(0), problem.likelihood.level
     count = P.n_patches if prior.n_rows or not prior.separable else 16
-    patches, shifts = (level * rng.standard_normal((count, n)) for n in (P.patch_size, 1))
+    patches, shifts = (
+        (level * rng.standard_normal((count, n))).astype(problem.start.dtype)
+        for n in (P.patch_size, 1)
+    )
     return all(
         np.allclose(
             prior.prox(patches + shifts, tau) - shifts, prior.prox(patches, tau), 0, 1e-7 * level
@@ -195,12 +211,14 @@ def _after(outer: Any, Q: Any) -> Any:
     if outer is None:
         return Q
     first, second = Linear(Q), Linear(outer)
-    return scipy.sparse.linalg.LinearOperator(
+    product = LinearOperator(
         (second.operator.shape[0], Q.shape[1]),
         lambda z: second.forward(first.forward(z)),
         lambda y: first.adjoint(second.adjoint(y)),
         dtype=Q.dtype,
     )
+    product.dimsd = getattr(outer, "dimsd", ())
+    return product
 
 
 @dataclasses.dataclass(frozen=True)
@@ -218,6 +236,8 @@ class _ImageStep:
 
     def __call__(self, system: NormalEquations, x: Array) -> Array:
         P, v = self.terms[0].operator, system.pull
+        for own, lifted in zip(self.terms, system.terms, strict=True):
+            own.penalty = lifted.penalty  # The solver adapts them.
         rhs = P.rmatvec(v)
         image = self.step(NormalEquations(self.f, self.terms, system.rho, rhs), self.Q.matvec(x))
         return v + P.matvec((image - rhs / P.counts.ravel()).astype(v.dtype))

@@ -23,11 +23,11 @@ _STEP = 0.25
 _FIRST_REACH, _LAST_REACH, _HALVINGS = 2, 14, 3
 
 
-class _Curve:
-    """Passed as a weight, it asks for the `WeightChoice` in place of the image."""
+class Chosen(Exception):
+    """Ends a call whose weight is `ONLY_CHOOSE`, with its `WeightChoice`."""
 
 
-CURVE: Any = _Curve()
+ONLY_CHOOSE: Any = object()
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class WeightChoice:
 
 
 def checked_weight(weight: Any) -> Any:
-    """Return a positive float, "auto" or `CURVE`."""
+    """Return a positive float, "auto" or `ONLY_CHOOSE`."""
     if isinstance(weight, str) and weight != "auto":
         raise ValueError(f'weight must be a number above zero, or "auto"; not {weight!r}.')
     return weight if is_sought(weight) else number(weight, "weight")
@@ -66,7 +66,17 @@ def checked_weight(weight: Any) -> Any:
 
 def is_sought(weight: Any) -> bool:
     """Tell whether the weight is yet to be found."""
-    return weight is CURVE or isinstance(weight, str)
+    return weight is ONLY_CHOOSE or isinstance(weight, str)
+
+
+def settled(weight: Any, risk: Callable[[], Risk]) -> float:
+    """Return the weight that is given, or else the one of least risk."""
+    if not is_sought(weight):
+        return weight
+    choice = least_risk(risk())
+    if weight is ONLY_CHOOSE:
+        raise Chosen(choice)
+    return choice.weight
 
 
 def least_risk(risk: Risk) -> WeightChoice:

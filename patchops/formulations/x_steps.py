@@ -1,4 +1,4 @@
-"""The x-step of a problem whose one split term is on x itself, chosen by what its operator offers."""
+"""The x-step of plug-and-play, where the likelihood is not split off and so may be no square."""
 
 import functools
 import math
@@ -15,10 +15,18 @@ from patchops.formulations.problem import Problem
 from patchops.noise.terms import is_white, spectrum_of
 from patchops.operators.channels import from_planes, to_planes
 from patchops.operators.spectrum import in_planes, interpolated, real_frequencies
-from solvers import ConjugateGradientStep, LeastSquares, NormalEquations, QuadraticStep
-from solvers.conjugate_gradients import conjugate_gradients
-from solvers.linear import Linear
-from solvers.steps import automatic_step, smooth_step
+from patchops.solvers import (
+    ConjugateGradientStep,
+    LeastSquares,
+    Linear,
+    NormalEquations,
+    QuadraticStep,
+    Term,
+    automatic_step,
+    conjugate_gradients,
+    fitting_step,
+    smooth_step,
+)
 
 # No frequency is taken to have less than this share of the mean power: quiet bands hold a model's errors.
 _LEAST_POWER = 0.5
@@ -26,7 +34,7 @@ _MOST_STEPS = 40
 _PRIMAL_STEPS = "gram_diagonal", "cogram_diagonal", "solve_shifted", "precondition_shifted"
 
 
-def x_step(problem: Problem, effort: int) -> QuadraticStep:
+def x_step(problem: Problem, effort: int, more_terms: bool = False) -> QuadraticStep:
     """Return a step for the problem's `data_term`. An iterative one does work in proportion to `effort`."""
     if not problem.is_linear:
         return functools.partial(smooth_step, max_iter=10 + 2 * effort)
@@ -37,13 +45,16 @@ def x_step(problem: Problem, effort: int) -> QuadraticStep:
         dual = not even or (fewer and not A.offers("solve_shifted"))
     else:  # Plain conjugate gradients converge sooner on the smaller matrix.
         dual = fewer and not any(map(A.offers, _PRIMAL_STEPS))
-    if dual or data.is_correlated:
+    if more_terms and data.is_correlated:
+        raise ValueError("terms need white noise; leave them out, or state sigma as numbers.")
+    if (dual or data.is_correlated) and not more_terms:
         return DualStep(data, effort / 16, problem.gain)
     most = effort if A.offers("precondition_shifted") else 30
-    step = functools.partial(
-        automatic_step, otherwise=ConjugateGradientStep(tol=1e-2, max_iter=most)
-    )
-    return step if data.is_quadratic else ReweightedStep(step, data)
+    iterative = ConjugateGradientStep(tol=1e-2, max_iter=most)
+    if not data.is_quadratic:
+        return ReweightedStep(functools.partial(automatic_step, otherwise=iterative), data)
+    alone = NormalEquations(problem.data_term(), [Term(data)], 1.0, problem.operand(problem.start))
+    return iterative if more_terms else fitting_step(alone, iterative)
 
 
 class _System(NamedTuple):

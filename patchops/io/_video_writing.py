@@ -43,7 +43,7 @@ class Source(NamedTuple):
 
 def opened(path: Path) -> Any:
     """Open a video for reading."""
-    return require("av").open(f"file:{path}", options=_CONTAINERS, metadata_errors="replace")
+    return require("av").open(f"file:{path}", options=_CONTAINERS)
 
 
 def converted(frame: Any, layout: str, **colours: int) -> Any:

@@ -6,13 +6,14 @@ from typing import Any
 
 from patchops.formulations.analysis import analysis_map
 from patchops.formulations.synthesis import synthesis_map
-from patchops.formulations.weight import CURVE, WeightChoice
+from patchops.formulations.weight import ONLY_CHOOSE, Chosen, WeightChoice
 from patchops.methods.denoising.denoise import denoise
 from patchops.methods.inverse.deblur import deblur, upscale
 from patchops.methods.inverse.inpaint import inpaint
+from patchops.methods.inverse.plug_and_play import plug_and_play
 from patchops.methods.inverse.restore import restore
 
-_METHODS = denoise, deblur, inpaint, upscale, restore, analysis_map, synthesis_map
+_METHODS = denoise, deblur, inpaint, upscale, restore, analysis_map, synthesis_map, plug_and_play
 
 
 def choose_weight(method: Callable[..., Any], *args: Any, **options: Any) -> WeightChoice:
@@ -29,7 +30,7 @@ def choose_weight(method: Callable[..., Any], *args: Any, **options: Any) -> Wei
     Parameters
     ----------
     method : callable
-        `denoise`, `deblur`, `inpaint`, `upscale`, `restore`, `analysis_map` or `synthesis_map`.
+        `denoise`, `deblur`, `inpaint`, `upscale`, `restore`, or one of the three formulations.
     *args, **options
         The arguments of that call, without `weight`.
 
@@ -52,4 +53,8 @@ def choose_weight(method: Callable[..., Any], *args: Any, **options: Any) -> Wei
         )
     if "weight" in options:
         raise TypeError("choose_weight finds the weight; leave weight out.")
-    return method(*args, weight=CURVE, **options)
+    try:
+        method(*args, weight=ONLY_CHOOSE, **options)
+    except Chosen as chosen:
+        return chosen.args[0]
+    raise AssertionError("Every method settles its weight.")

@@ -8,7 +8,7 @@ import numpy as np
 from patchops._runtime.checks import Array, RestorationWarning, Shape, number, per_axis
 from patchops._runtime.quiet import ignoring
 from patchops.methods.denoising.denoise import denoise
-from solvers.tensors import as_array
+from patchops.solvers import as_array
 
 
 def for_deepinv(**options: Any) -> Any:

@@ -48,6 +48,8 @@ INVERSE_LAST_LEVEL = 0.028
 INVERSE_NOISE_SHARE = 0.4
 INVERSE_PRIOR_WEIGHT = 0.55
 INVERSE_RELAXATION = (1.12, 1.5)
+# In faint noise, the level goes on falling to this many times it. Set by hand.
+INVERSE_LEAST_LEVEL = 3.5
 
 # A result whose range passes the assumed one by the factor WIDER is found again, up to WIDEST. Noise over
 # LOW_SNR of the range is smoothed before that range is measured. These were set by hand.

@@ -1,13 +1,12 @@
 """A noise model from one noisy image."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from patchops._runtime import threads
-from patchops._runtime.checks import Array, RestorationWarning, number, one_of, time_first
+from patchops._runtime.checks import Array, number, one_of, time_first
 from patchops._runtime.lazy import frames_end_to_end, is_lazy
 from patchops.noise.bands import band_variances
 from patchops.noise.blocks import Blocks
@@ -21,8 +20,6 @@ from patchops.noise.terms import depends_on_signal
 from patchops.operators.channels import MANY_CHANNELS
 from patchops.operators.membrane import filled
 
-# On simulated instruments, estimates that are less certain than this often do harm.
-_UNCERTAIN = 0.2
 # Of many channels, so many tell the kind of noise; and each is then read on so many blocks.
 _PROBES, _FEW_BLOCKS = 5, 150
 
@@ -63,11 +60,6 @@ def estimate_noise(
     Returns
     -------
     NoiseModel
-
-    Warns
-    -----
-    RestorationWarning
-        If the model's `uncertainty` passes 20%.
 
     Notes
     -----
@@ -135,14 +127,6 @@ def noise_model(
         model = judged(pixels, model, kind, blurred)
     else:  # Each channel is best judged by the others.
         return NoiseModel(offset=band_variances(pixels, model.clip), clip=model.clip)
-    if model.uncertainty > _UNCERTAIN:
-        warnings.warn(
-            f"The noise is hard to tell from the picture: its estimate is uncertain by "
-            f"{model.uncertainty:.0%}, so noise may be left or texture smoothed. State sigma, name its "
-            "kind (--noise-kind in the command), or adjust noise_scale (--noise-scale).",
-            RestorationWarning,
-            stacklevel=3,
-        )
     return model
 
 

@@ -11,7 +11,6 @@ import scipy.fft
 import scipy.ndimage
 
 from patchops._runtime.checks import Array
-from patchops._runtime.quiet import ignoring
 from patchops.noise.estimation import noise_model
 from patchops.noise.model import NoiseModel
 from patchops.noise.terms import depends_on_signal, is_white
@@ -56,8 +55,7 @@ def with_local_levels(pixels: Array, model: NoiseModel) -> NoiseModel | Array:
         shares = np.where(inside, floors / np.median(floors[inside]), np.nan)
         # Over their shares, the cells of a stratum have noise of one level.
         even = (pixels - pixels.mean()) / _enlarged(shares[..., None], pixels.shape, side)
-        with ignoring():
-            levels[inside] = shares[inside, None] * noise_model(even, "white").sigma(0)
+        levels[inside] = shares[inside, None] * noise_model(even, "white").sigma(0)
     if not np.mean(np.abs(np.log((levels.mean(-1) + 1e-30) / (expected + 1e-30))) > 0.4) > _SHARE:
         return model
     # Within the range of the cells around it, a pixel's own neighbourhood places any step.

@@ -37,7 +37,7 @@ class PatchSynthesis(pylops.LinearOperator):
     def __init__(self, P: PatchExtraction, *, weights: ArrayLike | None = None) -> None:
         if not isinstance(P, PatchExtraction):
             raise TypeError(f"P must be a PatchExtraction, not {type(P).__name__}.")
-        self._layout = P._layout
+        self._extraction, self._layout = P, P._layout
         self._weights = None if weights is None else _full_weights(weights, P)
         mass = P.counts.ravel() if self._weights is None else self._layout.adjoint(self._weights)
         if not mass.all():

@@ -22,7 +22,9 @@ def penalty(coefficients: Array, weights: Array, exponent: float) -> Array:
     sizes = np.abs(coefficients)
     if exponent < 1:
         sizes[sizes <= 100 * np.finfo(sizes.dtype).eps * sizes.max(1, keepdims=True)] = 0
-    return (sizes > 0 if exponent == 0 else sizes**exponent) @ weights
+    return (
+        sizes > 0 if exponent == 0 else sizes if exponent == 1 else sizes**exponent
+    ) @ weights.astype(sizes.dtype)
 
 
 def slopes(coefficients: Array, weights: Array, exponent: float) -> Array:

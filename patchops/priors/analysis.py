@@ -33,6 +33,8 @@ class AnalysisPrior(PatchPrior):
     array([[1., 5.]])
     """
 
+    takes_complex = True
+
     def __init__(
         self,
         patch_shape: Shape,
@@ -52,7 +54,8 @@ class AnalysisPrior(PatchPrior):
         self.weight = coefficient_weights(weight, len(self.matrix))
         self.exponent = number(exponent, "exponent", allow_zero=True)
         self.max_iter = whole_number(max_iter, "max_iter")
-        self.hasgrad = self.exponent > 1
+        # Below an exponent of 2, the curvature has no bound.
+        self.hasgrad, self.smooth, self.quadratic = exponent > 1, exponent >= 2, exponent == 2
         self.exact_prox = self.convex = self.exponent >= 1
         self._left, self._gains, self._right = np.linalg.svd(self.matrix, full_matrices=False)
 

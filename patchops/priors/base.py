@@ -15,6 +15,9 @@ from patchops.operators.extraction import PatchExtraction
 from patchops.priors import calling, combined, streaming
 from patchops.priors.calling import Rows
 
+# A crop may have little contrast, and noise adds some.
+_SAME_UNITS = 0.25, 2.0
+
 
 class PatchPrior(pyproximal.ProxOperator):
     """A penalty ``Σ_m φ(z_m)`` on patches, given by its proximal operator.
@@ -39,21 +42,25 @@ class PatchPrior(pyproximal.ProxOperator):
         Whether `prox_patches` truly minimises `cost_patches`. A subclass whose prox is an
         approximation sets it to False, and `check_prior` then skips that comparison.
     convex : bool or None
-        Whether φ is convex, if that is known. It decides the default solver's schedule.
+        Whether φ is convex, if that is known. Only then is a criterion solved to its optimum.
+    smooth, quadratic : bool
+        Whether φ suits a gradient method, as it does by default if it has `grad_patches`; and whether it
+        is a convex quadratic. These choose the default solver.
+    takes_complex : bool
+        Whether it models complex patches. If not, it meets their two parts apart.
     separable : bool
         Whether each row is treated on its own. If not, as in histogram matching or a global low rank,
         every method gets all the patches of an image at once, and that image is never tiled.
     summed : bool
         Whether φ is smooth, and scaled for the analysis criterion with a patch at every pixel.
-        Denoisers then minimise that criterion, where they would average proxes, and so does
-        `analysis_map` by default, with `AcceleratedGradient`.
+        Denoisers then minimise that criterion, where they would average proxes.
     hasgrad : bool
         Whether `grad` is the gradient of the value. Defining `grad_patches` sets it.
     channels : int
         If above 1, the last axis of `patch_shape` holds this many channels.
     intensity_range : (float, float) or None
-        Black and white of the images that the prior describes. `denoise` and the inverse problems
-        map each image onto it. With None, the prior gets the image's own values.
+        Black and white of the images that the prior describes. Every call maps its image
+        onto it; a criterion, only if their ranges differ widely. With None, the prior gets the image's own values.
     uneven_noise : bool
         Whether `tau` may also be an array, with one variance a row. If not, rows of like
         variance are sent together.
@@ -89,8 +96,9 @@ class PatchPrior(pyproximal.ProxOperator):
 
     exact_prox = True
     convex: bool | None = None
+    smooth: bool | None = None
     separable = True
-    summed = False
+    summed = quadratic = takes_complex = False
     channels = 1
     intensity_range: tuple[float, float] | None = None
     uneven_noise = False
@@ -180,11 +188,7 @@ class PatchPrior(pyproximal.ProxOperator):
     def in_units(self, centre: float, span: float) -> "PatchPrior":
         """Return the prior of ``(x - centre) / span``, for an image x of that mid-grey and range."""
         if self.intensity_range is not None:
-            if np.shape(self.intensity_range) != (2,) or not np.diff(self.intensity_range) > 0:
-                raise ValueError(
-                    f"intensity_range must be (black, white) or None, not {self.intensity_range!r}."
-                )
-            low, high = self.intensity_range
+            low, high = _checked_range(self)
             centre, span = (low + high) / 2, high - low
         return self if (centre, span) == (0, 1) else _Rescaled(self, float(centre), float(span))
 
@@ -236,10 +240,6 @@ class PatchPrior(pyproximal.ProxOperator):
         if isinstance(factor, pyproximal.ProxOperator):
             return super().__rmul__(factor)
         return Multiple(self, factor)
-
-    def postcomposition(self, sigma: float) -> "PatchPrior":
-        """Return ``sigma * prior``, under PyProximal's name for it."""
-        return self.__rmul__(sigma)
 
     def __mul__(self, factor: Any) -> Any:
         return self.__rmul__(factor) if isinstance(factor, numbers.Real) else NotImplemented
@@ -297,6 +297,34 @@ class Sum(combined.Sum, PatchPrior):
 
 class _Rescaled(combined.Rescaled, PatchPrior):
     in_units = PatchPrior.in_units
+
+
+class ByParts(combined.ByParts, PatchPrior):
+    """``φ(Re z) + φ(Im z)``."""
+
+
+def for_range(prior: PatchPrior, measured: Callable[[], tuple[float, float, bool]]) -> PatchPrior:
+    """Return the prior of an image of the `measured` mid-grey and range, if it has an `intensity_range`.
+
+    Unless that range was stated, one near the prior's own is taken for a picture in the prior's units.
+    Values are shifted only as far as brings mid-grey into the middle half of the prior's range.
+    """
+    if isinstance(prior, combined._Composite):
+        return prior._with_each(lambda part: for_range(part, measured))
+    if prior.intensity_range is None:
+        return prior
+    (low, high), (centre, span, stated) = _checked_range(prior), measured()
+    if not stated and _SAME_UNITS[0] <= span / (high - low) <= _SAME_UNITS[1]:
+        return prior
+    scale, margin = (high - low) / span, (high - low) / 4
+    offset = float(np.clip(scale * centre, low + margin, high - margin) - scale * centre)
+    return prior if (offset, scale) == (0, 1) else _Rescaled(prior, offset, scale)
+
+
+def _checked_range(prior: PatchPrior) -> Any:
+    if np.shape(limits := prior.intensity_range) != (2,) or not np.diff(limits) > 0:  # type: ignore[arg-type]
+        raise ValueError(f"intensity_range must be (black, white) or None, not {limits!r}.")
+    return limits
 
 
 def check_is_prior(prior: Any) -> None:

@@ -15,6 +15,7 @@ from patchops._runtime.checks import Array, floating, number
 from patchops.operators.extraction import PatchExtraction
 from patchops.priors import calling
 from patchops.priors.calling import Rows
+from patchops.solvers import declares
 
 if TYPE_CHECKING:
     from patchops.priors.base import PatchPrior
@@ -36,6 +37,10 @@ class _Composite(PatchPrior):
         self.exact_prox = all(part.exact_prox for part in parts)
         self.separable = all(part.separable for part in parts)
         self.hasgrad = all(part.hasgrad for part in parts)
+        self.smooth, self.quadratic, self.takes_complex = (
+            all(declares(part, name) for part in parts)
+            for name in ("smooth", "quadratic", "takes_complex")
+        )
         self.summed = self.hasgrad and any(part.summed for part in parts)
         convex = {part.convex for part in parts}
         self.convex = False if False in convex else None if None in convex else True
@@ -149,6 +154,26 @@ class Sum(_Composite):
         """Return ``∇φ + ∇ψ``."""
         first, second = (calling.gradients(part, patches) for part in self.parts)
         return first + second
+
+
+class ByParts(_Composite):
+    """``φ(Re z) + φ(Im z)``."""
+
+    def prox_patches(self, patches: Array, tau: Any) -> Array:
+        real, imaginary = (calling.estimates(self.parts[0], part, tau) for part in _parts(patches))
+        return real + 1j * imaginary
+
+    def cost_patches(self, patches: Array) -> Array:
+        real, imaginary = map(self.parts[0].cost_patches, _parts(patches))
+        return real + imaginary
+
+    def grad_patches(self, patches: Array) -> Array:
+        real, imaginary = (calling.gradients(self.parts[0], part) for part in _parts(patches))
+        return real + 1j * imaginary
+
+
+def _parts(patches: Array) -> list[Array]:
+    return [patches.real.copy(), patches.imag.copy()]
 
 
 class Rescaled(_Composite):

@@ -9,8 +9,7 @@ from patchops._runtime.checks import Array, Shape
 from patchops.operators.extraction import PatchExtraction
 from patchops.priors.base import PatchPrior
 from patchops.priors.smooth import SmoothPrior
-from solvers.tensors import as_array, as_tensor, tensor_dtype
-from solvers.terms import value_of
+from patchops.solvers import as_array, as_tensor, declares, tensor_dtype, value_of
 
 
 def on_patches(prior: Any, P: Any) -> Any:
@@ -24,7 +23,8 @@ class _OnStack(PatchPrior):
 
     def __init__(self, operator: Any, patch_shape: Shape) -> None:
         super().__init__(patch_shape)
-        self._operator, self.convex = operator, getattr(operator, "convex", None)
+        self._operator, self.convex = operator, declares(operator, "convex")
+        self.quadratic, self.takes_complex = bool(declares(operator, "quadratic")), True
         self.separable = bool(getattr(operator, "separable", False))
         self.hasgrad = bool(getattr(operator, "hasgrad", False))
 

@@ -28,7 +28,7 @@ class GaussianPrior(PatchPrior):
     array([[3., 2.]])
     """
 
-    convex = True
+    convex = quadratic = True
 
     def __init__(
         self,
@@ -45,6 +45,7 @@ class GaussianPrior(PatchPrior):
             [1.0], self.mean[None], self.covariance[None], self.patch_size, int(remove_mean)
         )
         self._variances, self._axes = (part[0] for part in self._law.spectra)
+        self._precision = (self._axes / self._variances) @ self._axes.T
 
     def prox_patches(self, patches: Array, tau: float) -> Array:
         """Return the Wiener estimate of each row."""
@@ -58,7 +59,8 @@ class GaussianPrior(PatchPrior):
 
     def grad_patches(self, patches: Array) -> Array:
         """Return ``C⁻¹ (z - μ)`` for each row."""
-        return ((patches - self.mean) @ self._axes / self._variances) @ self._axes.T
+        patches = floating(patches)
+        return (patches - self.mean.astype(patches.dtype)) @ self._precision.astype(patches.dtype)
 
     def sample(self, count: int, *, seed: Seed | None = None) -> Array:
         """Draw patches, shape (count, patch_size). A mean that the model leaves free is zero."""

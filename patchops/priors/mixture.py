@@ -64,7 +64,7 @@ class GaussianMixturePrior(PatchPrior):
     """
 
     exact_prox = False
-    convex = False
+    convex = smooth = False  # Its narrow components are too stiff for gradient steps.
     chunk_values = 1 << 18
 
     def __init__(

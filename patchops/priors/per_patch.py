@@ -10,7 +10,7 @@ import pyproximal
 from patchops._runtime.checks import Array, Shape, floating
 from patchops.priors import calling
 from patchops.priors.base import PatchPrior
-from solvers.terms import value_of
+from patchops.solvers import declares, value_of
 
 # No flag says whether an operator couples entries, so only these exact types see many patches.
 _ENTRYWISE = (pyproximal.L1, pyproximal.L2, pyproximal.Box, pyproximal.SCAD, pyproximal.Log)
@@ -39,6 +39,8 @@ class PerPatch(PatchPrior):
            [0. , 1. ]])
     """
 
+    takes_complex = True
+
     def __init__(self, operator: pyproximal.ProxOperator, patch_shape: Shape) -> None:
         super().__init__(patch_shape)
         if not callable(getattr(operator, "prox", None)):
@@ -46,6 +48,10 @@ class PerPatch(PatchPrior):
                 f"operator must have prox(x, tau), as PyProximal's do; not {operator!r}."
             )
         self.operator, self.hasgrad = operator, bool(getattr(operator, "hasgrad", False))
+        self.convex, self.quadratic = (
+            declares(operator, "convex"),
+            bool(declares(operator, "quadratic")),
+        )
         self._entrywise = type(operator) in _ENTRYWISE and all(
             map(_is_plain, vars(operator).items())
         )

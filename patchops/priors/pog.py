@@ -14,7 +14,7 @@ from patchops.operators.extraction import PatchExtraction
 from patchops.operators.synthesis import PatchSynthesis
 from patchops.priors.base import PatchPrior
 from patchops.priors.calling import Rows
-from solvers import LeastSquares, weighted_least_squares
+from patchops.solvers import LeastSquares, weighted_least_squares
 
 
 class PoGPrior(PatchPrior):
@@ -72,7 +72,7 @@ class PoGPrior(PatchPrior):
     (1.0, (48, 48))
     """
 
-    convex = True
+    convex = quadratic = True
 
     def __init__(
         self,

@@ -9,7 +9,7 @@ from patchops._runtime import threads
 from patchops._runtime.checks import Array
 from patchops.operators.extraction import PatchExtraction
 from patchops.priors import calling
-from solvers.terms import Block, Update, feasible_value
+from patchops.solvers import Block, Update, feasible_value
 
 if TYPE_CHECKING:
     from patchops.priors.base import PatchPrior

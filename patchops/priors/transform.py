@@ -33,6 +33,8 @@ class TransformPrior(PatchPrior):
     array([[2., 0.]])
     """
 
+    takes_complex = True
+
     def __init__(
         self,
         patch_shape: Shape,
@@ -44,7 +46,8 @@ class TransformPrior(PatchPrior):
         super().__init__(patch_shape)
         self.exponent = number(exponent, "exponent", allow_zero=True)
         self.weight = coefficient_weights(weight, self.patch_size)
-        self.hasgrad = self.exponent > 1
+        # Below an exponent of 2, the curvature has no bound.
+        self.hasgrad, self.smooth, self.quadratic = exponent > 1, exponent >= 2, exponent == 2
         self.convex, self._factors = self.exponent >= 1, None
         if transform is None:
             sides = [n for n in self.patch_shape if n > 1]

@@ -19,10 +19,10 @@ from patchops._runtime.checks import Array
 from patchops.learning import _potential_kernels as kernels
 from patchops.operators.extraction import PatchExtraction
 from patchops.operators.transforms import dct_matrix
+from patchops.solvers import conjugate_gradients
 from patchops.training._torch import torch
 from patchops.training.crops import Batch, Crops
 from patchops.training.loop import Learner, Loss, muon_and_adam
-from solvers.conjugate_gradients import conjugate_gradients
 
 # The concave parts take this share of the data term's curvature, so the criterion is strictly convex.
 _CONCAVITY = 0.98

@@ -4,8 +4,7 @@ import numpy as np
 import pyproximal
 import pytest
 
-from solvers import Term
-from solvers.terms import value_of
+from patchops.solvers import Term, value_of
 
 BOX = pyproximal.Box(0, 1)
 

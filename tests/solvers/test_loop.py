@@ -4,7 +4,7 @@ import pytest
 import scipy.sparse.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
-from solvers import ADMM, HQS, LeastSquares, SolverError, Status, Term
+from patchops.solvers import ADMM, HQS, LeastSquares, SolverError, Status, Term
 from tests.helpers import normal
 
 Y = normal(12)

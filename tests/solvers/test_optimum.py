@@ -6,7 +6,7 @@ import pyproximal
 import pytest
 import scipy.sparse
 
-from solvers import ADMM, HQS, LeastSquares, Status, Term
+from patchops.solvers import ADMM, HQS, LeastSquares, Status, Term
 from tests.helpers import normal
 
 N = 20

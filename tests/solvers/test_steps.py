@@ -6,7 +6,7 @@ import pyproximal
 import pytest
 
 import patchops as po
-from solvers.steps import automatic_step
+from patchops.solvers import automatic_step
 from tests.helpers import dense, normal
 
 P = po.PatchExtraction(9, 3)

@@ -20,7 +20,14 @@ from patchops.denoisers.base import Denoiser, DenoiserContext, run
 from patchops.methods import tuned
 from patchops.operators.extraction import PatchExtraction
 from patchops.priors.base import PatchPrior
-from solvers import HQS, AcceleratedGradient, LeastSquares, NormalEquations, SmoothFunction, Term
+from patchops.solvers import (
+    HQS,
+    AcceleratedGradient,
+    LeastSquares,
+    NormalEquations,
+    SmoothFunction,
+    Term,
+)
 
 _COARSEST, _TURNS, _LAST_TURNS, _KERNEL_STEPS = 5, 5, 8, 25
 

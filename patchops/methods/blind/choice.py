@@ -18,7 +18,7 @@ from patchops.methods.blind.families import Candidate
 from patchops.methods.blind.regions import View, edge_measures
 from patchops.noise.judge import Judge
 from patchops.operators.blur import Blur
-from solvers.conjugate_gradients import conjugate_gradients
+from patchops.solvers import conjugate_gradients
 
 _FORMS = ("free-form", "sparse", "gaussian", "disc", "motion")
 _STEPS = ((0, 1), (1, 0), (1, 1), (1, -1))

@@ -17,11 +17,10 @@ from patchops.formulations.distributions import white_noise
 from patchops.methods.comparison.entries import Case, Entry, grid_entries, named_entries
 from patchops.methods.comparison.report import Comparison
 from patchops.operators.nonlinear import ForwardModel
-from solvers.foreign import as_operator, is_foreign
-from solvers.linear import Linear, with_precision
+from patchops.solvers import Linear, as_operator, is_foreign, with_precision
 
-# Weights are 2 to a quarter of a rung, climbed in these steps.
-_CLIMB, _HIGHEST_RUNG = (8, 4, 2, 1), 80
+# Weights are 2^(k/4), and the search moves k by these steps.
+_CLIMB, _MOST_EXPONENT = (8, 4, 2, 1), 80
 
 
 def compare(
@@ -60,11 +59,12 @@ def compare(
     priors : dict, optional
         Priors by name, or functions that return one for a sigma. Each meets every formulation and
         solver, and is tuned. A weight of 1 counts each pixel once.
-    formulations : sequence of {"average", "analysis", "synthesis"}
-    solvers : sequence of {"default", "ADMM", "HQS", "AcceleratedGradient", "ProximalMultipliers"}, or dict
-        A dict holds solvers by name, or functions that return one for a sigma and the criterion's weight.
+    formulations : sequence of {"average", "analysis", "synthesis", "plug-and-play"}
+    solvers : sequence of str, or dict
+        "default", or names such as "ADMM" and "HQS". A dict holds solvers by name, or functions that
+        return one for a sigma and the criterion's weight.
     stride : int
-        The step between the patches of `priors`.
+        The step between the patches of `priors`. The image is mirrored out, so that its rim is covered too.
     tuning : sequence of array_like
         Clean images, none of them scored, whose mean PSNR chooses each weight to within a factor of
         2^(1/4). Without them every weight is 1.
@@ -109,7 +109,7 @@ def compare(
     with threads.using(workers), bar:
         for sigma in levels:
             pairs = [
-                (clean, _simulated(clean, operator, sigma, channel_axis, seed + index))
+                (clean, _simulated(clean, operator, sigma, channel_axis, seed + index, limits))
                 for index, clean in enumerate(scored + apart)
             ]
             for entry in entries:
@@ -135,7 +135,14 @@ def _limits(images: list[Array], data_range: float | None) -> tuple[float, float
     return (0.0, white) if white else (low, high if high > low else low + 1)
 
 
-def _simulated(clean: Array, operator: Any, sigma: float, axis: int | None, seed: int) -> Case:
+def _simulated(
+    clean: Array,
+    operator: Any,
+    sigma: float,
+    axis: int | None,
+    seed: int,
+    limits: tuple[float, float],
+) -> Case:
     builds = callable(operator) and not hasattr(operator, "matvec") and not is_foreign(operator)
     A = as_operator(operator(clean.shape) if builds else operator, shape=clean.shape)
     if A is None or isinstance(A, ForwardModel):
@@ -148,7 +155,14 @@ def _simulated(clean: Array, operator: Any, sigma: float, axis: int | None, seed
     else:
         exact = Linear(A).forward(clean.ravel()).reshape(getattr(A, "dimsd", -1))
     noise = white_noise(np.random.default_rng(seed), exact.astype(np.result_type(exact, float)))
-    return Case(with_precision(exact + sigma * noise, clean), A, sigma, clean.shape, axis)
+    return Case(
+        with_precision(exact + sigma * noise, clean),
+        A,
+        sigma,
+        clean.shape,
+        axis,
+        limits[1] - limits[0],
+    )
 
 
 def _add_records(
@@ -180,13 +194,13 @@ def _add_records(
 
 
 def _best_weight(quality: Callable[[float], float]) -> float:
-    at, rung = functools.cache(lambda rung: quality(2 ** (rung / 4))), 0
+    at, k = functools.cache(lambda k: quality(2 ** (k / 4))), 0
     for step in _CLIMB:
-        while abs(better := max((rung, rung - step, rung + step), key=at)) <= _HIGHEST_RUNG:
-            if better == rung:
+        while abs(better := max((k, k - step, k + step), key=at)) <= _MOST_EXPONENT:
+            if better == k:
                 break
-            rung = better
-    return 2 ** (rung / 4)
+            k = better
+    return 2 ** (k / 4)
 
 
 def _outcome(
@@ -202,7 +216,7 @@ def _outcome(
         seconds, history = time.perf_counter() - began, getattr(found, "history", None)
         image = finite(getattr(found, "image", found), "The result").reshape(clean.shape)
     except Exception as error:  # A caller's method may fail in any way.
-        return figures | {"error": f"{type(error).__name__}: {error}"}, None
+        return figures | {"status": None, "error": f"{type(error).__name__}: {error}"}, None
 
     image, span = image.clip(*limits).astype(np.float64), limits[1] - limits[0]
     error_power = float(np.mean((image - clean) ** 2)) / span**2
@@ -215,4 +229,5 @@ def _outcome(
         figures["ssim"] = float(structural_similarity(clean.astype(np.float64), image, **options))
     if history:
         figures |= {"steps": len(history), "objective": (history.objective or [math.nan])[-1]}
-    return figures | {"error": None}, history
+    status = getattr(found, "status", None)
+    return figures | {"status": status and str(status), "error": None}, history

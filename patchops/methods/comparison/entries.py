@@ -14,16 +14,18 @@ import patchops
 from patchops._runtime.checks import Array, one_of
 from patchops.formulations.analysis import analysis_map, average_patches
 from patchops.formulations.synthesis import synthesis_map
+from patchops.methods.inverse.plug_and_play import plug_and_play
 from patchops.methods.names import METHODS
 from patchops.operators.extraction import PatchExtraction
 from patchops.priors.base import PatchPrior
-from solvers import ADMM, HQS, AcceleratedGradient, ProximalMultipliers
+from patchops.solvers import ADMM, HQS, AcceleratedGradient, PrimalDual, ProximalMultipliers
 
 _DENOISERS = ("denoise", *METHODS.values())
 _SOLVERS = {
     "default": None,
     "ADMM": ADMM(),
     "HQS": HQS(),
+    "PrimalDual": PrimalDual(),
     "AcceleratedGradient": AcceleratedGradient(),
     "ProximalMultipliers": ProximalMultipliers(),
 }
@@ -39,6 +41,7 @@ class Case:
     sigma: float
     shape: tuple[int, ...]
     channel_axis: int | None
+    data_range: float
 
 
 @dataclass(frozen=True)
@@ -106,7 +109,7 @@ def grid_entries(
         solvers = {name: _SOLVERS[name] for name in names}
     entries = []
     for (name, prior), formulation in itertools.product(priors.items(), formulations):
-        one_of(formulation, "A formulation", ("average", *_CRITERIA))
+        one_of(formulation, "A formulation", ("average", "plug-and-play", *_CRITERIA))
         for label, solver in ({None: None} if formulation == "average" else solvers).items():
             method = ", ".join(p for p in (name, formulation, label) if p not in (None, "default"))
             run = functools.partial(_solved, prior, formulation, solver, stride)
@@ -119,11 +122,17 @@ def _solved(
 ) -> Any:
     if not hasattr(prior, "prox"):
         prior = prior(case.sigma)
+    if formulation == "plug-and-play":
+        solver = solver(case.sigma, weight) if callable(solver) else solver
+        stated: dict[str, Any] = {"shape": case.shape, "channel_axis": case.channel_axis}
+        return plug_and_play(case.data, case.sigma, prior, case.operator, weight, solver, **stated)
     P = _patches(prior, case, stride) if isinstance(prior, PatchPrior) else None
     if formulation == "average":
         if case.operator is not None or P is None:
             raise ValueError("Averaging needs a patch prior, and no operator.")
-        return average_patches(case.data, case.sigma, prior, P, weight=weight)
+        return average_patches(
+            case.data, case.sigma, prior, P, weight=weight, data_range=case.data_range
+        )
     # A weight of 1 then counts each pixel once, unless the prior was made for the sum.
     if P is not None:
         weight *= (
@@ -131,7 +140,9 @@ def _solved(
         )
     if callable(solver):
         solver = solver(case.sigma, weight)
-    return _CRITERIA[formulation](case.data, case.sigma, prior, P, case.operator, weight, solver)
+    return _CRITERIA[formulation](
+        case.data, case.sigma, prior, P, case.operator, weight, solver, data_range=case.data_range
+    )
 
 
 def _patches(prior: PatchPrior, case: Case, stride: int) -> PatchExtraction:
@@ -140,6 +151,4 @@ def _patches(prior: PatchPrior, case: Case, stride: int) -> PatchExtraction:
     if case.channel_axis is not None and len(patch) < len(case.shape):
         for sides in patch, strides:
             sides.insert(case.channel_axis % len(case.shape), 1)
-    return PatchExtraction(
-        case.shape, patch, stride=strides, boundary="reflect" if prior.summed else "valid"
-    )
+    return PatchExtraction(case.shape, patch, stride=strides, boundary="reflect")

@@ -22,7 +22,7 @@ class Comparison(list[dict[str, Any]]):
 
     ``pandas.DataFrame(comparison)`` loads it, and printing it gives a table of means. The keys are
     "method", "prior", "formulation", "solver", "sigma", "image", "weight", "psnr", "ssim",
-    "objective", "steps", "seconds" and "error". What a method does not have is None or NaN.
+    "objective", "steps", "seconds", "status" and "error". What a method does not have is None or NaN.
 
     Attributes
     ----------
@@ -52,11 +52,12 @@ class Comparison(list[dict[str, Any]]):
             {key: value for key, value in group[0].items() if key != "image"}
             | {key: float(np.mean([record[key] for record in group])) for key in _COLUMNS}
             | {"error": next((record["error"] for record in group if record["error"]), None)}
+            | {"status": ", ".join(sorted({r["status"] for r in group if r.get("status")})) or None}
             for group in groups.values()
         ]
 
     def __str__(self) -> str:
-        rows = [["method", "sigma", *_COLUMNS, "error"]] + [
+        rows = [["method", "sigma", *_COLUMNS, "status", "error"]] + [
             [
                 row["method"],
                 f"{row['sigma']:.4g}",
@@ -64,6 +65,7 @@ class Comparison(list[dict[str, Any]]):
                     "" if math.isnan(row[k]) else format(row[k], spec)
                     for k, spec in _COLUMNS.items()
                 ),
+                row["status"] or "",
                 row["error"] or "",
             ]
             for row in self.summary()

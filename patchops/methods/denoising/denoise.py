@@ -23,7 +23,7 @@ from patchops._runtime.lazy import is_lazy
 from patchops.denoisers.adapters import as_denoiser
 from patchops.denoisers.local_subspace import LocalSubspace
 from patchops.formulations.levels import noise_map
-from patchops.formulations.weight import CURVE, Weight
+from patchops.formulations.weight import Weight
 from patchops.methods.denoising.default import default_chain
 from patchops.methods.denoising.series import SeriesDenoiser
 from patchops.methods.tuned import QUALITIES, Quality
@@ -146,7 +146,5 @@ def denoise(
     )
     task = kind(denoiser, models=True, noise_scale=noise_scale, blind=sigma is None)
     result = front_end.run(task, pixels, sigma, weight)
-    if weight is CURVE:
-        return result
     result = complex_parts.joined(result, channel_axis) if is_complex else result
     return result if time_axis is None else np.moveaxis(result, 0, time_axis)

@@ -14,7 +14,7 @@ from patchops.denoisers.functions import ImageDenoiserPrior
 from patchops.methods import tuned
 from patchops.priors.base import PatchPrior, check_is_prior
 from patchops.priors.mixture import GaussianMixturePrior
-from solvers import HQS, LeastSquares, Term
+from patchops.solvers import HQS, LeastSquares, Term
 
 _TEXTBOOK_BETAS = (1, 4, 8, 16, 32)
 

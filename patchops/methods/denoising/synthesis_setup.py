@@ -15,7 +15,7 @@ from patchops._frontend.denoising import Denoising, Recipe, Sigma
 from patchops._frontend.front_end import FrontEnd
 from patchops._runtime import threads
 from patchops._runtime.checks import Array, Seed, number, one_of, whole_number
-from patchops.formulations.criterion import Estimate
+from patchops.formulations.estimate import Estimate
 from patchops.formulations.synthesis import synthesis_map
 from patchops.learning.em import refit_mixture
 from patchops.learning.sampling import PatchSampler
@@ -23,7 +23,7 @@ from patchops.methods import tuned
 from patchops.operators.channels import from_planes, to_planes
 from patchops.operators.extraction import PatchExtraction
 from patchops.priors.mixture import GaussianMixturePrior, shipped
-from solvers import ADMM
+from patchops.solvers import ADMM
 
 _CROP, _GRIDS = 64, 8
 
@@ -180,7 +180,7 @@ def synthesise(
     P = PatchExtraction(detail.shape, leading + prior.patch_shape, stride=strides, jitter=jitter)
     weight *= np.prod(strides) / prior.patch_size
     solver = ADMM(rho=weight / (variances * sigma**2), tol=0, track_objective=False)
-    return synthesis_map(detail, sigma, prior, P, weight=weight, solver=solver)
+    return synthesis_map(detail, sigma, prior, P, weight=weight, solver=solver, data_range=1.0)
 
 
 def _detail(planes: Array, ndim: int) -> Array:

@@ -37,9 +37,8 @@ def prepared(
     Data that is itself an image gives the noise, the scale and the start. Other data gives them
     through a smooth fit.
     """
-    grid = sampling_grid(problem)
     problem = problem.with_gain() if problem.is_linear else problem
-    if grid is None:
+    if (grid := sampling_grid(problem)) is None:
         return _from_fit(problem, options, scale, data_range, x0, blind)
     data, response = problem.likelihood, grid.response
     pixels = method_axes(data.values, data.axis)

@@ -51,8 +51,8 @@ def deblur(
         A blurred signal, image or volume. A Dask array gives a lazy Dask array.
     kernel : array_like, str, path or None
         An array; an image or text file; or "gaussian:SIGMA", "disc:RADIUS" or
-        "motion:LENGTH,DEGREES". It is scaled to sum to 1. With None, `estimate_kernel` finds it; under
-        `slicewise`, in the middle slice.
+        "motion:LENGTH,DEGREES". It is scaled to sum to 1, unless its sum is negative or near zero. With
+        None, `estimate_kernel` finds it; under `slicewise`, in the middle slice.
     sigma : float, array_like, NoiseModel or str, optional
         As for `denoise`. By default a model is estimated.
     kernel_error : float, optional
@@ -177,7 +177,7 @@ def deblurring(
     taps = as_kernel(kernel, ndim, channel_axis)
     task = Deconvolution(options, taps, 1, boundary)
     task.kernel_error = number(kernel_error, "kernel_error", allow_zero=True)
-    if not kernel_error:
+    if task.keeps_brightness and not kernel_error:
         check_kernel(taps)
     task.keeps_outliers = outliers == "keep"
     return task

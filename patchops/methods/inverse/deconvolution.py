@@ -29,6 +29,7 @@ class Deconvolution(InverseTask):
         super().__init__(options, max(kernel.shape))
         self._kernel, self._factor, self._boundary = kernel, factor, boundary
         self.periodic = boundary == "periodic"
+        self.keeps_brightness = bool(np.isclose(kernel.sum(), 1))
         self.meets_padding = factor == 1
         self.is_blurred = factor == 1 and len(np.flatnonzero(kernel)) > 1
 
@@ -64,7 +65,7 @@ class Deconvolution(InverseTask):
         data = super().likelihood(piece)
         if self.kernel_error:
             data = replace(data, noise=_with_more(data.noise, self.kernel_error * piece.scale.span))
-        if self._factor > 1 or self.options.robust:
+        if self._factor > 1 or self.options.robust or not self.keeps_brightness:
             return data
         pixels = piece.scale.without_outliers(piece.pixels, BRIGHTEST)
         smooth = scipy.ndimage.uniform_filter(pixels, 5, axes=range(pixels.ndim - 1))

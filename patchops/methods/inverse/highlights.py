@@ -14,7 +14,7 @@ from patchops.formulations.problem import Problem
 from patchops.formulations.sampling_grid import SamplingGrid
 from patchops.methods import tuned
 from patchops.operators.membrane import filled
-from solvers.linear import Linear
+from patchops.solvers import Linear
 
 _RICHARDSON_LUCY_STEPS = 60
 

@@ -5,10 +5,12 @@ from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
+import scipy.fft
 import scipy.ndimage
 from numpy.typing import ArrayLike
 
 from patchops._runtime.checks import Array, finite
+from patchops.formulations.sampling_grid import LEAST_RESPONSE
 from patchops.io.kernel import read_kernel
 from patchops.methods.inverse.diagnosis import warn
 from patchops.operators.blur_kernels import SHAPES, is_named, named_kernel
@@ -20,7 +22,10 @@ _MOST_BACKGROUND = 0.04
 
 
 def as_kernel(kernel: KernelLike, ndim: int, channel_axis: int | None = None) -> Array:
-    """Return a kernel with `ndim` axes and a sum of 1. One with fewer blurs the last axes."""
+    """Return a kernel with `ndim` axes. One with fewer blurs the last axes.
+
+    It is scaled to a sum of 1, unless that sum is no gain to divide by, as a wavelet's is not.
+    """
     if isinstance(kernel, str) and is_named(kernel):
         kernel = named_kernel(kernel, ndim)
     elif isinstance(kernel, str | os.PathLike):
@@ -36,11 +41,11 @@ def as_kernel(kernel: KernelLike, ndim: int, channel_axis: int | None = None) ->
         raise ValueError(
             f"kernel has shape {taps.shape}, but the image has only {ndim} axes to blur."
         )
-    if abs(taps.sum()) <= 1e-6 * np.abs(taps).sum():
-        raise ValueError(
-            "kernel sums to zero, so it erases the image's brightness; use a blur kernel."
-        )
-    return taps.reshape((1,) * (ndim - taps.ndim) + taps.shape) / taps.sum()
+    if not taps.any():
+        raise ValueError("kernel is all zeros.")
+    peak = np.abs(scipy.fft.rfftn(taps)).max()
+    gain = taps.sum() if taps.sum() > LEAST_RESPONSE * peak else 1.0
+    return taps.reshape((1,) * (ndim - taps.ndim) + taps.shape) / gain
 
 
 def check_kernel(taps: Array) -> None:

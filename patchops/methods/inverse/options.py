@@ -1,6 +1,7 @@
 """The choices that every inverse problem shares."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -18,7 +19,7 @@ from patchops.noise.model import KINDS, NoiseModel
 class Options:
     """A caller's prior, if any, and choices. `limits` are in the caller's units, infinite for none.
 
-    `kind` and `noise_scale` steer an estimate of the noise.
+    `kind` and `noise_scale` steer an estimate of the noise. `solver` and `terms` are `plug_and_play`'s.
     """
 
     denoiser: Denoiser | None
@@ -27,6 +28,8 @@ class Options:
     limits: tuple[float, float]
     kind: Any = None
     noise_scale: float = 1.0
+    solver: Any = None
+    terms: Sequence[Any] = ()
 
     @classmethod
     def of(
@@ -70,7 +73,9 @@ class Options:
 
     @property
     def scales_channels(self) -> bool:
-        """Whether unlike channels may get their own scales: not if the prior is for one image."""
+        """Whether unlike channels may get their own scales, as they may unless a part is for all."""
+        if self.terms or getattr(self.solver, "rho", None) is not None:
+            return False
         return self.denoiser is None or self.denoiser.halo is not None
 
     def stated(self, sigma: Any) -> Any:

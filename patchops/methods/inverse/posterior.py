@@ -18,13 +18,14 @@ from patchops.formulations.distributions import NoiseKind
 from patchops.formulations.plug_and_play import DenoisingProx
 from patchops.formulations.problem import Problem
 from patchops.formulations.sampling import Sampler
-from patchops.formulations.weight import Weight, checked_weight, is_sought, least_risk
+from patchops.formulations.weight import Weight, checked_weight, is_sought, settled
 from patchops.formulations.x_steps import x_step
 from patchops.methods import tuned
 from patchops.methods.denoising.default import default_chain
 from patchops.methods.inverse import diagnosis
 from patchops.methods.inverse.calibration import calibrated
 from patchops.methods.inverse.options import Options
+from patchops.methods.inverse.plug_and_play import unit_problem
 from patchops.methods.inverse.reconstruction import (
     callers_picture,
     last_level,
@@ -33,11 +34,9 @@ from patchops.methods.inverse.reconstruction import (
     step_denoisers,
     wider_range,
 )
-from patchops.methods.inverse.restore import unit_problem
 from patchops.methods.tuned import Quality
 from patchops.noise.model import NoiseModel
-from solvers import NormalEquations, SmoothFunction, Term
-from solvers.linear import with_precision
+from patchops.solvers import NormalEquations, SmoothFunction, Term, with_precision
 
 _EFFORT = 4
 
@@ -106,7 +105,7 @@ def sample_posterior(
             data, operator, sigma, options, shape, x0, complex_image, channel_axis, data_range
         )
         if is_sought(factor):
-            factor = least_risk(risk_of(problem, options)).weight
+            factor = settled(factor, lambda: risk_of(problem, options))
             factor *= 1 if prior is None else tuned.INVERSE_PRIOR_WEIGHT  # As restore applies it.
         images = pictures(problem, options, factor, count, seed, calibrate)
         return np.stack([caller_axes(image, channel_axis).astype(dtype) for image in images])

@@ -5,6 +5,7 @@ structure settles first. All of it is in unit scale, where one schedule suits ev
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import scipy.ndimage
@@ -15,7 +16,7 @@ from patchops.denoisers.chain import Chain
 from patchops.denoisers.ensemble import SelfEnsemble
 from patchops.denoisers.rounds import GroupRounds, Round
 from patchops.denoisers.subspace import SpectralSubspace
-from patchops.formulations.plug_and_play import plug_and_play
+from patchops.formulations.plug_and_play import Schedule, solve_plug_and_play
 from patchops.formulations.problem import Problem
 from patchops.formulations.risk import inverse_risk
 from patchops.formulations.weight import Risk
@@ -25,33 +26,54 @@ from patchops.methods.inverse.options import Options
 from patchops.operators.channels import MANY_CHANNELS
 from patchops.operators.intensity import intensity_bounds
 from patchops.priors.local_gaussian import LocalGaussianPrior
+from patchops.solvers import Result, Status
 
-# A floor this many ranges below mid-grey is no level of darkness.
+# A lower bound this many ranges below mid-grey is treated as no bound.
 _FAR = 3
 
 
 def reconstruct(problem: Problem, options: Options, weight: float) -> Array:
-    """Return u, shaped like the start.
+    """Return u, shaped like the start, and tell no callback."""
+    quiet = options.solver and replace(options.solver, callback=None)
+    return solved(problem, replace(options, solver=quiet), weight)[0]
+
+
+def solved(
+    problem: Problem, options: Options, weight: float, earlier: Result | None = None
+) -> tuple[Array, Result]:
+    """Return u, and the solver's result with its multipliers in the caller's units.
 
     Blur hides the contrast of thin lines, and a prior that is scaled to what is left smooths them
-    away. So a measured range that the result belies is corrected.
+    away. So a measured range that the result contradicts is corrected, and the schedule runs again.
     """
-    denoisers = step_denoisers(problem, options.denoiser, options.quality)
-    effort = tuned.INVERSE_EFFORT[options.quality][-1]
+    solver, factor = options.solver, 1.0
+    while True:
+        wide = problem if factor == 1 else problem.widened(factor)
+        schedule = _schedule(wide, options, getattr(solver, "max_iter", None))
+        result = solve_plug_and_play(wide, schedule, weight, solver, options.terms, earlier)
+        u = factor * problem.image(result.x)
+        wider = result.status == Status.SCHEDULE_ENDED and wider_range(problem, u, factor)
+        if not wider or getattr(solver, "rho", None) is not None:
+            multipliers = [each / wide.scale.span for each in result.multipliers]
+            return u, replace(result, multipliers=multipliers)
+        factor = wider
+
+
+def _schedule(problem: Problem, options: Options, steps: int | None) -> Schedule:
+    denoisers = step_denoisers(problem, options.denoiser, options.quality, steps)
     # Where the data does not hold it back, only the denoiser moves the iterate: so take longer steps.
     relaxation = _by_coverage(problem, *tuned.INVERSE_RELAXATION, tuned.INVERSE_RELAXATION[0])
     # More steps, and longer ones, afford a coarser start.
-    first = tuned.INVERSE_FIRST_LEVEL * relaxation * len(denoisers) ** (1 / 3)
-    factor: float | None = 1.0
-    while factor:
-        wide = problem if factor == 1 else problem.widened(factor)
-        last = last_level(wide)
-        levels = np.geomspace(max(first, 1.5 * last), last, len(denoisers))
-        rho = tuned.INVERSE_PRIOR_WEIGHT / levels**2
-        sigmas = math.sqrt(weight) * levels
-        u = factor * plug_and_play(wide, denoisers, sigmas, rho, effort, relaxation)
-        factor = wider_range(problem, u, factor)
-    return u
+    first, last = (
+        tuned.INVERSE_FIRST_LEVEL * relaxation * len(denoisers) ** (1 / 3),
+        last_level(problem),
+    )
+    levels = np.geomspace(max(first, 1.5 * last), last, len(denoisers)).tolist()
+    least = (
+        last if steps or options.quality == "fast" else tuned.INVERSE_LEAST_LEVEL * problem.level
+    )
+    effort = tuned.INVERSE_EFFORT[options.quality][-1]
+    return Schedule(levels, least, tuned.INVERSE_PRIOR_WEIGHT, relaxation, effort, denoisers)
 
 
 def risk_of(problem: Problem, options: Options) -> Risk:
@@ -60,12 +82,12 @@ def risk_of(problem: Problem, options: Options) -> Risk:
 
 
 def wider_range(problem: Problem, u: Array, assumed: float) -> float | None:
-    """Return the range of u, if it belies the one `assumed`."""
+    """Return the range of u, if it contradicts the one `assumed`."""
     if problem.scale.stated or assumed >= tuned.INVERSE_WIDEST:
         return None
     low, high = intensity_bounds(u[problem.picture].real)
-    belied = high - low >= tuned.INVERSE_WIDER * assumed
-    return min(high - low, tuned.INVERSE_WIDEST) if belied else None
+    contradicts = high - low >= tuned.INVERSE_WIDER * assumed
+    return min(high - low, tuned.INVERSE_WIDEST) if contradicts else None
 
 
 def last_level(problem: Problem) -> float:
@@ -73,10 +95,12 @@ def last_level(problem: Problem) -> float:
     return math.hypot(tuned.INVERSE_LAST_LEVEL, tuned.INVERSE_NOISE_SHARE * min(problem.level, 0.2))
 
 
-def step_denoisers(problem: Problem, own: Denoiser | None, quality: str) -> list[Denoiser]:
+def step_denoisers(
+    problem: Problem, own: Denoiser | None, quality: str, steps: int | None = None
+) -> list[Denoiser]:
     """Return each step's denoiser: the caller's `own`; or the cascade, which later pilots groups."""
     (grouped, stride, _), start = tuned.INVERSE_EFFORT[quality], problem.start
-    steps = round(_by_coverage(problem, *tuned.INVERSE_STEPS[quality]))
+    steps = steps or round(_by_coverage(problem, *tuned.INVERSE_STEPS[quality]))
     if own is not None:
         has_margin = start[problem.picture].size < start.size != math.prod(own.shape or ())
         return [

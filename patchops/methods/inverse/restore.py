@@ -2,30 +2,15 @@
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._runtime import threads
-from patchops._runtime.checks import Array, Shape, caller_axes, channels_last
-from patchops.formulations.arguments import (
-    adapted,
-    image_shape,
-    is_smooth,
-    problem_of,
-    without_mask,
-)
+from patchops._runtime.checks import Array, Shape
 from patchops.formulations.distributions import NoiseKind
-from patchops.formulations.problem import Problem
-from patchops.formulations.scale import result_dtype
-from patchops.formulations.weight import CURVE, Weight, checked_weight, is_sought, least_risk
-from patchops.methods.inverse.building import prepared
-from patchops.methods.inverse.diagnosis import check_fit
-from patchops.methods.inverse.options import Options
-from patchops.methods.inverse.reconstruction import callers_picture, reconstruct, risk_of
+from patchops.formulations.weight import Weight
+from patchops.methods.inverse.plug_and_play import plug_and_play
 from patchops.methods.tuned import Quality
 from patchops.noise.model import Kind, NoiseModel
-from solvers import SmoothFunction
-from solvers.linear import Linear
+from patchops.solvers import SmoothFunction
 
 
 def restore(
@@ -47,7 +32,7 @@ def restore(
     workers: int | None = None,
     progress: bool = False,
 ) -> Array:
-    """Recover x from ``data = A x + noise``, with no tuning.
+    """Recover x from ``data = A x + noise``, with no tuning: the image of `plug_and_play`.
 
     The start, the intensity scale and the penalty schedule follow from the operator, the data and
     sigma, so scaling all three by one factor changes nothing.
@@ -103,6 +88,8 @@ def restore(
     The prior denoises at a level that falls from 20 to 55% of the range to about 3%, or more if the
     data is noisy. The qualities take 6 to 10 steps (with no groups), 16, and 40 to 48: more, and
     longer, as fewer pixels are measured. Noise that is not even and Gaussian takes 16, 32 and 64.
+    If the noise is under 0.8% of the range, all but "fast" go on toward 3.5 times it: in about 4
+    steps, or up to 24 while the denoiser finds little to remove, as in a phantom.
 
     - Variance that grows with intensity is taken at the prediction, and the total light is kept.
     - Correlated noise enters by its covariance, but no frequency is taken to hold under half of the
@@ -124,56 +111,21 @@ def restore(
     """
     if operator is None and not isinstance(data, SmoothFunction):
         raise TypeError("operator is None; to remove noise alone, use denoise.")
-    options = Options.of(
-        prior, quality, noise, bounds, sigma, noise_scale, is_smooth(data, operator)
-    )
-    factor = checked_weight(weight)
-    with threads.using(workers, progress):
-        problem, dtype = unit_problem(
-            data, operator, sigma, options, shape, x0, complex_image, channel_axis, data_range
-        )
-        if is_sought(factor):
-            choice = least_risk(risk_of(problem, options))
-            if factor is CURVE:
-                return choice  # type: ignore[return-value]
-            factor = choice.weight
-        u = reconstruct(problem, options, factor)
-        check_fit(problem, u, "the operator", prior is not None or factor != 1)
-        return caller_axes(callers_picture(problem, u), channel_axis).astype(dtype)
-
-
-def unit_problem(
-    data: Any,
-    operator: Any,
-    sigma: Any,
-    options: Options,
-    shape: Shape | None,
-    x0: Any,
-    complex_image: bool,
-    channel_axis: int | None,
-    data_range: float | None,
-) -> tuple[Problem, Any]:
-    """Check the arguments of these names. Return the problem in unit scale, and the result's type."""
-    data, operator = adapted(
-        data, operator, np.shape(x0) if shape is None and np.ndim(x0) > 1 else shape
-    )
-    smooth, sigma = is_smooth(data, operator), options.stated(sigma)
-    if complex_image and np.isfinite(options.limits).any():
-        raise ValueError('A complex image can have neither bounds nor noise="poisson".')
-    if smooth and (options.noise_scale != 1 or options.kind):
-        raise ValueError(
-            "This data term takes no noise_scale and no named sigma; give it a number."
-        )
-    like = np.zeros(image_shape(data, operator, shape, x0), complex if complex_image else float)
-    channels_last(like.real, channel_axis, "The image")
-    given = data
-    if not smooth:
-        Linear(operator).check_adjoint(like.ravel())
-        data, operator, sigma = without_mask(data, operator, sigma, like.size)
-    problem = problem_of(
-        data, operator, sigma, options.noise, like.shape, complex_image, channel_axis
-    )
-    real = np.float64 if isinstance(data, SmoothFunction) else result_dtype(np.ma.getdata(given))
-    blind = sigma is None and options.noise != "poisson" and not smooth
-    problem = prepared(problem, options, data_range=data_range, x0=x0, blind=blind)
-    return problem, np.result_type(real, np.complex64 if complex_image else np.float32)
+    return plug_and_play(
+        data,
+        sigma,
+        prior,
+        operator,
+        weight,
+        x0=x0,
+        shape=shape,
+        quality=quality,
+        noise=noise,
+        noise_scale=noise_scale,
+        bounds=bounds,
+        complex_image=complex_image,
+        channel_axis=channel_axis,
+        data_range=data_range,
+        workers=workers,
+        progress=progress,
+    ).image

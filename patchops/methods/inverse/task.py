@@ -24,7 +24,7 @@ class InverseTask(Task):
     `suspects` is what to blame, besides sigma, if the result does not explain the data.
     """
 
-    knows_holes = True
+    knows_holes = keeps_brightness = True
     is_blurred = False
     suspects = "the mask"
 
@@ -50,7 +50,7 @@ class InverseTask(Task):
         A, picture = self.operator(piece.pixels.shape)
         blank = np.zeros(piece.pixels.shape if A is None else A.dims, np.float32)
         problem = Problem(self.likelihood(piece), A, blank, -1, piece.channel_axis, picture)
-        return prepared(problem, self.options, piece.scale)
+        return prepared(problem, self.options, piece.scale if self.keeps_brightness else None)
 
     def estimate(self, pixels: Array) -> Any:
         """Return a model; photon counts need none."""

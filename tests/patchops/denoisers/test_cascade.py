@@ -144,8 +144,7 @@ def test_the_model_of_iterates_deblurs_better_than_that_of_white_noise():
     "options",
     [
         "iterates closing",
-        "large",
-        "large closing colour",
+        "large volume",
         "large colour iterates",
         "large colour spectrum",
         "video spectrum",

@@ -5,7 +5,7 @@ import pylops
 import pyproximal
 import pytest
 import scipy.signal
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import patchops as po
 from tests.helpers import add_noise, camera, gain, normal, rmse
@@ -69,29 +69,41 @@ G = po.GroupExtraction(Y, 4, group_size=4, stride=2)
     ],
     ids=["l0.5", "omp", "groups", "denoiser"],
 )
-def test_a_non_convex_prior_is_noticed(prior, patches):
+def test_a_prior_that_is_not_declared_convex_settles(prior, patches):
     weight = 1 if patches is None else 0.7 / patches.counts.mean()
     result = po.analysis_map(Y, 15, prior, patches, weight=weight)
     assert result.status == po.Status.SETTLED
     assert gain(X, Y, result.image) > 0.5
 
 
+def smooth(convex):
+    prior = po.SmoothPrior(lambda z: np.hypot(z, 9).sum(1), lambda z: z / np.hypot(z, 9), (4, 4))
+    return declared(0.01 * prior, convex)
+
+
 @pytest.mark.parametrize(
-    ("prior", "patches"),
-    [(Undeclared(po.TransformPrior((4, 4), 0.02)), P), (pyproximal.TV(X.shape, 0.05), None)],
-    ids=["exact", "inexact"],
+    ("prior", "patches", "method"),
+    [
+        (po.GaussianPrior((4, 4), 1e4 * np.eye(16)), P, "conjugate gradients"),
+        (pyproximal.L2(sigma=1e-3), None, "conjugate gradients"),
+        (smooth(True), P, "L-BFGS"),
+        (smooth(None), P, "AcceleratedGradient"),
+        (declared(Undeclared(po.TransformPrior((4, 4), 0.02)), True), P, "ADMM, DiagonalStep"),
+        (0.05 * pyproximal.L21(2), pylops.Gradient(X.shape), "ADMM, ConjugateGradientStep"),
+    ],
 )
-def test_a_convex_prior_that_declares_nothing_is_solved_by_plain_admm(prior, patches):
-    plain = po.analysis_map(Y, 15, prior, patches, solver=po.ADMM())
-    assert_array_equal(po.analysis_map(Y, 15, prior, patches).image, plain.image)
+def test_the_solver_follows_from_the_declarations(prior, patches, method):
+    result = po.analysis_map(Y, 15, prior, patches)
+    assert (result.method, result.status) == (method, po.Status.CONVERGED)
 
 
 @both
 def test_a_declaration_is_believed_for_every_term(solve):
-    soft, box = declared(po.GaussianPrior((4, 4), 1e4 * np.eye(16)), True), pyproximal.Box(0, 255)
-    assert solve(Y, 15, soft, P).status == po.Status.CONVERGED
+    soft, box = po.TransformPrior((4, 4), np.full(16, 0.002)), pyproximal.Box(0, 255)
+    assert solve(Y, 15, soft, P, terms=[po.Term(box)]).status == po.Status.CONVERGED
     assert solve(Y, 15, soft, P, terms=[po.Term(declared(box, False))]).status == po.Status.SETTLED
-    assert solve(Y, 15, declared(soft, False), P).status == po.Status.SETTLED
+    for prior in Undeclared(soft), declared(soft, False):
+        assert solve(Y, 15, prior, P).status == po.Status.SETTLED
 
 
 def test_a_run_that_still_moves_is_not_called_settled():

@@ -77,7 +77,7 @@ def test_the_dual_solver_meets_a_weighted_lasso(is_complex):
 
 
 def test_a_default_solve_that_has_not_converged_says_so(monkeypatch):
-    monkeypatch.setattr("solvers.loop._DEFAULT_MAX_ITER", 3)
+    monkeypatch.setattr("patchops.solvers.loop._MAX_ITER_TO_A_GAP", 3)
     y, P = normal(16, 16), po.PatchExtraction((16, 16), 4, stride=2)
     with pytest.warns(po.RestorationWarning, match="not converged in 3 steps"):
         po.synthesis_map(y, 1, po.TransformPrior((4, 4)), P)
@@ -98,5 +98,5 @@ def test_the_chosen_weight_is_nearly_the_best(formulation, blurred):
     same, *others = (
         formulation(*problem, chosen.weight * k, solver) for k in (1, 0.5, 0.7, 1.4, 2)
     )
-    assert_allclose(same.image, chosen.image)
+    assert rmse(same.image, chosen.image) < 0.02 * sigma  # It went on from the search's solve.
     assert max(gain(x, chosen.image, other.image) for other in others) < 0.3

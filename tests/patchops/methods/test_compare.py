@@ -48,12 +48,12 @@ def test_the_grid_under_an_operator_is_the_formulations_themselves(tmp_path):
     solvers = {"ADMM": po.ADMM(rho=100.0, max_iter=8), "HQS": po.HQS(rho=100.0, max_iter=8)}
     result = po.compare(IMAGES[:1], blur, 0.02, ["restore"], priors=DCT, solvers=solvers)
     assert [r["error"] for r in result] == [None] * 5
-    P, A = po.PatchExtraction((24, 24), 4), blur((24, 24))
+    P, A = po.PatchExtraction((24, 24), 4, boundary="reflect"), blur((24, 24))
     y = A @ IMAGES[0] + 0.02 * normal(24, 24)
     own = po.synthesis_map(y, 0.02, DCT["DCT"], P, A, 24**2 / P.shape[0], solvers["HQS"])
     assert result[4]["method"] == "DCT, synthesis, HQS"
     assert result[4]["objective"] == pytest.approx(own.history.objective[-1])
-    assert result[4]["steps"] == 8
+    assert (result[4]["steps"], result[4]["status"]) == (8, "max_iter")
 
     figure = result.plot(tmp_path / "a.png")
     assert [len(axes.lines) for axes in figure.axes] == [4, 5]

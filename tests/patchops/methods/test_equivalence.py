@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import patchops as po
-from solvers.linear import Linear
-from solvers.structure import split_mask
+from patchops.solvers import Linear, split_mask
 from tests.helpers import add_noise, astronaut, camera, dense, gain, normal, rmse
 
 X, KERNEL = camera(48), np.eye(7) / 7

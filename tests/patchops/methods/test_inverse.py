@@ -210,7 +210,7 @@ def test_upscale_shifts_nothing(factor, kernel):
         ),
         (lambda: po.restore(Y, 0 * A, 1), "operator is zero"),
         (lambda: po.restore(Y, A, 1, bounds=(2, 1)), "bounds"),
-        (lambda: po.deblur(Y, [[1, -1]]), "sums to zero"),
+        (lambda: po.deblur(Y, [[0, 0]]), "all zeros"),
         (lambda: po.deblur(Y, "swirl:2"), "no file"),
         (lambda: po.deblur(Y, KERNEL, np.ones(3)), "one a channel"),
         (lambda: po.inpaint(Y, np.ones(Y.shape)), "nothing known"),

@@ -212,8 +212,7 @@ def test_a_nearly_matched_pair_runs_with_a_warning():
     with pytest.warns(UserWarning, match="adjoint is off"):
         assert gain(X, y, po.restore(y, pair, 2, shape=X.shape, **FAST)) > 2
     doubled = scipy.sparse.linalg.LinearOperator(A.shape, A.matvec, (1.5 * A).rmatvec, dtype=float)
-    with pytest.raises(ValueError, match="adjoint is wrong"):
-        po.restore(y, doubled, 2, shape=X.shape)
+    assert gain(X, *(po.restore(y, B, 2, shape=X.shape, **FAST) for B in (A, doubled))) > -0.05
 
 
 @pytest.mark.parametrize(

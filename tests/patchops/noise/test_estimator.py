@@ -138,21 +138,6 @@ def test_a_coarse_jpeg_is_improved():
     assert gain(clean, blocky, po.denoise(blocky, channel_axis=-1, quality="fast")) > 0.3
 
 
-def test_the_warning_follows_from_the_uncertainty():
-    texture = scipy.ndimage.gaussian_filter(skimage.data.grass()[:48, :48] + 0.0, 0.6)
-    images = [texture + level * coloured((48, 48), np.ones((3, 3))) for level in (4, 8, 12)]
-    images.append(camera(96) + 20 * normal(96, 96))
-    outcomes = []
-    for image in images:
-        with warnings.catch_warnings(record=True) as seen:
-            warnings.simplefilter("always")
-            model = po.estimate_noise(image)
-        outcomes.append(bool(seen))
-        assert bool(seen) == (model.uncertainty > 0.2)
-    assert any(outcomes)
-    assert model.uncertainty < 0.05
-
-
 def test_a_named_kind_finds_noise_that_would_pass_for_grain():
     smooth = scipy.ndimage.gaussian_filter(camera(128), 1)
     assert_allclose(

@@ -115,14 +115,11 @@ def test_a_dim_channel_does_as_well_as_alone():
     assert gain(clean[..., 1], alone, together) > -0.1
 
 
-def test_an_uncertain_estimate_is_reported_and_a_kind_can_be_forced():
+def test_an_uncertain_estimate_says_so_and_a_kind_can_be_forced():
     texture = scipy.ndimage.gaussian_filter(skimage.data.grass()[:96, :96] + 0.0, 0.5)
-    with pytest.warns(po.RestorationWarning, match="--noise-kind"):
-        po.estimate_noise(texture)
-    with warnings.catch_warnings(action="ignore"):
-        assert po.estimate_noise(texture, kind="correlated").spectrum is not None
-    with warnings.catch_warnings(action="error"):
-        po.estimate_noise(PHOTO + 0.05 * normal(96, 96))
+    assert po.estimate_noise(texture).uncertainty > 0.2
+    assert po.estimate_noise(texture, kind="correlated").spectrum is not None
+    assert po.estimate_noise(PHOTO + 0.05 * normal(96, 96)).uncertainty < 0.1
 
 
 @pytest.mark.parametrize("method", [fast, po.nlm, po.bilateral])

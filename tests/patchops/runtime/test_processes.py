@@ -22,9 +22,10 @@ def test_the_package_and_the_command_import_nothing_heavy():
     assert run.stdout.strip() == "set()"
 
 
-def test_a_users_solvers_file_is_named(tmp_path):
-    (tmp_path / "solvers.py").touch()
-    assert f"{tmp_path / 'solvers.py'} hides" in python("import patchops", cwd=tmp_path).stderr
+def test_a_users_own_solvers_file_does_no_harm(tmp_path):
+    (tmp_path / "solvers.py").write_text("mine = 7")
+    code = "import solvers, patchops; print(solvers.mine, patchops.ADMM().max_iter)"
+    assert python(code, cwd=tmp_path).stdout.split() == ["7", "None"]
 
 
 def test_kernels_run_without_a_cache_folder():
