@@ -11,6 +11,9 @@ import patchops as po
 from benchmarks.denoisers import pypi_bm3d
 from benchmarks.protocol import psnr, race, table
 from patchops.operators.blur_kernels import named_kernel
+from patchops.training.draws import Draws
+from patchops.training.scenes import Scenes
+from patchops.training.simulator.blurs import aligned_loss_db, draw_blur
 
 MARGIN, REACH, SIDE = 15, 10, 255
 
@@ -120,3 +123,19 @@ def kernel_speed(run):
     times = race(calls, run, 3)
     peer = times.pop("bm3d")
     table("estimate_kernel over bm3d (PyPI) on 512²", times, [[t / peer for t in times.values()]])
+
+
+def blur_harm(run, count=200, seed=20):
+    """Half of the patterns, and a quarter of the other scenes, are sharp."""
+    scenes, rows = Scenes(run.tuning_photographs(), np.random.default_rng(seed)), []
+    for index in range(3 if run.quick else count):
+        scene, image, _ = draw_blur(scenes, Draws([seed, index]))
+        with warnings.catch_warnings(action="ignore"):
+            result = po.deblur(image, None, quality="fast")
+        rows.append(aligned_loss_db(image, scene) - aligned_loss_db(result, scene))
+    gain = np.array(rows)
+    table(
+        "Blind deblur beside its input, in dB",
+        ["draws", "mean gain", "over 1 dB worse", "over 6 dB worse"],
+        [(len(gain), gain.mean(), (gain < -1).sum(), (gain < -6).sum())],
+    )

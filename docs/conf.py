@@ -32,7 +32,7 @@ napoleon_use_rtype = False
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "gallery",
-    "filename_pattern": r"[\\/](?!with_)\w+\.py$",  # The site needs no other framework.
+    "filename_pattern": r"[\\/](?!with_|learn_)\w+\.py$",  # The site needs no other framework.
     "within_subsection_order": "ExampleTitleSortKey",
     "abort_on_example_error": True,
     "download_all_examples": False,

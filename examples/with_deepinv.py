@@ -22,7 +22,7 @@ blurred = physics.A(clean) + sigma * torch.randn_like(clean)
 
 images = {
     "blurred": blurred[0, 0].numpy(),
-    "restore": po.restore(blurred, physics, sigma),
+    "restore": po.restore(blurred, physics, sigma).numpy(),
     "DPIR, our denoiser": deepinv.optim.DPIR(sigma, po.for_deepinv())(blurred, physics)[
         0, 0
     ].numpy(),

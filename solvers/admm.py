@@ -12,6 +12,14 @@ from .certificate import tangents
 from .linear import Array, add_up, dot, norm, relative, squared_norm
 from .loop import Progress, Run, SplittingSolver
 from .steps import ConjugateGradientStep
+from .tensors import (
+    copied,
+    is_tensor,
+    namespace,
+    plain,
+    size_of,
+    subtract_into,
+)
 from .terms import Block, Term
 
 _RELAXATION = 1.65
@@ -33,6 +41,10 @@ class ADMM(SplittingSolver):
         x ← argmin f(x) + ρ/2 |C x - (z - u)|²
 
     It stores z and u, each as large as C x.
+
+    On tensors, the result has a gradient in the data, the weights, and any tensor that a term or an
+    operator holds. With a schedule, or ``tol=0``, that is the gradient of the steps taken, in `rho` too.
+    Else it is that of the solution, and its memory does not grow with the steps.
 
     Parameters
     ----------
@@ -81,23 +93,25 @@ class ADMM(SplittingSolver):
     def _steps(self, run: Run) -> Iterator[Progress]:
         f, terms, x = run.f, run.terms, run.x
         splits = [term._split_variable(x) for term in terms]
-        warm, plain = run.multipliers(splits), run.convex and not self._scheduled
+        warm, to_optimum = run.multipliers(splits), run.convex and not self._scheduled
         resumed = warm and self.rho is None and run.earlier
         rho = resumed.history.rho[-1] if resumed else self._first_rho(run)
-        duals = [np.zeros_like(z) for z in splits]
+        duals = [namespace(z).zeros_like(z) for z in splits]
         if warm:
             duals = [each / (rho * term.penalty) for each, term in zip(warm, terms, strict=True)]
-        relaxation = self.relaxation or (_RELAXATION if plain else 1.0)
+        relaxation = self.relaxation or (_RELAXATION if to_optimum else 1.0)
         balancer = (
             None
             if self._scheduled or self.balance is False
             else Balancer(terms, splits, duals, rho)
         )
-        scale, inexact = 0.0, _INEXACT if plain else None
+        scale, inexact = 0.0, _INEXACT if to_optimum else None
         for index in itertools.count():
-            if self._scheduled and (new := self._scheduled_rho(index)) != rho:
-                for u in duals:
-                    u *= rho / new
+            if self._scheduled and ((new := self._scheduled_rho(index)) != rho or is_tensor(new)):
+                duals[:] = [
+                    u * (rho / new) if is_tensor(u) else np.multiply(u, rho / new, out=u)
+                    for u in duals
+                ]
                 rho = new
             rhs_parts, sums = [], np.zeros(5)
             for term, z, u in zip(terms, splits, duals, strict=True):
@@ -136,11 +150,11 @@ def _update(z: Array, u: Array, tau: float, relaxation: float, block: Block) -> 
     v += z
     v += u
     new = block.prox(v, tau)
-    np.subtract(v, new, out=u)
-    move = squared_norm(np.subtract(new, z, out=v))
+    subtract_into(u, v, new)
+    move = squared_norm(subtract_into(v, new, z))
     z[...] = new
     squares = [gap, move, squared_norm(z), squared_norm(u), dot(u, z)]
-    return np.subtract(z, u, out=v), np.array(squares, float)
+    return subtract_into(v, z, u), np.array(squares, float)
 
 
 class Balancer:
@@ -155,8 +169,8 @@ class Balancer:
     @staticmethod
     def _mark(rho: float, term: Term, z: Array, u: Array) -> tuple[Array, Array]:
         """Return a sample of z and of λ."""
-        rows = slice(None, None, 1 + 2 * (z.size // _SAMPLE))
-        return z[rows].copy(), rho * term.penalty * u[rows]
+        rows = slice(None, None, 1 + 2 * (size_of(z) // _SAMPLE))
+        return copied(z[rows]), rho * term.penalty * u[rows]
 
     def adapted(self, iteration: int, rho: float, others: Sequence[Array] = ()) -> float:
         """Return ρ, which follows the first term. The other penalties and every u change in place."""
@@ -167,7 +181,9 @@ class Balancer:
         factors = []
         for (term, _, _), before, now in zip(self._parts, last, self._marks, strict=True):
             primal, dual = (norm(a - b) for a, b in zip(now, before, strict=True))
-            ratio = dual / (rho * term.penalty * primal) if primal else math.inf if dual else 1.0
+            ratio = (
+                dual / (plain(rho) * term.penalty * primal) if primal else math.inf if dual else 1.0
+            )
             factors.append(
                 float(np.clip((_BIAS * ratio) ** _DAMPING, 1 / _MOST_CHANGE, _MOST_CHANGE))
             )

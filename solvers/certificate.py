@@ -17,6 +17,10 @@ from typing import Any
 import numpy as np
 
 from .linear import Array, dot, norm
+from .tensors import (
+    is_complex,
+    is_tensor,
+)
 from .terms import LeastSquares, Term
 
 
@@ -31,7 +35,7 @@ def tangents(
     """Return the sum of the terms' tangents at x, and r. Each λ is ``rho · penalty`` times its dual."""
     total, residual = 0.0, f._gradient(x)
     for term, z, u in zip(terms, splits, duals, strict=True):
-        back, factor = term._linear.adjoint(u.ravel(), np.isrealobj(x)), rho * term.penalty
+        back, factor = term._linear.adjoint(u.ravel(), not is_complex(x)), rho * term.penalty
         total += term._value_at(z) + factor * (_product(back, x) - _product(u, z))
         residual = residual + factor * back
     return total, residual
@@ -39,8 +43,10 @@ def tangents(
 
 def _product(a: Array, b: Array) -> float:
     """Return an inner product whose sum does not drift in single precision."""
+    if is_tensor(a):
+        return float((a.ravel().conj() * b.ravel()).real.sum())
     a, b = a.ravel(), b.ravel()
-    return sum(dot(a[i : i + 2**14], b[i : i + 2**14]) for i in range(0, a.size, 2**14))
+    return sum(dot(a[i : i + 2**14], b[i : i + 2**14]) for i in range(0, len(a), 2**14))
 
 
 class Certifier:
@@ -56,7 +62,7 @@ class Certifier:
         while self._anchors[1:] and self._anchors[1][0] <= 0.6 * iteration:
             del self._anchors[0]
         rest = norm(residual) * norm(x - self._anchors[0][1])
-        if self._f._linear.is_identity and np.all(self._f.weight):
+        if self._f._linear.is_identity and np.all(self._f._host.weight):
             rest = dot(residual, residual / self._f.weight) / 2
         if iteration >= 1.3 * self._anchors[-1][0]:
             self._anchors.append((iteration, x))

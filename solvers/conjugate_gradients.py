@@ -2,9 +2,12 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
-from .linear import Array, squared_norm
+from .linear import Array, dot, squared_norm
+from .tensors import (
+    copied,
+    eps_of,
+    namespace,
+)
 
 
 def conjugate_gradients(
@@ -16,18 +19,18 @@ def conjugate_gradients(
     max_iter: int,
 ) -> Array:
     """Solve ``apply(x) = rhs`` from `x`, until the residual is `tol` times the first."""
-    x, residual = x.copy(), rhs - apply(x)
-    rounding = np.finfo(x.dtype).eps ** 2 * squared_norm(rhs)
-    enough = max(tol**2 * squared_norm(residual), float(rounding))
-    direction, previous = np.zeros_like(x), 1.0
+    x, residual = copied(x), rhs - apply(x)
+    rounding = eps_of(x) ** 2 * squared_norm(rhs)
+    enough = max(tol**2 * squared_norm(residual), rounding)
+    direction, previous = namespace(x).zeros_like(x), 1.0
     for _ in range(max_iter):
         if not squared_norm(residual) > enough:
             break
         gradient = precondition(residual)
-        product = float(np.vdot(residual, gradient).real)
+        product = dot(residual, gradient)
         direction = gradient + product / previous * direction
         image = apply(direction)
-        curvature = float(np.vdot(direction, image).real)
+        curvature = dot(direction, image)
         if curvature <= 0:
             break
         x += product / curvature * direction

@@ -6,13 +6,15 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from .functions import declares
 from .linear import Array, add_up, dot, largest_eigenvalue, norm, relative, squared_norm
 from .loop import Progress, Run, Solver, Unsplit
 from .preconditioners import BASES, grid_of, inverse_of, spectrum
 from .quasi_newton import InverseHessian
+from .tensors import (
+    eps_of,
+    namespace,
+)
 from .terms import Term
 
 # L is raised this far above any curvature that passes it, and else sinks by the second factor.
@@ -53,14 +55,14 @@ class AcceleratedGradient(Solver):
         gradients = functools.partial(_gradients, run.f, smooth)
         point, streak, (grad, size) = x, 0, gradients(x)
         curvature = _first_curvature(lambda v: gradients(v)[0], x, grad)
-        floor = float(np.finfo(x.dtype).eps) * max(squared_norm(grad), size)
+        floor = eps_of(x) * max(squared_norm(grad), size)
         for _ in itertools.count():
             while True:
                 new = point - grad / curvature
                 if rough is not None:
                     new = rough._prox(new, 1 / curvature)
                 move = point - new
-                uphill = np.vdot(move, new - x).real > 0
+                uphill = dot(move, new - x) > 0
                 ahead = new if uphill else new + streak / (streak + 3) * (new - x)
                 next_grad, size = gradients(ahead)
                 seen = _ratio(next_grad - grad, ahead - point, point)
@@ -83,6 +85,8 @@ class QuasiNewton(Solver):
     Once a run proves slow, it measures the Hessian for a preconditioner. Steps need only derivatives.
     """
 
+    _unrolls = False
+
     def _name(self, run: Run) -> str:
         return "conjugate gradients" if _is_quadratic(run) else "L-BFGS"
 
@@ -90,18 +94,18 @@ class QuasiNewton(Solver):
         x, quadratic = run.x, _is_quadratic(run)
         gradients, memory = functools.partial(_gradients, run.f, run.terms), 1 if quadratic else 5
         grad, size = gradients(x)
-        floor = (eps := float(np.finfo(x.dtype).eps)) * max(squared_norm(grad), size)
+        floor = (eps := eps_of(x)) * max(squared_norm(grad), size)
         value = exact = _objective(run, x) if quadratic else math.nan
         inverse = InverseHessian((1e-2 * norm(x) or 1) / (norm(grad) or 1), memory=memory)
-        like = x.reshape(grid_of([run.f._linear, *(term._linear for term in run.terms)], x.size))
+        like = x.reshape(grid_of([run.f._linear, *(term._linear for term in run.terms)], len(x)))
         for index in itertools.count():
             if index == _PATIENCE and like.ndim > 1:
-                length = 1e-3 * norm(x) / x.size**0.5 or 1e-3
+                length = 1e-3 * norm(x) / len(x) ** 0.5 or 1e-3
 
                 def hessian(
                     v: Array, x: Array = x, grad: Array = grad, length: float = length
                 ) -> Array:
-                    step = length * x.size**0.5 / norm(v)
+                    step = length * len(x) ** 0.5 / norm(v)
                     return (gradients(x + step * v)[0] - grad) / step
 
                 spectra = {basis: spectrum(hessian, like, basis) for basis in BASES}
@@ -145,7 +149,7 @@ def _objective(run: Run, x: Array) -> float:
 
 def _gradients(f: Unsplit, terms: Sequence[Term], x: Array) -> tuple[Array, float]:
     """Return ∇F, and the squared size of the terms' share of it."""
-    of_terms = add_up([term._gradient(x) for term in terms] or [np.zeros_like(x)])
+    of_terms = add_up([term._gradient(x) for term in terms] or [namespace(x).zeros_like(x)])
     return of_terms + f._gradient(x), squared_norm(of_terms)
 
 
@@ -168,7 +172,7 @@ def _partition(terms: Sequence[Term]) -> tuple[list[Term], Term | None]:
 def _ratio(change: Array, move: Array, point: Array) -> float:
     """Return ``|change| / |move|``; or 0, if the move is lost in the rounding of `point`."""
     length = squared_norm(move)
-    if length <= 100 * float(np.finfo(move.dtype).eps) ** 2 * squared_norm(point):
+    if length <= 100 * eps_of(move) ** 2 * squared_norm(point):
         return 0.0
     return math.sqrt(squared_norm(change) / length)
 

@@ -7,9 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .linear import Array, add_up, relative, squared_norm
+from .implicit import at_smoothed
+from .linear import Array, add_up, dot, relative, squared_norm
 from .loop import Progress, Run, SplittingSolver
 from .normal_equations import coupling
+from .result import Result
+from .tensors import (
+    AnyArray,
+    eps_of,
+)
 from .terms import Block, Term
 
 
@@ -61,6 +67,9 @@ class HQS(SplittingSolver):
     def _certifies(self, convex: bool, terms: Sequence[Term], x: Array) -> bool:
         return False
 
+    def _at_solution(self, run: Run, result: Result, tol: float) -> AnyArray:
+        return at_smoothed(run.f, run.terms, result.x, result.history.rho[-1], tol)
+
     def _steps(self, run: Run) -> Iterator[Progress]:
         terms, x, tol = run.terms, run.x, run.tol
         rho, growth = self._first_rho(run), self.growth or 4.0
@@ -81,7 +90,7 @@ class HQS(SplittingSolver):
             scale = max(scale, sums[1])
             move = coupling(terms, x - point)
             multipliers = squared_norm(coupling(terms, x) - rhs)
-            rounding = 100 * float(np.finfo(x.dtype).eps) * squared_norm(rhs) * tol
+            rounding = 100 * eps_of(x) * squared_norm(rhs) * tol
             primal = relative(sums[0], scale)
             dual = relative(squared_norm(move), max(multipliers, rounding))
             solved = dual <= tol if growth == 1 else max(primal, dual**2) <= tol
@@ -89,7 +98,7 @@ class HQS(SplittingSolver):
 
             # Momentum starts again whenever it points uphill or the problem changes.
             streak += 1
-            if self._scheduled or np.vdot(move, x - previous).real < 0:
+            if self._scheduled or dot(move, x - previous) < 0:
                 streak = 0
             if not self._scheduled and growth > 1 and dual**2 <= primal and primal > tol:
                 rho, streak = rho * growth, 0

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from .implicit import at_minimum
 from .linear import Array, Linear, add_up
 from .normal_equations import NormalEquations
 from .steps import ConjugateGradientStep, DiagonalStep
+from .tensors import cast, first_tensor, is_tensor
 from .terms import LeastSquares
 
 
@@ -46,6 +48,12 @@ def weighted_least_squares(
     >>> po.weighted_least_squares([po.LeastSquares([0.0]), po.LeastSquares([4.0], weight=3)])
     array([3.])
     """
+    if is_tensor(tensor := first_tensor(*(square.data for square in squares))):
+        x = cast(
+            weighted_least_squares([s._host for s in squares], tol=tol, max_iter=max_iter), tensor
+        )
+        squares = [square._like(x) for square in squares]
+        return at_minimum(lambda v: add_up([square._gradient(v) for square in squares]), x, tol)
     parts = [square._back_projection for square in squares]
     if len({rhs.size for rhs in parts}) != 1:
         raise ValueError("squares must hold one or more LeastSquares, all on unknowns of one size.")

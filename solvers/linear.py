@@ -4,18 +4,17 @@ import functools
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
-from numpy.typing import NDArray
 
+from .products import Functions, applied
 from .structure import fast_steps
-from .tensors import as_array
-
-Array: TypeAlias = NDArray[Any]
+from .tensors import AnyArray, cast, constant, detached, is_tensor, namespace, placed
+from .tensors import Array as Array
 
 # An adjoint nearly matches if it errs by less than these shares: on noise, and in |A x|².
 _PROBES, _MOST_MISMATCH, _MOST_BIAS = 8, 0.45, 0.15
@@ -37,11 +36,16 @@ class Linear:
     """
 
     def __init__(self, operator: Any = None) -> None:
-        if isinstance(operator, np.ndarray | list) or scipy.sparse.issparse(operator):
-            matrix = operator if scipy.sparse.issparse(operator) else np.asarray(operator)
-            if matrix.ndim != 2:
-                raise ValueError(f"A matrix operator must be 2-D, not of shape {matrix.shape}.")
-            operator = scipy.sparse.linalg.aslinearoperator(matrix)
+        operator = np.asarray(operator) if isinstance(operator, list) else operator
+        if (
+            isinstance(operator, np.ndarray)
+            or scipy.sparse.issparse(operator)
+            or is_tensor(operator)
+        ):
+            if operator.ndim != 2:
+                raise ValueError(f"A matrix operator must be 2-D, not of shape {operator.shape}.")
+            wrapped = Functions.of if is_tensor(operator) else scipy.sparse.linalg.aslinearoperator
+            operator = wrapped(operator)
         elif operator is not None and not hasattr(operator, "rmatvec"):
             raise TypeError(
                 "The operator must be a matrix, a PyLops or SciPy linear operator, a pair (forward, "
@@ -61,11 +65,11 @@ class Linear:
         """Return A x, which may share memory with x, and must not be changed."""
         if self._known[0] is x:
             return self._known[1]
-        return x if self.is_identity else with_precision(self.operator.matvec(x), x).ravel()
+        return x if self.is_identity else applied(self.operator, x)
 
     def adjoint(self, y: Array, real: bool = False) -> Array:
         """Return Aᴴ y, or its real part, which is the adjoint when the unknown is real."""
-        x = y if self.is_identity else with_precision(self.operator.rmatvec(y), y).ravel()
+        x = y if self.is_identity else applied(self.operator, y, adjoint=True)
         return x.real if real else x
 
     def offers(self, method: str) -> bool:
@@ -73,7 +77,7 @@ class Linear:
         return callable(getattr(self.steps, method, None))
 
     @functools.cached_property
-    def gram_diagonal(self) -> Array | float | None:
+    def gram_diagonal(self) -> Any:
         """The diagonal of AᴴA, as one number if it is constant; None if AᴴA is not diagonal."""
         if self.is_identity:
             return 1.0
@@ -81,6 +85,12 @@ class Linear:
             return None
         diagonal = np.asarray(self.steps.gram_diagonal())
         return float(diagonal.flat[0]) if diagonal.min() == diagonal.max() else diagonal
+
+    def gram_diagonal_like(self, x: AnyArray) -> Any:
+        """Return `gram_diagonal` in the precision of x, and on its device."""
+        if np.ndim(self.gram_diagonal) and (key := (x.dtype, str(x.device))) not in self.memo:
+            self.memo[key] = cast(self.gram_diagonal, x)
+        return self.memo[key] if np.ndim(self.gram_diagonal) else self.gram_diagonal
 
     def check_adjoint(self, like: Array) -> Any:
         """Compare ⟨A x, y⟩ with ⟨x, Aᴴ y⟩ on seeded vectors of the unknown's type. Return the operator.
@@ -90,7 +100,7 @@ class Linear:
         """
         if self.is_identity or self.offers("gram_diagonal") or self.offers("cogram_diagonal"):
             return self.operator
-        rng = np.random.default_rng(0)
+        rng, like = np.random.default_rng(0), detached(like)
         image = self.forward(x := _random(rng, like))
         left, right, typical = self._products(x, image, _random(rng, image))
         if abs(left - right) <= 1e-3 * typical:
@@ -159,10 +169,10 @@ class Linear:
 
 
 def _with_scaled_adjoint(A: Any, factor: float) -> Any:
-    scaled = scipy.sparse.linalg.LinearOperator(
-        A.shape, A.matvec, lambda y: factor * A.rmatvec(y), dtype=A.dtype
+    scaled = Functions(lambda x: applied(A, x), lambda y: factor * applied(A, y, adjoint=True), A)
+    scaled.__dict__.update(
+        {name: getattr(A, name) for name in ("dims", "dimsd") if hasattr(A, name)}
     )
-    vars(scaled).update({name: getattr(A, name) for name in ("dims", "dimsd") if hasattr(A, name)})
     return scaled
 
 
@@ -173,33 +183,29 @@ def _random(rng: np.random.Generator, like: Array) -> Array:
     return values.astype(like.dtype)
 
 
-def with_precision(values: Any, like: Array) -> Array:
-    """Return `values`, real or complex as they are, in the precision of `like`."""
-    values, real = np.asarray(values), like.real.dtype
-    dtype = np.result_type(real, np.complex64) if values.dtype.kind == "c" else real
-    return values.astype(dtype, copy=False)
-
-
 def as_vector(values: Any, name: str) -> Array:
     """Return finite `values` as a flat array of single or double precision."""
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries; fill them, and give those a weight of zero.")
-    array = as_array(values, name)
+    array = np.asarray(detached(values))
     if array.size == 0 or array.dtype.kind not in "biufc":
         raise ValueError(f"{name} must be a non-empty array of numbers.")
     if not np.isfinite(array).all():
         raise ValueError(f"{name} holds NaN or infinite values; replace them.")
     single = np.result_type(array.dtype, np.float32) in (np.float32, np.complex64)
-    return with_precision(array, np.empty(0, np.float32 if single else np.float64)).ravel()
+    array = cast(array, np.empty(0, np.float32 if single else np.float64)).ravel()
+    return cast(values, placed(array[:0], values)).ravel() if is_tensor(values) else array
 
 
 def squared_norm(values: Array) -> float:
     """Return the sum of squared magnitudes."""
-    return float(np.vdot(values, values).real)
+    return dot(values, values)
 
 
 def dot(a: Array, b: Array) -> float:
     """Return the real inner product."""
+    if is_tensor(a):
+        return float(namespace(a).vdot(constant(a).ravel(), constant(b).ravel()).real)
     return float(np.vdot(a, b).real)
 
 
@@ -215,7 +221,7 @@ def relative(squared: float, squared_scale: float) -> float:
 
 def largest_eigenvalue(apply: Callable[[Array], Array], like: Array, steps: int = 2) -> float:
     """Estimate a Hermitian matrix's largest eigenvalue, from below, by the power method."""
-    v = np.random.default_rng(0).standard_normal(like.size).astype(like.dtype)
+    v = cast(np.random.default_rng(0).standard_normal(len(like)), like) + 0 * like
     for _ in range(steps):
         v = apply(v / (norm(v) or 1))
     return norm(v)
@@ -223,6 +229,7 @@ def largest_eigenvalue(apply: Callable[[Array], Array], like: Array, steps: int 
 
 def typical_eigenvalue(apply: Callable[[Array], Array], like: Array) -> float:
     """Estimate a matrix's typical non-zero eigenvalue from its product with a random vector."""
+    like = detached(like)
     probe = np.random.default_rng(0).standard_normal(like.size, like.real.dtype).astype(like.dtype)
     image = apply(probe)
     peak = float(np.abs(image).max())
@@ -231,4 +238,6 @@ def typical_eigenvalue(apply: Callable[[Array], Array], like: Array) -> float:
 
 def norm(values: Array) -> float:
     """Return the Euclidean norm, whose square might overflow."""
+    if is_tensor(values):
+        return float(namespace(values).linalg.vector_norm(constant(values)))
     return float(scipy.linalg.norm(values.ravel(), check_finite=False))

@@ -2,10 +2,11 @@
 
 import abc
 import copy
+import itertools
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,11 +15,29 @@ from tqdm import tqdm
 
 from .certificate import Certifier
 from .functions import declares
-from .linear import Array, as_vector, typical_eigenvalue, with_precision
+from .implicit import at_solution
+from .linear import Array, as_vector, typical_eigenvalue
 from .normal_equations import NormalEquations, coupling, gram
 from .result import History, Iterate, Result, SolverError, Status
 from .smooth import SmoothFunction
-from .steps import ConjugateGradientStep, QuadraticStep, fitting_step
+from .steps import ConjugateGradientStep, QuadraticStep, fitting_step, taken
+from .tensors import (
+    AnyArray,
+    cast,
+    constant,
+    copied,
+    eps_of,
+    first_tensor,
+    is_complex,
+    is_recording,
+    is_tensor,
+    is_tracked,
+    namespace,
+    plain,
+    size_of,
+    unrecorded,
+    without_gradient,
+)
 from .terms import LeastSquares, Term
 
 Unsplit: TypeAlias = LeastSquares | SmoothFunction
@@ -26,6 +45,8 @@ Unsplit: TypeAlias = LeastSquares | SmoothFunction
 _DEFAULT_GAP, _DEFAULT_MAX_ITER, _MAX_ITER_TO_A_GAP = 1e-4, 500, 5000
 # A run has diverged once its iterate is this many times larger than after its first step.
 _BLOW_UP = 1e10
+# A run that stops early is near enough to have its solution's gradient, below this residual.
+_NEARLY = 1e-3
 
 
 class Progress(NamedTuple):
@@ -59,9 +80,11 @@ class Run(NamedTuple):
     def multipliers(self, like: Sequence[Array]) -> list[Array] | None:
         """Return the earlier multipliers, if they have these sizes."""
         given = self.earlier.multipliers if self.earlier else []
-        if [(a.size, a.dtype.kind) for a in given] != [(a.size, a.dtype.kind) for a in like]:
+        if [(size_of(a), is_complex(a)) for a in given] != [
+            (size_of(a), is_complex(a)) for a in like
+        ]:
             return None
-        return [with_precision(a, b).reshape(b.shape) for a, b in zip(given, like, strict=True)]
+        return [cast(a, b).reshape(b.shape) for a, b in zip(given, like, strict=True)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,6 +99,7 @@ class Solver(abc.ABC):
     progress: bool = False
 
     _default_tol: ClassVar[float] = 1e-4
+    _unrolls: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         for name, limit in ("tol", self.tol), ("gap", self.gap):
@@ -113,9 +137,16 @@ class Solver(abc.ABC):
         certified = self._certifies(convex, terms, x)
         gap = _DEFAULT_GAP if certified and self.gap is None and self.tol is None else self.gap
         # An objective that ends near zero has no relative gap, so tiny residuals end a run too.
-        tol = self._default_tol if gap is None else max(gap / 1000, float(np.finfo(x.dtype).eps))
+        tol = self._default_tol if gap is None else max(gap / 1000, eps_of(x))
         run = Run(f, terms, x, tol if self.tol is None else self.tol, convex, earlier)
-        steps, certifier = self._steps(run), Certifier(f, x, gap or 0.0)  # type: ignore[arg-type]
+        if not is_recording(x) or (self._unrolls and (self._scheduled or self.tol == 0)):
+            return self._iterated(run, gap, certified)
+        result = unrecorded(self._iterated)(run, gap, certified)
+        return replace(result, x=self._with_gradient(run, result))
+
+    def _iterated(self, run: Run, gap: float | None, certified: bool) -> Result:
+        x = run.x
+        steps, certifier = self._steps(run), Certifier(run.f, x, gap or 0.0)
         history, state = History([] if self.track_objective else None), None
         limit, status = self._budget(_DEFAULT_MAX_ITER if gap is None else _MAX_ITER_TO_A_GAP)
         elapsed, ceiling = 0.0, math.inf
@@ -128,7 +159,7 @@ class Solver(abc.ABC):
             due = gap is not None and iteration >= certifier.due
             if certified and (due or state.converged or iteration == limit):
                 values = _values(run, state)
-                found = _gap(run, certifier, state, values, iteration)
+                found = unrecorded(_gap)(run, certifier, state, values, iteration)
             elapsed += time.perf_counter() - began
             _record(history, state, elapsed, found)
             if history.objective is not None:
@@ -146,6 +177,45 @@ class Solver(abc.ABC):
         last = None if math.isnan(history.gap[-1]) else history.gap[-1]
         method = f"{self._name(run)}{state.step and ', '}{state.step}"
         return Result(x, status, history, last, method, state.multipliers())
+
+    def _with_gradient(self, run: Run, result: Result) -> AnyArray:
+        """Return the result's x, with the gradient of the solution."""
+        x, history = constant(result.x), result.history
+        if not history:
+            return run.x
+        if not isinstance(run.f, LeastSquares):
+            inputs = [run.x, *(term._prox(term._linear.forward(x), 1.0) for term in run.terms)]
+            return without_gradient(x, inputs, "the data term is not a square")
+        x = self._at_solution(
+            run, replace(result, x=x), min(self.tol or _DEFAULT_GAP, 10 * _NEARLY)
+        )
+        left = max(history.primal_residual[-1], history.dual_residual[-1])
+        if result.status == Status.CONVERGED or left <= max(10 * run.tol, _NEARLY):
+            return x
+        why = f"the solve stopped at a residual of {left:.1g}; raise max_iter, or unroll it with tol=0"
+        return without_gradient(x, [x], why)
+
+    def _at_solution(self, run: Run, result: Result, tol: float) -> AnyArray:
+        splits = self._unrolls and result.multipliers
+        # A solver that splits meets a prox, which need not be that of the term's gradient.
+        smooth = [
+            declares(t.function, "smooth") or (not splits and getattr(t.function, "hasgrad", False))
+            for t in run.terms
+        ]
+        rough = [not each for each in smooth]
+        return at_solution(
+            run.f,
+            list(itertools.compress(run.terms, smooth)),
+            list(itertools.compress(run.terms, rough)),
+            result.x,
+            list(itertools.compress(splits or [], rough)),
+            result.history.rho[-1] if splits else matched_penalty(run) if any(rough) else 1.0,
+            tol,
+        )
+
+    @property
+    def _scheduled(self) -> bool:
+        return False
 
     @abc.abstractmethod
     def _steps(self, run: Run) -> Iterator[Progress]:
@@ -182,7 +252,7 @@ class SplittingSolver(Solver):
 
     @property
     def _scheduled(self) -> bool:
-        return callable(self.rho) or np.ndim(self.rho) > 0  # type: ignore[arg-type]
+        return callable(self.rho) or isinstance(self.rho, Sequence) or np.ndim(self.rho) > 0  # type: ignore[arg-type]
 
     def _certifies(self, convex: bool, terms: Sequence[Term], x: Array) -> bool:
         asked = self.gap is not None or not self._scheduled
@@ -190,14 +260,15 @@ class SplittingSolver(Solver):
 
     def _budget(self, default: int) -> tuple[int, Status]:
         if self.max_iter is None and self._scheduled and not callable(self.rho):
-            return np.size(self.rho), Status.SCHEDULE_ENDED  # type: ignore[arg-type]
+            return len(self.rho), Status.SCHEDULE_ENDED  # type: ignore[arg-type]
         return super()._budget(default)
 
-    def _scheduled_rho(self, index: int) -> float:
-        if callable(self.rho):
-            return float(_check_penalties(self.rho(index))[0])
-        penalties = np.ravel(self.rho)  # type: ignore[arg-type]
-        return float(penalties[min(index, len(penalties) - 1)])
+    def _scheduled_rho(self, index: int) -> Any:
+        rho: Any = self.rho
+        if self._scheduled:
+            rho = rho(index) if callable(rho) else rho[min(index, len(rho) - 1)]
+        value = float(_check_penalties(rho)[0])
+        return rho.reshape(()) if is_tracked(rho) else value
 
     def _first_rho(self, run: Run) -> float:
         return matched_penalty(run) if self.rho is None else self._scheduled_rho(0)
@@ -213,12 +284,12 @@ class SplittingSolver(Solver):
         """Return the x-step's result, and its name."""
         system = NormalEquations(run.f, run.terms, rho, rhs)
         step = self.step or fitting_step(system, otherwise)
-        return with_precision(step(system, x), x), getattr(step, "__name__", type(step).__name__)
+        return taken(step, system, x), getattr(step, "__name__", type(step).__name__)
 
 
 def matched_penalty(run: Run) -> float:
     """Return the penalty that gives the splitting the curvature of f."""
-    f, x = run.f, run.x
+    f, x = getattr(run.f, "_host", run.f), run.x
     if isinstance(f, SmoothFunction):
         data = f._curvature(x)
     else:
@@ -248,13 +319,15 @@ def _gap(
 def _record(history: History, state: Progress, elapsed: float, gap: float) -> None:
     history.primal_residual.append(state.primal)
     history.dual_residual.append(state.dual)
-    history.rho.append(state.rho)
+    history.rho.append(plain(state.rho))
     history.seconds.append(elapsed)
     history.gap.append(gap)
 
 
-def _check_penalties(rho: ArrayLike) -> Array:
-    penalties = np.ravel(rho).astype(float)
+def _check_penalties(rho: Any) -> Array:
+    penalties = np.ravel([*map(plain, rho)] if isinstance(rho, Sequence) else plain(rho)).astype(
+        float
+    )
     if not penalties.size or not (np.isfinite(penalties) & (penalties > 0)).all():
         raise ValueError(f"rho must be finite and above zero, not {rho!r}.")
     return penalties
@@ -269,7 +342,9 @@ def _prepare(
     if f is None or isinstance(f, SmoothFunction):
         if x0 is None:
             raise ValueError("Without a quadratic term, pass x0 to give the unknown its size.")
-        blank, terms, x = _prepare(LeastSquares(0 * as_vector(x0, "x0"), weight=0.0), terms, x0)
+        blank, terms, x = _prepare(
+            LeastSquares(0 * constant(as_vector(x0, "x0")), weight=0.0), terms, x0
+        )
         if f is not None:
             f._check_gradient(x)
         return f or blank, terms, x
@@ -278,27 +353,28 @@ def _prepare(
             "f must be a LeastSquares, a SmoothFunction or None; pass any other function as a Term."
         )
 
-    f = _own_copy(f)
+    tensor = first_tensor(f.data, x0, *(term.weight for term in terms))
+    f = _own_copy(f._like(f.data if tensor is None else tensor))
     if f._linear.is_identity:
-        x = (f.data.real if f.real else f.data).copy()
+        x = copied(f.data.real if f.real else f.data)
     else:
         try:
-            x = np.zeros_like(f._back_projection)
+            x = namespace(f.data).zeros_like(f._back_projection)
         except NotImplementedError:
             raise TypeError("The operator has no adjoint; give it an rmatvec.") from None
     if x0 is not None:
         start = as_vector(x0, "x0")
-        if start.size != x.size:
-            raise ValueError(f"x0 has {start.size} entries, but the unknown has {x.size}.")
-        x = np.zeros_like(x) + with_precision(start.real if f.real else start, x)
-    given = () if x0 is None else np.shape(x0)
-    shape = given if len(given) > 1 else f._unknowns_shape or x.shape
-    terms = [_own_copy(term._for_shape(shape)) for term in terms]
+        if len(start) != len(x):
+            raise ValueError(f"x0 has {len(start)} entries, but the unknown has {len(x)}.")
+        x = namespace(x).zeros_like(x) + cast(start.real if f.real else start, x)
+    given = () if x0 is None else tuple(np.shape(x0))
+    shape = given if len(given) > 1 else tuple(f._unknowns_shape or x.shape)
+    terms = [_own_copy(term._for_shape(shape, x)) for term in terms]
     for linear in (f._linear, *(term._linear for term in terms)):
-        if not linear.is_identity and linear.operator.shape[1] != x.size:
+        if not linear.is_identity and linear.operator.shape[1] != len(x):
             raise ValueError(
                 f"An operator of shape {linear.operator.shape} cannot act on an unknown of "
-                f"{x.size} entries; build every operator for the same shape."
+                f"{len(x)} entries; build every operator for the same shape."
             )
         linear.check_adjoint(x)
     vars(f).pop("_back_projection", None)  # Its adjoint may have been rescaled.
@@ -314,7 +390,7 @@ def _own_copy(term: Any) -> Any:
 
 def _check_bounded(x: Array, ceiling: float, iteration: int) -> float:
     """Return the size that later iterates must stay under."""
-    size = max(float(np.max(x.real)), -float(np.min(x.real)))
+    size = max(float(constant(x).real.max()), -float(constant(x).real.min()))
     if not size < ceiling:
         raise SolverError(
             f"The solver diverged at iteration {iteration}. Check that each prox returns finite "
@@ -324,6 +400,8 @@ def _check_bounded(x: Array, ceiling: float, iteration: int) -> float:
 
 
 def _snapshot(x: Array, iteration: int, history: History) -> Iterate:
+    if is_tensor(x):
+        return Iterate(copied(x), iteration, history)
     view = x.view()
     view.flags.writeable = False
     return Iterate(view, iteration, history)

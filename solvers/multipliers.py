@@ -8,10 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .linear import Array, dot, relative, squared_norm, typical_eigenvalue, with_precision
+from .linear import Array, dot, relative, squared_norm, typical_eigenvalue
 from .loop import Progress, Run, Solver
 from .preconditioners import BASES, Spectrum, grid_of, inverse_of, spectrum
 from .quasi_newton import InverseHessian
+from .tensors import (
+    cast,
+    detached,
+    eps_of,
+    is_complex,
+)
 from .terms import LeastSquares, Term
 
 # The step t starts at this many times the inverse curvature of f. It grows after an inner solve
@@ -50,7 +56,7 @@ class ProximalMultipliers(Solver):
     array([0.  , 1.25])
     """
 
-    _default_tol = 3e-3
+    _default_tol, _unrolls = 3e-3, False
 
     def _steps(self, run: Run) -> Iterator[Progress]:
         f, terms, x = run.f, run.terms, run.x
@@ -59,11 +65,11 @@ class ProximalMultipliers(Solver):
                 "ProximalMultipliers needs a quadratic data term and one other, with no operator; "
                 "use ADMM for this problem."
             )
-        dual = _Dual(f, terms[0], not np.iscomplexobj(x))
-        t, z, w = _FIRST_STEP / dual.curvature, x, np.zeros_like(dual.data)
+        dual = _Dual(f, terms[0], not is_complex(x))
+        t, z, w = _FIRST_STEP / dual.curvature, x, 0 * dual.data
         if (warm := run.multipliers([w])) and run.earlier:
             w, t = warm[0], 1 / run.earlier.history.rho[-1]
-        floor, scale = float(np.finfo(x.dtype).eps) * squared_norm(dual.data), 1.0
+        floor, scale = eps_of(x) * squared_norm(dual.data), 1.0
         last, streak = z, 0
         while True:
             point, inverse = dual.at(w, z, t), InverseHessian(scale, dual.preconditioner(t))
@@ -101,11 +107,14 @@ class _Dual:
         self._B, self._term, self._real, self._root = f._linear, term, real, f.weight**0.5
         self.data = self._root * f.data
 
+        self._weight = f._host.weight
+
         def cogram(w: Array) -> Array:
-            return self._root * self._B.forward(self._B.adjoint(self._root * w, real))
+            root = cast(self._root, w)
+            return root * self._B.forward(self._B.adjoint(root * w, real))
 
         self.curvature = typical_eigenvalue(cogram, self.data) or 1.0
-        self._grid = self.data.reshape(grid_of([self._B], self.data.size, "dimsd"))
+        self._grid = self.data.reshape(grid_of([self._B], len(self.data), "dimsd"))
         measured = self._grid.ndim > 1 and not any(map(self._B.offers, _OWN_PRECONDITIONERS))
         self._spectra = {b: spectrum(cogram, self._grid, b) for b in BASES} if measured else {}
 
@@ -121,11 +130,12 @@ class _Dual:
 
     def preconditioner(self, t: float) -> Callable[[Array], Array]:
         """Return a stand-in for the inverse of ``I + t √W B Bᴴ √W``."""
-        steps, weights = self._B.steps, t * self._root**2
+        steps, weights = self._B.steps, t * self._weight
         if self._B.offers("cogram_diagonal"):
-            return lambda r: with_precision(r / (1 + weights * steps.cogram_diagonal()), r)
+            diagonal = cast(1 + weights * steps.cogram_diagonal(), self.data)
+            return lambda r: r / diagonal
         if self._B.offers("precondition_cogram") and (shift := float(np.mean(weights))):
-            return lambda r: with_precision(steps.precondition_cogram(r, 1 / shift), r) / shift
+            return lambda r: cast(steps.precondition_cogram(detached(r), 1 / shift), r) / shift
         if not self._spectra:
             return lambda r: r / (1 + t * self.curvature)
         scaled = {name: Spectrum(1 + t * a, t * b) for name, (a, b) in self._spectra.items()}

@@ -7,7 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .linear import Array, Linear, add_up, with_precision
+from .linear import Array, Linear, add_up
+from .tensors import (
+    cast,
+    detached,
+    is_complex,
+    plain,
+)
 from .terms import LeastSquares, Term
 
 
@@ -52,6 +58,10 @@ class NormalEquations:
         diagonal, blocks = self._parts
         return sum((gram(*block, x) for block in blocks), diagonal * x)
 
+    def _on_host(self) -> "NormalEquations":
+        f = getattr(self.f, "_host", self.f)
+        return NormalEquations(f, self.terms, plain(self.rho), detached(self.pull))
+
     @property
     def _quadratic(self) -> LeastSquares:
         if not isinstance(self.f, LeastSquares):
@@ -69,17 +79,17 @@ class NormalEquations:
         blocks = []
         for weight, linear in self._weighted_operators():
             if linear.gram_diagonal is not None and (linear.is_identity or np.ndim(weight) == 0):
-                diagonal = diagonal + weight * linear.gram_diagonal
+                diagonal = diagonal + weight * linear.gram_diagonal_like(self.pull)
             else:
                 blocks.append((weight, linear))
-        return with_precision(diagonal, self.pull) if np.ndim(diagonal) else diagonal, blocks
+        return diagonal, blocks
 
 
 def gram(weight: Any, linear: Linear, x: Array) -> Array:
     """Return ``Lᴴ diag(weight) L x``."""
     if linear.gram_diagonal is not None and np.ndim(weight) == 0:
-        return np.multiply(weight * linear.gram_diagonal, x, dtype=x.dtype)
-    return linear.adjoint(weight * linear.forward(x), real=not np.iscomplexobj(x))
+        return cast(weight * linear.gram_diagonal_like(x) * x, x)
+    return linear.adjoint(weight * linear.forward(x), real=not is_complex(x))
 
 
 def coupling(terms: Sequence[Term], x: Array) -> Array:

@@ -12,7 +12,11 @@ from .certificate import tangents
 from .linear import Array, add_up, largest_eigenvalue, relative, squared_norm
 from .loop import Progress, Run, Solver, matched_penalty
 from .normal_equations import NormalEquations, gram
-from .steps import ConjugateGradientStep, fitting_step
+from .steps import ConjugateGradientStep, fitting_step, taken
+from .tensors import (
+    copied,
+    namespace,
+)
 from .terms import Block, Term
 
 _RELAXATION, _POWER_STEPS, _MARGIN = 1.7, 12, 1.1
@@ -52,10 +56,10 @@ class PrimalDual(Solver):
         splits = [term._split_variable(x) for term in terms]
         rho, warm = matched_penalty(run), run.multipliers(splits)
         rho = run.earlier.history.rho[-1] if warm and run.earlier else rho
-        duals = [np.zeros_like(z) for z in splits]
+        duals = [namespace(z).zeros_like(z) for z in splits]
         if warm:
             duals = [each / (rho * term.penalty) for each, term in zip(warm, terms, strict=True)]
-        relaxed = [u.copy() for u in duals]
+        relaxed = [copied(u) for u in duals]
         balancer, point, near = Balancer(terms, splits, duals, rho), x, [Term(terms[0].function)]
         for index in itertools.count():
             parts, sums = [], np.zeros(3)
@@ -69,7 +73,7 @@ class PrimalDual(Solver):
             )
             system = NormalEquations(f, near, inverse_step, point - add_up(parts) / inverse_step)
             step = fitting_step(system, ConjugateGradientStep(tol=0.1, max_iter=2))
-            x = step(system, x).astype(x.dtype, copy=False)
+            x = taken(step, system, x)
             moved = inverse_step / rho * squared_norm(x - point)
             primal, dual = relative(sums[0], sums[1]), relative(moved, max(sums[2], 1e-8 * sums[1]))
             yield Progress(
@@ -92,6 +96,6 @@ def _update(z: Array, u: Array, relaxed: Array, tau: float, block: Block) -> tup
     z[block.rows] = new = block.prox(block.values + last, tau)
     change = block.values - new
     u[block.rows] = ahead = last + change
-    last += _RELAXATION * change
+    relaxed[block.rows] += _RELAXATION * change
     squares = [squared_norm(change), squared_norm(block.values), squared_norm(ahead)]
     return ahead + change, np.array(squares)

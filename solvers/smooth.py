@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .linear import Array, Linear, largest_eigenvalue, squared_norm, with_precision
-from .tensors import as_array
+from .linear import Array, Linear, largest_eigenvalue, squared_norm
+from .tensors import cast, detached, is_tensor, on_host
 
 # A gradient is wrong if, at every step length, it misses the measured derivative by this share.
 _MOST_MISMATCH = 0.02
@@ -55,8 +55,8 @@ class SmoothFunction:
     def _eps(self) -> float:
         return self._precision[0]
 
-    def _noted(self, result: Any, name: str) -> Array:
-        result = as_array(result, name)
+    def _noted(self, result: Any) -> Array:
+        result = np.asarray(detached(result))
         if result.dtype.kind in "fc":
             self._precision[0] = max(self._eps, float(np.finfo(result.dtype).eps))
         return result
@@ -64,19 +64,22 @@ class SmoothFunction:
     def __call__(self, x: Array) -> float:
         """Return f(x), with infinity for NaN."""
         with np.errstate(all="ignore"):
-            value = self._noted(self.value(self._shaped(x)), "The value")
+            value = self._noted(self.value(self._shaped(x)))
         if np.size(value) != 1 or np.iscomplexobj(value):
             raise ValueError("A SmoothFunction's value must be one real number; sum its parts.")
         return math.inf if np.isnan(value).any() else float(value.item())
 
     def _gradient(self, x: Array) -> Array:
+        if is_tensor(x):
+            return on_host(self._gradient, x, why="the data term is not a square")
         with np.errstate(all="ignore"):
-            grad = self._noted(self.gradient(self._shaped(x)), "The gradient").ravel()
+            grad = self._noted(self.gradient(self._shaped(x))).ravel()
         if grad.size != x.size:
             raise ValueError(f"The gradient has {grad.size} entries, but x has {x.size}.")
-        return with_precision(grad if np.iscomplexobj(x) else grad.real, x)
+        return cast(grad if np.iscomplexobj(x) else grad.real, x)
 
     def _shaped(self, x: Array) -> Array:
+        x = detached(x)
         return x.astype(np.result_type(x, np.float64)).reshape(self.shape or -1)
 
     def _after(self, operator: Any) -> "SmoothFunction":
@@ -102,7 +105,7 @@ class SmoothFunction:
 
     def _curvature(self, x: Array) -> float:
         """Estimate a typical large eigenvalue of the Hessian at x, by two power steps."""
-        return largest_eigenvalue(self._hessian(x), x.real.astype(float))
+        return largest_eigenvalue(self._hessian(x), detached(x).real.astype(float))
 
     def _check_gradient(self, x: Array, blame: str = "The gradient") -> None:
         """Compare the gradient with central differences, along itself and along a random line."""

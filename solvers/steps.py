@@ -2,16 +2,28 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
-from .linear import Array, Linear, add_up, dot, squared_norm, with_precision
+from .linear import Array, Linear, add_up, dot, squared_norm
 from .normal_equations import NormalEquations, coupling, gram
 from .preconditioners import BASES, Spectrum, grid_of, inverse_of, spectrum
 from .quasi_newton import quasi_newton
 from .smooth import SmoothFunction
+from .tensors import (
+    AnyArray,
+    cast,
+    detached,
+    eps_of,
+    is_complex,
+    is_recording,
+    is_tensor,
+    namespace,
+    with_gradient,
+    without_gradient,
+)
 
 
 class QuadraticStep(Protocol):
@@ -48,7 +60,10 @@ class DiagonalStep:
         """Return the solution of `system`."""
         _require(self, system, "every operator to have gram_diagonal()")
         diagonal = system._parts[0]
-        return np.divide(system.rhs, diagonal, out=x.copy(), where=diagonal != 0)
+        if bool((diagonal != 0).all() if np.ndim(diagonal) else diagonal):
+            return system.rhs / diagonal
+        empty = cast(diagonal == 0, x)
+        return (system.rhs + empty * x) / (diagonal + empty)
 
 
 @dataclass(frozen=True)
@@ -80,7 +95,7 @@ class FourierStep:
         )
         diagonal, [(weight, linear)] = system._parts
         solution = linear.steps.solve_shifted(system.rhs / weight, diagonal / weight)
-        return with_precision(solution, x).ravel()
+        return cast(solution, x).ravel()
 
 
 @dataclass(frozen=True)
@@ -102,17 +117,22 @@ class WoodburyStep:
         if not alone or np.ndim(diagonal) or diagonal <= 0:
             return False
         # The identity does not hold for the real part of a complex problem.
-        kinds = system.f.data.dtype.kind + np.dtype(data.operator.dtype).kind
-        return np.iscomplexobj(system.pull) or "c" not in kinds
+        real = not is_complex(system.f.data) and np.dtype(data.operator.dtype).kind != "c"
+        return real or is_complex(system.pull)
 
     def __call__(self, system: NormalEquations, x: Array) -> Array:
         """Return the solution of `system`."""
         _require(self, system, "a data operator with cogram_diagonal(), and a constant diagonal")
         f, diagonal = system.f, system._parts[0]
-        v = system.pull if system.rho == diagonal else system.rho / diagonal * system.pull
-        gain = f.weight / (f.weight * f._linear.steps.cogram_diagonal() + diagonal)
-        correction = f._linear.adjoint(with_precision(gain, x) * (f.data - f._linear.forward(v)))
-        return np.add(correction, v, out=correction)
+        v = (
+            system.pull
+            if not is_tensor(x) and system.rho == diagonal
+            else system.rho / diagonal * system.pull
+        )
+        gain = f.weight / (f.weight * cast(f._linear.steps.cogram_diagonal(), x) + diagonal)
+        correction = f._linear.adjoint(gain * (f.data - f._linear.forward(v)))
+        correction += v
+        return correction
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -139,7 +159,7 @@ class ConjugateGradientStep:
 
     def __call__(self, system: NormalEquations, x: Array) -> Array:
         """Return an approximate solution of `system`."""
-        (diagonal, blocks), real = system._parts, np.isrealobj(x)
+        (diagonal, blocks), real = system._parts, not is_complex(x)
 
         def product(v: Array, images: list[Array]) -> Array:
             pairs = zip(blocks, images, strict=True)
@@ -149,7 +169,7 @@ class ConjugateGradientStep:
         # applies it again.
         images = [L.forward(x) for _, L in blocks]
         residual, precondition = system.rhs - product(x, images), _preconditioner(system, x)
-        rounding = float(np.finfo(x.dtype).eps) ** 2 * squared_norm(system.rhs)
+        rounding = eps_of(x) ** 2 * squared_norm(system.rhs)
         enough, direction, previous = (
             max(self.tol**2 * squared_norm(residual), rounding),
             0 * x,
@@ -186,7 +206,7 @@ def _preconditioner(system: NormalEquations, x: Array) -> Callable[[Array], Arra
         and min(shift, *weights) > 0
     ):
         own = blocks[0][1].steps.precondition_shifted
-        return lambda r: with_precision(own(r, shift / weights[0]), r)
+        return lambda r: cast(own(r, shift / weights[0]), r)
     like = x.reshape(grid_of([L for _, L in system._weighted_operators()], x.size))
     # With a nearly matched adjoint the matrix is not quite positive, and its inverse would blow up.
     if not (blocks and like.ndim > 1 and all(L.is_matched for _, L in blocks)):
@@ -217,7 +237,7 @@ def _jacobi(system: NormalEquations, x: Array) -> Array:
     diagonal, blocks = system._parts
     signs = np.random.default_rng(0).choice([-1, 1], x.size).astype(x.dtype)
     total = diagonal + sum(float(np.vdot(signs, gram(*b, signs)).real) / x.size for b in blocks)
-    return np.divide(1, total, out=np.zeros_like(total), where=total > 0)
+    return np.divide(1, total, out=namespace(total).zeros_like(total), where=total > 0)
 
 
 def smooth_step(system: NormalEquations, x: Array, max_iter: int = 30) -> Array:
@@ -255,6 +275,33 @@ def automatic_step(
 ) -> Array:
     """Solve `system` by its `fitting_step`."""
     return fitting_step(system, otherwise)(system, x)
+
+
+def taken(step: QuadraticStep, system: NormalEquations, x: AnyArray) -> AnyArray:
+    """Return the step's result, as an array like x.
+
+    For tensors, any step but a division runs on the host, and has the exact solution's gradient.
+    """
+    if not is_tensor(x) or isinstance(step, DiagonalStep | WoodburyStep):
+        return cast(step(system, x), x)
+    new = cast(step(system._on_host(), detached(x)), x)
+    if isinstance(system.f, SmoothFunction):
+        return without_gradient(new, [system.pull, system.rho], "the data term is not a square")
+    if not is_recording(x):
+        return new
+    residual = system.rhs - system.apply(new)
+    return with_gradient(new, [residual], lambda g: [inverse_times(system, g, eps_of(g) ** 0.5)])
+
+
+def inverse_times(system: NormalEquations, rhs: AnyArray, tol: float) -> AnyArray:
+    """Return the inverse of the system's matrix times `rhs`."""
+    host = system._on_host()
+    f = host.f._like(host.pull)
+    f.data = 0 * f.data
+    other = replace(host, f=f, pull=detached(rhs) / host.rho)
+    return cast(
+        automatic_step(other, 0 * other.pull, ConjugateGradientStep(tol=tol, max_iter=500)), rhs
+    )
 
 
 def _require(

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .products import operands
+
 
 class Multiple:
     """The steps of ``c A``, from those that A offers. `power` is ``|c|²``."""
@@ -24,7 +26,7 @@ class Multiple:
 
 def fast_steps(operator: Any) -> Any:
     """Return what has the operator's fast steps as methods: itself, unless it is a multiple."""
-    inner, factor = _parts(operator, "Scaled") or (None, None)
+    inner, factor = operands(operator, "Scaled") or (None, None)
     if isinstance(factor, numbers.Number) and factor != 0:
         return Multiple(fast_steps(inner), float(np.abs(factor)) ** 2)  # type: ignore[call-overload]
     return operator
@@ -32,10 +34,10 @@ def fast_steps(operator: Any) -> Any:
 
 def split_mask(operator: Any) -> tuple[Any, Any] | None:
     """Return M and A if the operator is ``M A``, where M only keeps or drops each measurement."""
-    if scaled := _parts(operator, "Scaled"):
+    if scaled := operands(operator, "Scaled"):
         inner = split_mask(scaled[0])
         return inner and (inner[0], scaled[1] * inner[1])
-    if (parts := _parts(operator, "Product")) is None:
+    if (parts := operands(operator, "Product")) is None:
         return None
     numbered = np.arange(1.0, parts[0].shape[1] + 1)
     kept = np.ravel(parts[0].matvec(numbered))
@@ -44,8 +46,3 @@ def split_mask(operator: Any) -> tuple[Any, Any] | None:
         np.isin(kept, np.append(0, numbered)).all() and ((back == numbered) | (back == 0)).all()
     )
     return parts if selects else None
-
-
-def _parts(operator: Any, kind: str) -> Any:
-    """PyLops and SciPy both keep the operands of ``c * A`` and ``B @ A`` so."""
-    return operator.args if type(operator).__name__ == f"_{kind}LinearOperator" else None

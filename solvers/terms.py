@@ -1,5 +1,6 @@
 """The two kinds of term in ``f(x) + Σ g_i(C_i x)``."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable
@@ -10,9 +11,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .foreign import as_operator, is_foreign
-from .functions import feasible_value
-from .linear import Array, Linear, as_vector, with_precision
-from .tensors import as_array
+from .functions import feasible_value, gradient_of, prox_of
+from .linear import Array, Linear, as_vector
+from .tensors import (
+    AnyArray,
+    cast,
+    constant,
+    copied,
+    detached,
+    first_tensor,
+    followed,
+    is_complex,
+    is_tensor,
+    is_tracked,
+    namespace,
+    placed,
+    plain,
+    size_of,
+)
 
 
 class LeastSquares:
@@ -21,7 +37,8 @@ class LeastSquares:
     Parameters
     ----------
     data : array_like
-        Measurements of any shape, read in C order. Their precision becomes the solver's.
+        Measurements of any shape, read in C order. Their precision becomes the solver's, and so does
+        their device if they are a tensor.
     operator : matrix or linear operator, optional
         A, of shape (data.size, n). The default is the identity. Here and in `Term`, it may also be a
         pair of functions ``(forward, adjoint)``, a SigPy ``Linop`` or a deepinv physics.
@@ -40,30 +57,47 @@ class LeastSquares:
         self, data: ArrayLike, operator: Any = None, *, weight: ArrayLike = 1.0, real: bool = False
     ) -> None:
         self.data = as_vector(data, "data")
-        operator = as_operator(operator, data=(given := as_array(data, "data")))
-        self._unknowns_shape = given.shape if operator is None else getattr(operator, "dims", ())
+        operator, count = as_operator(operator, data=data), len(self.data)
+        self._unknowns_shape = np.shape(data) if operator is None else getattr(operator, "dims", ())
         self.operator, self.real = operator, real
         self._linear = Linear(operator)
-        if not self._linear.is_identity and self._linear.operator.shape[0] != self.data.size:
+        if not self._linear.is_identity and self._linear.operator.shape[0] != count:
             raise ValueError(
                 f"The operator gives {self._linear.operator.shape[0]} measurements, but the data "
-                f"has {self.data.size}; check that both were made for the same shape."
+                f"has {count}; check that both were made for the same shape."
             )
-        weights = as_vector(weight, "weight")
-        if weights.size not in (1, self.data.size) or weights.min() < 0:
+        values = detached(weights := as_vector(weight, "weight"))
+        if values.size not in (1, count) or values.min() < 0:
             raise ValueError("weight must be non-negative: one number, or one a measurement.")
-        uniform = weights.min() == weights.max()
-        self.weight: Any = float(weights[0]) if uniform else with_precision(weights, self.data)
+        if is_tracked(weights):
+            self.data = placed(self.data, first_tensor(self.data, weights))
+        uniform = values.min() == values.max() and not is_tracked(weights)
+        self.weight: Any = float(values[0]) if uniform else cast(weights, self.data).squeeze()
 
     def __call__(self, x: Array) -> float:
         """Return f(x)."""
         residual = self._linear.forward(x) - self.data
-        squares = self.weight * (residual * residual.conj()).real
-        return 0.5 * float(squares.sum(dtype=np.float64))
+        squares = constant(self.weight * (residual * residual.conj()).real)
+        return 0.5 * float(squares.sum(dtype=namespace(squares).float64))
+
+    def _like(self, x: AnyArray) -> "LeastSquares":
+        """Return the same term, for the kind of array that x is."""
+        other = copy.copy(self)
+        for name in "_back_projection", "_host":
+            vars(other).pop(name, None)
+        other.data, weight = placed(self.data, x), self.weight
+        other.weight = cast(weight, other.data) if np.ndim(weight) else weight
+        other.weight = other.weight if is_tensor(x) else plain(other.weight)
+        return other
+
+    @functools.cached_property
+    def _host(self) -> "LeastSquares":
+        """The term in NumPy, with no gradient."""
+        return self._like(np.empty(0)) if is_tensor(self.data) else self
 
     def _gradient(self, x: Array) -> Array:
         residual = self._linear.forward(x) - self.data
-        return self._linear.adjoint(self.weight * residual, not np.iscomplexobj(x))
+        return self._linear.adjoint(self.weight * residual, not is_complex(x))
 
     @functools.cached_property
     def _back_projection(self) -> Array:
@@ -93,7 +127,8 @@ class Term:
         g: any object with ``prox(v, tau)`` that minimises ``g(z) + |z - v|² / (2 tau)`` for flat v.
         Calling it gives its value. If it cannot be called, or answers NaN, it has no value. If its
         ``hasgrad`` is true, ``grad(v)`` gives its gradient. It may declare itself ``convex``, and
-        ``quadratic``; PyProximal's own classes are known.
+        ``quadratic``; PyProximal's own classes are known. In a solve on tensors it gets tensors, unless
+        its ``takes_tensors`` is False.
     operator : matrix or linear operator, optional
         The operator C. The default is the identity.
     weight : float
@@ -114,15 +149,16 @@ class Term:
         if not callable(getattr(function, "prox", None)):
             raise TypeError(f"A term needs an object with prox(v, tau), not {function!r}.")
         for name, value in (("weight", weight), ("penalty", penalty)):
-            if not 0 < value < math.inf:
+            if not 0 < plain(value) < math.inf:
                 raise ValueError(f"{name} must be finite and above zero, not {value}.")
         self.function, self.operator = function, operator
-        self.weight, self.penalty = float(weight), float(penalty)
+        self.weight: Any = weight.reshape(()) if is_tracked(weight) else float(plain(weight))  # type: ignore[attr-defined]
+        self.penalty = float(penalty)
         # Functions tell no sizes, so a foreign operator waits for those of the unknown.
         self._linear = Linear(None if is_foreign(operator) else operator)
         # A function that is a sum over blocks of C x may offer to visit them one at a time.
         offer = getattr(type(function), "_in_blocks", None)
-        self._stream = None if offer is None else offer(function, operator)
+        self._stream: Any = None if offer is None else offer(function, operator)
 
     def __call__(self, x: Array) -> float:
         """Return the term's value, or NaN if it has none.
@@ -130,50 +166,53 @@ class Term:
         Iterates meet a constraint only in the limit, so an infinite value is replaced by the value
         at the nearest feasible point; the primal residual shows the distance to it.
         """
-        if self._stream is not None:
-            return self.weight * self._stream.value(x)
-        C = self._for_shape(np.shape(x))._linear
-        return self.weight * feasible_value(
-            self.function, C.forward(x if C.is_identity else np.ravel(x))
-        )
+        x = x if is_tensor(x) else np.asarray(x)
+        if self._streams(x):
+            return plain(self.weight) * self._stream.value(x)
+        C = self._for_shape(x.shape, x)._linear
+        values = C.forward(x if C.is_identity else x.ravel())
+        return plain(self.weight) * feasible_value(self.function, values)
 
-    def _for_shape(self, shape: tuple[int, ...]) -> "Term":
-        """Return the term for an unknown of this shape."""
+    def _streams(self, x: AnyArray) -> bool:
+        """A tensor gets no chunks: a device wants large blocks, and autograd has a record for each."""
+        return self._stream is not None and not is_tensor(x)
+
+    def _for_shape(self, shape: tuple[int, ...], like: Any = None) -> "Term":
+        """Return the term for an unknown of this shape, which is a tensor if `like` is."""
         if not is_foreign(self.operator):
             return self
-        operator = as_operator(self.operator, shape=shape)
+        operator = as_operator(self.operator, data=like, shape=shape)
         return Term(self.function, operator, weight=self.weight, penalty=self.penalty)
 
     def _value_at(self, z: Array) -> float:
         """Return ``weight · g(z)``, for a split variable."""
-        return self.weight * feasible_value(self.function, z.ravel())
+        return plain(self.weight) * feasible_value(self.function, z.ravel())
 
     def _gradient(self, x: Array) -> Array:
-        if self._stream is not None:
+        if self._streams(x):
             return self.weight * self._stream.gradient(x)
         values = self._linear.forward(x)
-        grad = with_precision(self.function.grad(values.copy()), values).reshape(values.shape)
-        return self.weight * self._linear.adjoint(grad, real=not np.iscomplexobj(x))
+        grad = followed(gradient_of(self.function, values), values, "grad").reshape(values.shape)
+        return self.weight * self._linear.adjoint(grad, real=not is_complex(x))
 
     def _prox(self, values: Array, tau: float) -> Array:
-        # A copy, since some operators work in place; tau by position, since its name varies.
-        result = self.function.prox(values.copy(), self.weight * tau)
-        if np.size(result) != values.size:
+        result = prox_of(self.function, values, step := self.weight * tau)
+        if size_of(result) != size_of(values):
             raise ValueError(
                 f"{type(self.function).__name__}.prox returned shape {np.shape(result)} for an "
                 f"input of shape {values.shape}; it must keep the shape."
             )
-        return with_precision(result, values).reshape(values.shape)
+        return followed(result, values, "the prox", step).reshape(values.shape)
 
     def _split_variable(self, x: Array) -> Array:
         """Return C x in new memory, shaped so that a block's rows index it."""
-        if self._stream is not None:
+        if self._streams(x):
             return self._stream.split_variable(x)
-        return self._linear.forward(x).copy()
+        return copied(self._linear.forward(x))
 
     def _sweep(self, x: Array, update: Update) -> tuple[Array, Array]:
         """Apply `update` to C x; return Cᴴ of its first result, and the sum of its second."""
-        if self._stream is not None:
+        if self._streams(x):
             return self._stream.sweep(x, self.weight, update)
         target, sums = update(Block(..., self._linear.forward(x), self._prox))
-        return self._linear.adjoint(target, real=not np.iscomplexobj(x)), sums
+        return self._linear.adjoint(target, real=not is_complex(x)), sums

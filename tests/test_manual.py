@@ -23,6 +23,8 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 def test_an_example_draws_its_figure(script, tmp_path, monkeypatch):
     if script.stem.startswith("with_"):
         framework(script.stem.removeprefix("with_"))
+    if script.stem.startswith("learn_"):
+        framework("torch")
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(plt, "show", lambda: plt.savefig("figure.png"))
@@ -43,6 +45,8 @@ def test_the_reference_lists_each_public_name_once():
 def test_a_pages_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
+    if "import torch" in page.read_text("utf-8"):
+        framework("torch")
     for snippet in SNIPPET.findall(page.read_text("utf-8")):
         exec(compile(snippet, page.name, "exec"), names)
     assert "po" in names

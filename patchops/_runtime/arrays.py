@@ -2,24 +2,56 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import array_api_compat
 import numpy as np
+import scipy.fft
 
-AnyArray: TypeAlias = Any  # Of NumPy, PyTorch or CuPy.
+from patchops.solvers import AnyArray as AnyArray
+from patchops.solvers import cast, constant, eps_of, is_complex, is_tensor, is_tracked, placed
+from patchops.solvers import namespace as namespace
 
 
-def namespace(array: AnyArray) -> Any:
-    """Return the functions that suit this array."""
-    return np if isinstance(array, np.ndarray) else array_api_compat.array_namespace(array)
+def fft_of(x: AnyArray) -> Any:
+    """Return the module of Fourier transforms that suits this array."""
+    return namespace(x).fft if is_tensor(x) else scipy.fft
+
+
+def mirrored(x: AnyArray, padding: Sequence[tuple[int, int]]) -> AnyArray:
+    """Return ``numpy.pad(x, padding, "symmetric")``."""
+    if not is_tensor(x):
+        return np.pad(x, padding, "symmetric")
+    for axis, (n, pad) in enumerate(zip(x.shape, padding, strict=True)):
+        if any(pad):
+            x = namespace(x).take(x, placed(np.pad(np.arange(n), pad, "symmetric"), x), axis=axis)
+    return x
+
+
+def product(rows: AnyArray, matrix: Any) -> AnyArray:
+    """Return ``rows @ matrix`` for a real matrix of any kind, as an array like `rows`."""
+    matrix = cast(matrix, rows)
+    return rows @ (matrix + 0j if is_complex(rows) else matrix)
+
+
+def eigh(matrices: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Return eigenvalues and eigenvectors. Where two eigenvalues meet, autograd's own gradient is NaN."""
+    xp = namespace(matrices)
+    values, vectors = xp.linalg.eigh(constant(matrices))
+    if not is_tracked(matrices):
+        return values, vectors
+    change = vectors.mT @ (matrices - constant(matrices)) @ vectors
+    gaps = values[..., None, :] - values[..., None]
+    apart = abs(gaps) > 30 * eps_of(values) * values[..., -1:, None]
+    turn = xp.where(apart, change / xp.where(apart, gaps, 1), 0)
+    return values + xp.linalg.diagonal(change), vectors + vectors @ turn
 
 
 def gather(rows: AnyArray, index: AnyArray) -> AnyArray:
     """Return ``rows[:, index]``."""
     if array_api_compat.is_torch_array(rows):
         return rows.gather(1, index.expand(len(rows), -1))
-    return rows[:, index]
+    return rows.take(index, 1)
 
 
 def inverse(matrices: AnyArray) -> AnyArray:

@@ -35,11 +35,31 @@ def number(value: Any, name: str, *, allow_zero: bool = False) -> float:
     bound = "zero or more" if allow_zero else "above zero"
     if np.ndim(value) != 0:
         raise ValueError(f"{name} must be one number, not an array of shape {np.shape(value)}.")
+    if hasattr(value, "requires_grad"):
+        value = _solvers().as_array(value, name)
     if np.asarray(value).dtype.kind not in "iuf":
         raise TypeError(f"{name} must be a real number, {bound}, not {value!r}.")
     if not math.isfinite(value) or value < 0 or (value == 0 and not allow_zero):
         raise ValueError(f"{name} must be finite and {bound}, not {value}.")
     return float(value)
+
+
+def scalar(value: Any, name: str, *, allow_zero: bool = False) -> Any:
+    """Return an array's one value as `number` does; but as a tensor, if it wants a gradient."""
+    if not hasattr(value, "requires_grad"):
+        return number(
+            np.squeeze(value) if hasattr(value, "shape") else value, name, allow_zero=allow_zero
+        )
+    checked = number(value.numpy(force=True).squeeze(), name, allow_zero=allow_zero)
+    return value.reshape(()) if value.requires_grad else checked
+
+
+def parameter(values: Any, name: str) -> Any:
+    """Return finite values in double precision; but a tensor that wants a gradient, as it is."""
+    if getattr(values, "requires_grad", False):
+        finite(values.detach(), name)
+        return values
+    return finite(values, name).astype(np.float64)
 
 
 def one_of(value: Any, name: str, choices: Collection[Any]) -> None:
@@ -70,7 +90,9 @@ def numeric(values: ArrayLike, name: str, *, allow_complex: bool = False) -> Arr
     """Return `values` as a non-empty array of numbers, without copying."""
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries; fill them first, for example with inpaint.")
-    array = np.asarray(values) if isinstance(values, np.ndarray) else _from_elsewhere(values, name)
+    array = (
+        np.asarray(values) if isinstance(values, np.ndarray) else _solvers().as_array(values, name)
+    )
     if array.dtype.kind == "c" and not allow_complex:
         raise TypeError(f"{name} is complex; pass its real and imaginary parts as two channels.")
     if array.dtype.kind not in "biufc":
@@ -80,10 +102,10 @@ def numeric(values: ArrayLike, name: str, *, allow_complex: bool = False) -> Arr
     return array
 
 
-def _from_elsewhere(values: Any, name: str) -> Array:
-    from patchops.solvers import as_array  # Not before it is needed, since it brings SciPy.
+def _solvers() -> Any:
+    from patchops import solvers  # Not before it is needed, since it brings SciPy.
 
-    return as_array(values, name)
+    return solvers
 
 
 def finite(values: ArrayLike, name: str, *, allow_complex: bool = False) -> Array:
@@ -97,8 +119,13 @@ def finite(values: ArrayLike, name: str, *, allow_complex: bool = False) -> Arra
     return array
 
 
-def floating(values: ArrayLike) -> Array:
-    """Return `values` in C order and single precision, or double if their type needs it."""
+def floating(values: Any) -> Any:
+    """Return an array in C order, or a tensor, in single precision; or double if its type needs it."""
+    if not isinstance(values, np.ndarray) and (tools := _solvers()).is_tensor(values):
+        xp = tools.namespace(values)
+        is_exact = xp.isdtype(values.dtype, ("bool", "integral"))
+        least = xp.float64 if is_exact and values.itemsize > 2 else xp.float32
+        return xp.astype(values, least, copy=False) if is_exact or values.itemsize < 4 else values
     array = np.asarray(values)
     single = np.result_type(array.dtype, np.float32) in (np.float32, np.complex64)
     if array.dtype.kind == "c":
@@ -157,12 +184,17 @@ def channels_last(values: ArrayLike, channel_axis: int | None, name: str = "imag
 
 def method_axes(array: Array, channel_axis: int | None) -> Array:
     """Return a view with the channels on a last axis, of 1 for grey."""
-    return array[..., None] if channel_axis is None else np.moveaxis(array, channel_axis, -1)
+    return array[..., None] if channel_axis is None else moved_axis(array, channel_axis, -1)
 
 
 def caller_axes(pixels: Array, channel_axis: int | None) -> Array:
     """Undo `method_axes`."""
-    return pixels[..., 0] if channel_axis is None else np.moveaxis(pixels, -1, channel_axis)
+    return pixels[..., 0] if channel_axis is None else moved_axis(pixels, -1, channel_axis)
+
+
+def moved_axis(array: Any, source: int, target: int) -> Any:
+    """Do as `numpy.moveaxis` does, to a tensor too."""
+    return getattr(type(array), "moveaxis", np.moveaxis)(array, source, target)
 
 
 def spatial_axes(ndim: int, channel_axis: int | None) -> list[int]:

@@ -8,7 +8,6 @@ package that its top-level imports reach, so neither an edit nor an upgrade leav
 """
 
 import ast
-import contextlib
 import functools
 import hashlib
 import importlib.util
@@ -18,8 +17,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
-from numba.core import caching, event
-from numba.core.runtime import rtsys
+from numba.core import event
 
 from patchops._runtime.registers import REGISTERS
 
@@ -30,10 +28,13 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` on its first call."""
     if numba.config.DISABLE_JIT:
         return _refuse
-    compiled = numba.njit(function, **_OPTIONS)
-    with contextlib.suppress(RuntimeError):  # No cache folder is writable.
-        compiled._cache = _Cache(function)
-    return compiled
+    # Numba watches only the kernel's own file, but it names the cache's files after the function.
+    key = hashlib.sha256(f"{_digest(function.__module__)}{REGISTERS}".encode()).hexdigest()
+    function.__qualname__ += f"_{key[:12]}"
+    try:
+        return numba.njit(function, cache=True, **_OPTIONS)
+    except RuntimeError:  # No cache folder is writable.
+        return numba.njit(function, **_OPTIONS)
 
 
 def inner(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -51,31 +52,6 @@ def _refuse(*args: Any) -> None:
         "NUMBA_DISABLE_JIT is set, but the kernels of patchops use vector instructions and cannot "
         "run as plain Python; unset it, or set it to 0."
     )
-
-
-class _Cache(caching.FunctionCache):
-    """Numba's cache, keyed also on the registers and on the modules that a kernel's file imports.
-
-    Numba watches only the kernel's own file, and pip leaves the cache behind on an upgrade.
-    """
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        self._inputs = _digest(function.__module__), tuple(REGISTERS)
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        """Load compiled code without first importing all of Numba's compiler, as Numba would."""
-        rtsys.initialize(target_context)
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(sig, target_context)
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        """Save compiled code if the disk lets us. It runs just as well unsaved."""
-        with contextlib.suppress(OSError):
-            super().save_overload(sig, data)
-
-    def _index_key(self, *args: Any) -> tuple[Any, ...]:
-        return *super()._index_key(*args), self._inputs
 
 
 def _digest(module: str) -> str:
@@ -110,7 +86,7 @@ class _CompilationNotice(event.Listener):
     shown = False
 
     def on_start(self, started: event.Event) -> None:
-        ours = started.data["dispatcher"].py_func.__module__.startswith("patchops.")
+        ours = str(started.data["dispatcher"].__module__).startswith("patchops.")
         if ours and not self.shown and sys.stderr is not None and sys.stderr.isatty():
             self.shown = True
             print("patchops: compiling for this machine; later runs skip this.", file=sys.stderr)

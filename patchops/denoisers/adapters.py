@@ -3,15 +3,13 @@
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
 from patchops._runtime.checks import Array
 from patchops.denoisers.base import Denoiser, InCallersUnits
 from patchops.denoisers.from_prior import PriorDenoiser
 from patchops.denoisers.pytorch import TorchDenoiser
 from patchops.denoisers.signatures import takes_image_and_sigma
 from patchops.priors.base import PatchPrior
-from patchops.solvers import is_module
+from patchops.solvers import is_module, placed, prox_of, size_of
 
 _KINDS = "a patch prior, a Denoiser, a proximal operator on images, or a function(image, sigma)"
 
@@ -24,6 +22,11 @@ def as_denoiser(prior: Any) -> Denoiser:
         return PriorDenoiser(prior)
     if isinstance(prior, Denoiser):
         return prior._as_written()
+    if type(prior).__module__.startswith("deepinv.") and hasattr(prior, "prox"):
+        raise TypeError(
+            f"deepinv's {type(prior).__name__} takes its step as gamma, and a batch; pass its denoiser, "
+            "or TorchDenoiser(lambda x, sigma: prior.prox(x, gamma=sigma**2))."
+        )
     if callable(getattr(prior, "prox", None)):
         if any(isinstance(part, PatchPrior | Denoiser) for part in _wrapped(prior)):
             raise TypeError(
@@ -45,8 +48,8 @@ class _FlatProx:
         self._operator = operator
 
     def __call__(self, image: Array, sigma: float) -> Array:
-        result = self._operator.prox(image.ravel(), sigma**2)
-        return np.reshape(result, image.shape) if np.size(result) == image.size else result
+        result = placed(prox_of(self._operator, image.ravel(), sigma**2), image)
+        return result.reshape(image.shape) if size_of(result) == size_of(image) else result
 
 
 def _wrapped(operator: Any) -> Iterator[Any]:

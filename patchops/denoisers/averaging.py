@@ -10,11 +10,12 @@ import pyproximal
 from numpy.typing import ArrayLike
 
 from patchops._runtime import threads
-from patchops._runtime.checks import Array, finite, floating, number
+from patchops._runtime.checks import Array, finite, floating, number, scalar
 from patchops.operators.extraction import PatchExtraction
 from patchops.priors import calling
 from patchops.priors.base import PatchPrior, check_fit
 from patchops.priors.foreign import on_patches
+from patchops.solvers import AnyArray, cast, detached, is_complex, is_tensor, namespace, on_host
 
 Placement: TypeAlias = PatchExtraction | Callable[[Array], PatchExtraction]
 
@@ -61,8 +62,8 @@ class PatchAverage(pyproximal.ProxOperator):
             check_fit(prior := on_patches(prior, P), P)
         self.prior, self.P, self.weighted = prior, P, weighted
         self.taper = number(taper, "taper", allow_zero=True)
-        self.variances = None if variances is None else floating(finite(variances, "variances"))
-        if self.variances is not None and self.variances.min() <= 0:
+        self.variances = None if variances is None else floating(variances)
+        if variances is not None and finite(detached(variances), "variances").min() <= 0:
             raise ValueError("variances must be above zero everywhere.")
 
     def __call__(self, x: Array) -> float:
@@ -71,14 +72,18 @@ class PatchAverage(pyproximal.ProxOperator):
 
     def prox(self, x: Array, tau: float) -> Array:
         """Denoise an image, flat or not, that carries white noise of variance `tau`."""
-        image, tau, prior = floating(x).ravel(), number(np.squeeze(tau), "tau"), self.prior
-        if image.dtype.kind == "c":
-            return self.prox(np.real(x), tau) + 1j * self.prox(np.imag(x), tau)
+        image, tau, prior = floating(x).ravel(), scalar(tau, "tau"), self.prior
+        if is_complex(image):
+            return self.prox(x.real, tau) + 1j * self.prox(x.imag, tau)
+        if is_tensor(x) and not prior.takes_tensors:
+            return on_host(self.prox, x, tau, why=f"{type(prior).__name__} takes no tensors")
         P = self.P if isinstance(self.P, PatchExtraction) else self.P(image)
         check_fit(prior, P)
+        if is_tensor(x):
+            return self._of_tensor(P, image, tau).reshape(x.shape)
         layout = P._layout
         padded = layout.pad(image)
-        factors = None if self.variances is None else layout.at_centres(self.variances)
+        factors = None if self.variances is None else layout.at_centres(detached(self.variances))
         if factors is None:
             prior.prepare_prox(tau, image.dtype)
 
@@ -106,6 +111,24 @@ class PatchAverage(pyproximal.ProxOperator):
         if not mass.all():  # A pixel that no patch covers keeps its value.
             total, mass = np.where(mass > 0, total, image), np.where(mass > 0, mass, 1)
         return np.divide(total, mass, out=total).reshape(np.shape(x))
+
+    def _of_tensor(self, P: PatchExtraction, image: AnyArray, tau: Any) -> AnyArray:
+        """The same average, with all the patches at once."""
+        patches, xp = P.matvec(image).reshape(P.dimsd), namespace(image)
+        if self.variances is not None:
+            tau = tau * P._layout.at_centres(cast(self.variances, image))
+        if self.weighted:
+            patches, weights = calling.rated_estimates(self.prior, patches, tau)
+        else:
+            patches, weights = calling.estimates(self.prior, patches, tau), np.ones(len(patches))
+        window = cast(functools.reduce(np.outer, _window_lines(P, self.taper)).ravel(), image)
+        stacks = patches.reshape(len(patches), -1, len(window))
+        weights = cast(weights, image).reshape(len(patches), -1, 1) * window
+        total, mass = (
+            P.rmatvec(z.reshape(-1))
+            for z in (weights * stacks, xp.broadcast_to(weights, stacks.shape))
+        )
+        return xp.where(mass > 0, total / xp.where(mass > 0, mass, 1), image)
 
 
 def _window_lines(P: PatchExtraction, taper: float) -> list[Array]:

@@ -16,13 +16,25 @@ from patchops._runtime.checks import (
     caller_axes,
     channels_last,
     floating,
+    method_axes,
     number,
     per_axis,
+    scalar,
 )
 from patchops.denoisers import signatures
 from patchops.denoisers.whitening import through_whitening
 from patchops.operators.spectrum import NoiseSpectrum
 from patchops.priors.calling import is_current
+from patchops.solvers import (
+    AnyArray,
+    copied,
+    detached,
+    followed,
+    is_complex,
+    is_tensor,
+    namespace,
+    on_host,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,6 +86,8 @@ class Denoiser(pyproximal.ProxOperator):
     takes_spectrum : bool
         Whether `denoise` reads ``context.spectrum``. If not, it gets coloured noise whitened. A
         subclass that overrides `denoise` must say so again.
+    takes_tensors : bool
+        Whether `denoise` gets tensors, in a call on tensors. If not, it runs in NumPy, with no gradient.
     any_channels : bool
         Whether it suits any number of channels. `denoise` then gives it channels one at a time, if
         their noise or contrast is so unlike that one would drown another.
@@ -91,6 +105,7 @@ class Denoiser(pyproximal.ProxOperator):
     shape: tuple[int, ...] | None = None
     takes_spectrum = False
     any_channels = False
+    takes_tensors = True
     __array_ufunc__ = None  # So that a NumPy number times a denoiser comes to __rmul__.
 
     def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
@@ -116,9 +131,9 @@ class Denoiser(pyproximal.ProxOperator):
 
     def prox(self, x: Array, tau: float, *, channel_axis: int | None = None) -> Array:
         """Denoise an image, which must have its shape. Its values are taken as they are."""
-        return _OnVectors(self, np.shape(x), DenoiserContext(channel_axis=channel_axis)).prox(
-            x, tau
-        )
+        return _OnVectors(
+            self, tuple(np.shape(x)), DenoiserContext(channel_axis=channel_axis)
+        ).prox(x, tau)
 
     def for_shape(
         self, shape: Shape, *, channel_axis: int | None = None
@@ -173,18 +188,30 @@ def run(denoiser: Denoiser, image: Array, sigma: float, context: DenoiserContext
     takes_spectrum = denoiser.takes_spectrum and is_current(denoiser, "takes_spectrum", "denoise")
     if context.spectrum is not None and not takes_spectrum:
         return whitened(denoiser, image, sigma, context, halved=denoiser.halo is not None)
-    result = np.asarray(denoiser.denoise(image.copy(), sigma, context))
+    if is_tensor(image) and not denoiser.takes_tensors:
+        return in_numpy(denoiser, image, sigma, context)
+    result = followed(denoiser.denoise(copied(image), sigma, context), image, "the denoiser")
     if result.shape != image.shape:
         raise ValueError(
             f"{type(denoiser).__name__}.denoise returned shape {result.shape} for an image of "
             f"shape {image.shape}; it must keep the shape."
         )
-    if not np.isfinite(result).all():
+    if not namespace(result).isfinite(result).all():
         raise ValueError(
             "The prior returned NaN or infinite values for a finite image; check its prox, for "
             "example with check_prior, and its weight."
         )
-    return result.astype(image.dtype, copy=False)
+    return result
+
+
+def in_numpy(denoiser: Denoiser, image: AnyArray, sigma: Any, context: DenoiserContext) -> AnyArray:
+    """Run a denoiser on a tensor's values."""
+
+    def denoise(values: Array, level: float, *pilots: Array) -> Array:
+        return run(denoiser, values, level, replace(context, pilots=pilots))
+
+    why = f"{type(denoiser).__name__} takes no tensors"
+    return on_host(denoise, image, sigma, *context.pilots, why=why)
 
 
 def whitened(
@@ -223,10 +250,11 @@ class _OnVectors(pyproximal.ProxOperator):
         return math.nan
 
     def prox(self, x: Array, tau: float) -> Array:
-        if np.iscomplexobj(x):
-            return self.prox(np.real(x), tau) + 1j * self.prox(np.imag(x), tau)
-        axis, sigma = self._context.channel_axis, math.sqrt(number(np.squeeze(tau), "tau"))
-        image = floating(channels_last(np.reshape(x, self.shape), axis))
+        if is_complex(x):
+            return self.prox(x.real, tau) + 1j * self.prox(x.imag, tau)
+        axis, sigma = self._context.channel_axis, scalar(tau, "tau") ** 0.5
+        channels_last(np.reshape(detached(x), self.shape), axis)
+        image = floating(method_axes(floating(x).reshape(self.shape), axis))
         with threads.using():
             result = run(self.denoiser, image, sigma, self._context)
         return caller_axes(result, axis).reshape(np.shape(x))

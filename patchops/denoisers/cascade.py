@@ -12,10 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from patchops._runtime import storage, threads
+from patchops._runtime.arrays import mirrored
 from patchops._runtime.checks import Array, Shape, number, per_axis, whole_number
-from patchops.cascade import weights
+from patchops.cascade import network, weights
 from patchops.cascade.conditioning import PatchNoise, adapted
-from patchops.cascade.design import Design
+from patchops.cascade.design import Design, grids
 from patchops.cascade.network import Round
 from patchops.denoisers import fused
 from patchops.denoisers.adapters import as_denoiser
@@ -23,6 +24,7 @@ from patchops.denoisers.base import Denoiser, DenoiserContext, run
 from patchops.denoisers.spreading import spread_over
 from patchops.learning.sampling import training_images
 from patchops.operators.spectrum import NoiseSpectrum
+from patchops.solvers import cast, detached, namespace, placed, plain, suits_numpy
 
 _DESIGN = ("extent", "channels", "scales", "n_pilots")
 _PATCH_SIDES = {1: 32, 2: 8, 3: 4}
@@ -186,8 +188,16 @@ class PatchCascade(Denoiser):
         margins = [max(-n % max(design.scales), design.least_side - n) for n in shape[1:-1]]
         if any(margins):
             padding = [(0, 0), *((0, margin) for margin in margins), (0, 0)]
-            inputs = [np.pad(stack, padding, "symmetric") for stack in inputs]
-        return fused.denoise(design, rounds, inputs, sigma)[tuple(map(slice, shape))]
+            inputs = [mirrored(stack, padding) for stack in inputs]
+        if suits_numpy(x := inputs[0], *inputs, sigma):
+            result = placed(
+                fused.denoise(design, rounds, [*map(detached, inputs)], plain(sigma)), x
+            )
+        else:
+            places = grids(design, tuple(x.shape[1:-1]), namespace(x), x.dtype, x.device)
+            rounds = [{name: cast(a, x) for name, a in each.items()} for each in rounds]
+            result = sigma * network.denoise(design, rounds, [a / sigma for a in inputs], places)
+        return result[tuple(map(slice, shape))]
 
     @classmethod
     def fit(

@@ -4,11 +4,10 @@ import itertools
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from patchops._runtime.checks import Array, whole_number
+from patchops._runtime.checks import Array, floating, whole_number
 from patchops.denoisers.adapters import as_denoiser
 from patchops.denoisers.base import Denoiser, DenoiserContext, run
+from patchops.solvers import namespace
 
 
 class SelfEnsemble(Denoiser):
@@ -46,17 +45,19 @@ class SelfEnsemble(Denoiser):
         flips = [f for n in range(len(axes) + 1) for f in itertools.combinations(axes, n)]
         turns = list(itertools.product(flips, [False, True][: len(axes)]))
 
-        picks, total = context.rng.permutation(len(turns))[: self.count], np.zeros_like(image)
+        picks, total = context.rng.permutation(len(turns))[: self.count], 0 * image
         for flip, swap in (turns[pick] for pick in picks):
             inner = replace(context, pilots=tuple(_turned(p, flip, swap) for p in context.pilots))
             if context.spectrum is not None:
                 order = [*range(axes[0]), *axes[:: -1 if swap else 1]]
                 inner = replace(inner, spectrum=context.spectrum.turned(flip, order))
             result = run(self.denoiser, _turned(image, flip, swap), sigma, inner)
-            total += np.flip(result.swapaxes(-2, -3) if swap else result, flip)
+            total = total + namespace(image).flip(
+                result.swapaxes(-2, -3) if swap else result, axis=flip
+            )
         return total / len(picks)
 
 
 def _turned(image: Array, flip: tuple[int, ...], swap: bool) -> Array:
-    flipped = np.flip(image, flip)
-    return np.ascontiguousarray(flipped.swapaxes(-2, -3) if swap else flipped)
+    flipped = namespace(image).flip(image, axis=flip)
+    return floating(flipped.swapaxes(-2, -3) if swap else flipped)

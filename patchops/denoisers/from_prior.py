@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 
 import numpy as np
 
@@ -9,19 +10,33 @@ from patchops._runtime.checks import (
     Array,
     axis_index,
     caller_axes,
+    floating,
     method_axes,
+    moved_axis,
     number,
     whole_number,
 )
 from patchops.denoisers.averaging import PatchAverage
-from patchops.denoisers.base import Denoiser, DenoiserContext, whitened
+from patchops.denoisers.base import Denoiser, DenoiserContext, in_numpy, whitened
 from patchops.operators.channels import from_planes, principal_colours, to_planes
 from patchops.operators.extraction import PatchExtraction
 from patchops.operators.padding import mirrored_out, orientations
 from patchops.operators.spectrum import NoiseSpectrum
 from patchops.priors import calling
 from patchops.priors.base import PatchPrior, check_is_prior
-from patchops.solvers import AcceleratedGradient, LeastSquares, Term
+from patchops.solvers import (
+    AcceleratedGradient,
+    LeastSquares,
+    Term,
+    cast,
+    constant,
+    copied,
+    detached,
+    is_tensor,
+    namespace,
+    plain,
+    unrecorded,
+)
 
 # Patches along each axis that cover a pixel, for patches of 1, 2 and 3 axes. More gain under 0.1 dB.
 _OVERLAP = {1: 8, 2: 3, 3: 2}
@@ -82,6 +97,8 @@ class PriorDenoiser(Denoiser):
 
     def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
         """Denoise each patch once, and average."""
+        if is_tensor(image) and not self.prior.takes_tensors:
+            return in_numpy(self, image, sigma, context)
         prior = self.prior.in_units(*context.units) if context.units else self.prior
         as_called = caller_axes(image, context.channel_axis)
         if (P := prior.place_patches(as_called)) is not None:
@@ -100,7 +117,7 @@ class PriorDenoiser(Denoiser):
 
         def on_grid(values: Array, spectrum: NoiseSpectrum | None, coarser: int = 0) -> Array:
             # The channel axis goes where the prior's patches have it.
-            values = np.ascontiguousarray(np.moveaxis(values, -1, axis))
+            values = floating(moved_axis(values, -1, axis))
 
             def oriented(patch: tuple[int, ...]) -> Array:
                 shape, strides = list(patch), self._strides(patch, coarser)
@@ -109,7 +126,10 @@ class PriorDenoiser(Denoiser):
                     shape.insert(axis % values.ndim, depth)
                     strides.insert(axis % values.ndim, 1)
                 place = functools.partial(
-                    PatchExtraction, values.shape, shape, channel_axis=axis if whole else None
+                    PatchExtraction,
+                    tuple(values.shape),
+                    shape,
+                    channel_axis=axis if whole else None,
                 )
                 if prior.summed:
                     return _minimiser(prior, place(boundary="reflect"), values, sigma)
@@ -119,11 +139,11 @@ class PriorDenoiser(Denoiser):
                 covariance = _covariance(spectrum, patch, depth, axis)
                 return self._average(prior.for_covariance(covariance), P, values, sigma)
 
-            mean = functools.reduce(np.add, map(oriented, patches)) / len(patches)
-            return np.moveaxis(mean, axis, -1)
+            mean = functools.reduce(operator.add, map(oriented, patches)) / len(patches)
+            return moved_axis(mean, axis, -1)
 
         as_they_are = depth > 1 or image.shape[-1] == 1 or not prior.separable
-        if as_they_are or not _ignores_level(prior, image, sigma):
+        if as_they_are or not unrecorded(_ignores_level)(prior, constant(image), plain(sigma)):
             result = on_grid(padded, context.spectrum)
         else:
             rotation = principal_colours(padded)
@@ -134,7 +154,7 @@ class PriorDenoiser(Denoiser):
                 on_grid(plane[..., None], spectra[index], coarser * (index > 0))[..., 0]
                 for index, plane in enumerate(to_planes(padded, rotation))
             ]
-            result = from_planes(np.stack(planes), rotation)
+            result = from_planes(namespace(image).stack(planes), rotation)
         return result[tuple(map(slice, image.shape))]
 
     def _strides(self, patch: tuple[int, ...], coarser: int) -> list[int]:
@@ -193,7 +213,7 @@ def _ignores_level(prior: PatchPrior, image: Array, sigma: float) -> bool:
     noise = np.random.default_rng(0).standard_normal((_PROBE_ROWS, prior.patch_size))
     reach = math.sqrt(image.shape[-1]) * max(abs(low), abs(high), high - low)
     levels = np.array([-reach, reach])[:, None, None]
-    patches = (levels + 2 * sigma * noise).astype(image.dtype).reshape(-1, prior.patch_size)
-    changes = calling.estimates(prior, patches.copy(), sigma**2) - patches
+    patches = cast(levels + 2 * sigma * noise, image).reshape(-1, prior.patch_size)
+    changes = detached(calling.estimates(prior, copied(patches), sigma**2) - patches)
     dark, bright = changes.reshape(2, _PROBE_ROWS, -1)
     return bool(np.median(np.abs(dark - bright).mean(1)) < 0.05 * sigma + 1e-5 * reach)

@@ -6,7 +6,8 @@ from collections.abc import Callable
 import numpy as np
 import pyproximal
 
-from patchops._runtime.checks import Array, Shape, floating, number, per_axis
+from patchops._runtime.checks import Array, Shape, floating, per_axis, scalar
+from patchops.solvers import copied, followed
 
 
 class ImageDenoiserPrior(pyproximal.ProxOperator):
@@ -38,9 +39,11 @@ class ImageDenoiserPrior(pyproximal.ProxOperator):
     def prox(self, x: Array, tau: float) -> Array:
         """Denoise an image, flat or not, that carries white noise of variance `tau`."""
         image = floating(x).reshape(self.shape)
-        result = np.asarray(self.denoiser(image.copy(), math.sqrt(number(np.squeeze(tau), "tau"))))
+        result = followed(
+            self.denoiser(copied(image), scalar(tau, "tau") ** 0.5), image, "the denoiser"
+        )
         if result.shape != self.shape:
             raise ValueError(
                 f"The denoiser returned shape {result.shape} for an image of shape {self.shape}."
             )
-        return result.astype(image.dtype, copy=False).reshape(np.shape(x))
+        return result.reshape(np.shape(x))

@@ -26,6 +26,8 @@ class LocalSubspace(Denoiser):
 
     takes_spectrum = True
 
+    takes_tensors = False
+
     def __init__(self, denoiser: Denoiser) -> None:
         super().__init__()
         self._denoiser, self.any_channels = denoiser, denoiser.any_channels

@@ -8,6 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from patchops._runtime import threads
+from patchops._runtime.arrays import mirrored
 from patchops._runtime.checks import Array, number, whole_number
 from patchops.denoisers.averaging import PatchAverage
 from patchops.denoisers.base import Denoiser, DenoiserContext, whitened
@@ -15,6 +16,7 @@ from patchops.operators.boxes import box_sums
 from patchops.operators.grouping import Grouping
 from patchops.operators.motion import estimate_motion
 from patchops.priors.base import PatchPrior
+from patchops.solvers import detached, namespace, plain
 
 # The noise that is left is measured over this many pixels.
 _WINDOW_PIXELS = 170
@@ -128,7 +130,7 @@ class GroupRounds(Denoiser):
         pilot = context.pilots[-1]
         motion = None
         if context.series and image.ndim == 4 and len(image) > 1:
-            motion = estimate_motion(pilot.mean(-1), _MOTION_COST * sigma**2)
+            motion = estimate_motion(detached(pilot).mean(-1), _MOTION_COST * plain(sigma) ** 2)
         total = sum(
             self._refine(image, sigma, pilot, schedule, context.rng, motion)
             for schedule in self.schedules
@@ -144,28 +146,30 @@ class GroupRounds(Denoiser):
         rng: np.random.Generator,
         motion: Array | None,
     ) -> Array:
-        rounds = schedule(sigma, noisy.shape[-1]) if callable(schedule) else schedule
+        rounds = schedule(plain(sigma), noisy.shape[-1]) if callable(schedule) else schedule
         if not rounds or rounds[0].patch_size is None:
             raise ValueError("The first round must match groups: give it a patch_size.")
         z, share = noisy, None  # How much of the noise's deviation z still holds, as a map.
         for done, step in enumerate(threads.tracked(rounds, "rounds"), 1):
             if step.patch_size is not None:
                 sizes = Grouping(step.patch_size, step.group_size, step.search_radius, step.stride)
-                G = sizes.match(x + step.grain * (z - x), rng, self.locality * sigma**2, motion)
+                G = sizes.match(
+                    x + step.grain * (z - x), rng, self.locality * plain(sigma) ** 2, motion
+                )
             variances = None if share is None else share**2
             prior = step.prior(G, pilot=x)
             x = PatchAverage(prior, G, weighted=True, taper=1.0, variances=variances).prox(
                 z, sigma**2
             )
             if kept := self.noise_kept * (1 - done / len(rounds)):
-                z = x + (kept if share is None else np.minimum(kept / share, 1)) * (z - x)
+                z = x + (kept if share is None else (kept / share).clip(None, 1)) * (z - x)
                 left = (1 - _local_rms(noisy - z) / sigma).clip(0.8 * kept)
-                share = np.broadcast_to(left, z.shape)
+                share = namespace(z).broadcast_to(left, z.shape)
         return x
 
 
 def _local_rms(values: Array) -> Array:
-    energy = np.einsum("...c,...c->...", values, values) / values.shape[-1]
+    energy = namespace(values).einsum("...c,...c->...", values, values) / values.shape[-1]
     side = round(_WINDOW_PIXELS ** (1 / energy.ndim))
-    padded = np.pad(energy, (side // 2, (side - 1) // 2), "symmetric")
-    return np.sqrt(box_sums(padded, (side,) * energy.ndim) / side**energy.ndim)[..., None]
+    padded = mirrored(energy, [(side // 2, (side - 1) // 2)] * energy.ndim)
+    return (box_sums(padded, (side,) * energy.ndim) / side**energy.ndim + 1e-30)[..., None] ** 0.5

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from patchops._runtime.checks import Array, caller_axes, method_axes
-from patchops.solvers import as_array
+from patchops._runtime.checks import Array, caller_axes, floating, method_axes
+from patchops.solvers import is_tensor, placed, size_of
 
 
 def call(
@@ -23,10 +23,10 @@ def call(
     The function also gets `pilot`, `channel_axis` and `noise_spectrum`, if it has such parameters.
     """
     (centre, span), axis = context.units or (0.0, 1.0), context.channel_axis
-    dtype = np.float64 if context.units else image.dtype
 
     def outward(values: Array) -> Array:
-        return np.ascontiguousarray(caller_axes(values.astype(dtype) * span + centre, axis))
+        values = values.astype(np.float64) if context.units and not is_tensor(values) else values
+        return floating(caller_axes(values * span + centre, axis))
 
     given, options, wanted = outward(image), dict[str, Any](), parameters(function)
     if "pilot" in wanted and context.pilots:
@@ -37,14 +37,14 @@ def call(
         options["channel_axis"] = axis
     if "noise_spectrum" in wanted:
         options["noise_spectrum"] = context.spectrum
-    if shape and math.prod(shape) != given.size:
+    if shape and math.prod(shape) != size_of(given):
         raise ValueError(
             f"The prior is built for shape {shape}, but the image has shape {given.shape}."
         )
     if _names_sigma(wanted):
-        result = as_array(function(given, sigma=sigma * span, **options), "The prior's result")
+        result = placed(function(given, sigma=sigma * span, **options), given)
     else:
-        result = as_array(function(given, sigma * span, **options), "The prior's result")
+        result = placed(function(given, sigma * span, **options), given)
     if result.shape != given.shape:
         raise ValueError(
             f"The prior returned shape {result.shape} for an image of shape {given.shape}; "

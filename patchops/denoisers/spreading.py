@@ -5,15 +5,17 @@ Every transform here is orthonormal, so white noise stays white, at the same lev
 
 import functools
 import itertools
+import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from patchops._runtime.checks import Array
+from patchops._runtime.checks import Array, floating, moved_axis
 from patchops.operators.channels import from_planes, principal_colours, to_planes
 from patchops.operators.spectrum import NoiseSpectrum
 from patchops.operators.transforms import dct_matrix
+from patchops.solvers import cast, namespace
 
 # Takes a stack of noisy images with channels last, followed by any pilots of it; and their spectrum.
 OnStacks: TypeAlias = Callable[[list[Array], NoiseSpectrum | None], Array]
@@ -46,7 +48,7 @@ def _in_parts(
     denoise: OnStacks, stacks: list[Array], parts: list[tuple[Any, Any]], ndim: int
 ) -> Array:
     """Denoise each of `parts`, which are some rows of the stacks and the spectrum that they share."""
-    result = np.empty(stacks[0].shape, stacks[0].dtype)
+    result = namespace(stacks[0]).empty_like(stacks[0])
     for rows, spectrum in parts:
         result[rows] = _over_axes(denoise, [stack[rows] for stack in stacks], spectrum, ndim)
     return result
@@ -58,12 +60,12 @@ def _over_axes(
     """Average over the ways of slicing. A slice much thinner than it is long is not worth its time."""
     shape = stacks[0].shape[1:-1]
     if len(shape) == ndim:
-        return denoise([np.ascontiguousarray(stack) for stack in stacks], spectrum)
+        return denoise([floating(stack) for stack in stacks], spectrum)
     shortest = int(np.argmin(shape))
     thin = shape[shortest] < 2 * _RUN
     ways = [(shortest, 0), (shortest, _RUN // 2)] if thin else [(a, a) for a in range(len(shape))]
     results = (_across(denoise, stacks, spectrum, ndim, 1 + axis, shift) for axis, shift in ways)
-    return functools.reduce(np.add, results) / len(ways)
+    return functools.reduce(operator.add, results) / len(ways)
 
 
 def _across(
@@ -77,17 +79,17 @@ def _across(
     """Denoise the DCTs of runs of slices along `axis`, where neighbours add up and noise does not."""
     length = stacks[0].shape[axis]
     cuts = np.unique([0, *range(shift, length, _RUN), length])
-    runs = [(slice(a, b), dct_matrix((b - a,))) for a, b in itertools.pairwise(cuts)]
+    runs = [(slice(int(a), int(b)), dct_matrix((b - a,))) for a, b in itertools.pairwise(cuts)]
 
     def transformed(slices: Array, inverse: bool) -> Array:
-        out = np.empty(slices.shape, slices.dtype)
-        for rows, matrix in runs:
-            out[rows] = np.tensordot(
-                (matrix.T if inverse else matrix).astype(out.dtype), slices[rows], 1
-            )
-        return out
+        xp = namespace(slices)
+        parts = (
+            xp.tensordot(cast(M.T if inverse else M, slices), slices[rows], axes=1)
+            for rows, M in runs
+        )
+        return xp.concat(list(parts))
 
-    planes = [transformed(np.moveaxis(stack, axis, 0), False) for stack in stacks]
+    planes = [transformed(moved_axis(stack, axis, 0), False) for stack in stacks]
     parts: list[tuple[Any, Any]] = [(slice(None), None)]
     if spectrum is not None:  # Each of the DCT's atoms meets its own part of the noise.
         atoms = [tuple(atom) for _, matrix in runs for atom in matrix for _ in stacks[0]]
@@ -99,4 +101,4 @@ def _across(
             for atom in set(atoms)
         ]
     result = _in_parts(denoise, [p.reshape(-1, *p.shape[2:]) for p in planes], parts, ndim)
-    return np.moveaxis(transformed(result.reshape(planes[0].shape), True), 0, axis)
+    return moved_axis(transformed(result.reshape(planes[0].shape), True), 0, axis)

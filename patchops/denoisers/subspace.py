@@ -8,9 +8,10 @@ import numpy as np
 
 from patchops._runtime.checks import Array, whole_number
 from patchops.denoisers.adapters import as_denoiser
-from patchops.denoisers.base import Denoiser, DenoiserContext, run, whitened
+from patchops.denoisers.base import Denoiser, DenoiserContext, in_numpy, run, whitened
 from patchops.operators.channels import MANY_CHANNELS
 from patchops.operators.intensity import intensity_bounds
+from patchops.solvers import is_tensor
 
 # A pixel keeps what lies outside the subspace if that passes its noise by so many deviations.
 _RARE = 4.0
@@ -53,6 +54,8 @@ class SpectralSubspace(Denoiser):
         count = image.shape[-1]
         if count <= MANY_CHANNELS:
             return run(self._denoiser, image, sigma, context)
+        if is_tensor(image):
+            return in_numpy(self, image, sigma, context)
         if context.spectrum is not None:  # The subspace is found against white noise.
             return whitened(self, image, sigma, context)
         mean = image.reshape(-1, count).mean(0, dtype=np.float64)

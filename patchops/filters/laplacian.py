@@ -27,6 +27,7 @@ class LaplacianPrior(pyproximal.ProxOperator):
     """
 
     convex = quadratic = True
+    takes_tensors = False
 
     def __init__(self, F: SmoothingFilter) -> None:
         super().__init__(hasgrad=True)

@@ -9,9 +9,12 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from patchops._runtime import memory
-from patchops._runtime.checks import Array, channels_last, floating, number, one_of
+from patchops._runtime.arrays import gather, scatter_add
+from patchops._runtime.checks import Array, channels_last, floating, number, numeric, one_of
 from patchops.filters.affinity import AffinityKernel, diagonals, odd_side
 from patchops.filters.normalisation import Normalization, scalings, sweeps
+from patchops.operators.base import Operator
+from patchops.solvers import AnyArray, cast, placed
 
 Aggregation: TypeAlias = Literal["pixelwise", "patchwise"]
 Centre: TypeAlias = Literal["one", "max", "zero"] | float
@@ -20,10 +23,11 @@ Centre: TypeAlias = Literal["one", "max", "zero"] | float
 _LEAST_WEIGHT = 1e-15
 
 
-class SmoothingFilter(pylops.LinearOperator):
+class SmoothingFilter(Operator):
     """``F = diag(left) W diag(right)``, where W holds a kernel's affinities on a guide image.
 
-    W is never stored. With row normalisation, ``F @ y`` minimises ``Σ_ij W_ij (z_i - y_j)²``.
+    W is never stored, except on a GPU. With row normalisation, ``F @ y`` minimises
+    ``Σ_ij W_ij (z_i - y_j)²``.
 
     Parameters
     ----------
@@ -82,7 +86,8 @@ class SmoothingFilter(pylops.LinearOperator):
                 )
             odd_side(side)
         self.kernel, self._channel_axis = kernel, channel_axis
-        dtype, shape = floating(guide).dtype, np.shape(guide)
+        guide = numeric(guide, "guide")
+        dtype, shape = floating(guide).dtype, guide.shape
         super().__init__(dtype=dtype, dims=shape, dimsd=shape, name="F")
         pixels = channels_last(guide, channel_axis, "guide")
         planes = np.array(np.moveaxis(pixels, -1, 0), np.result_type(pixels, dtype), order="C")
@@ -90,6 +95,7 @@ class SmoothingFilter(pylops.LinearOperator):
         # The row sums, and the largest weights for "max", wait for the first product, in which
         # they cost one more plane instead of a pass over all the weights.
         self._row_sums: Array | None = None
+        self._entries: dict[str, list[AnyArray]] = {}
         self._diagonal: Array | float | None = None if centre == "max" else least_centre(centre)
         self._right = ones = np.ones((1, *planes.shape[1:]), dtype)
         if count != 0:
@@ -149,6 +155,16 @@ class SmoothingFilter(pylops.LinearOperator):
             return self._rmatvec(x.real) + 1j * self._rmatvec(x.imag)
         sums = self._weighted(np.divide(self._planes(x), self._totals(), dtype=x.dtype))
         return self._flat(np.multiply(sums, self._right, out=sums))
+
+    def _on_device(self, rows: AnyArray, adjoint: bool) -> AnyArray:
+        if (device := str(rows.device)) not in self._entries:
+            F = self.tosparse().tocoo()
+            self._entries[device] = [
+                placed(a, rows) for a in (*np.array(F.coords, np.int64), F.data)
+            ]
+        *ends, weights = self._entries[device]
+        sources, targets = ends if adjoint else ends[::-1]
+        return scatter_add(gather(rows, sources) * cast(weights, rows), targets, self.shape[0])
 
     def _totals(self) -> Array:
         """Return the row sums of ``W diag(right)``, whose inverse is `left`."""

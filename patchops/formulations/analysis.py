@@ -8,7 +8,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from patchops._runtime import memory, threads
-from patchops._runtime.checks import Array, finite, floating, number
+from patchops._runtime.checks import Array, finite, floating, scalar
 from patchops.denoisers.averaging import PatchAverage
 from patchops.formulations.criterion import (
     Criterion,
@@ -24,7 +24,17 @@ from patchops.formulations.weight import Weight
 from patchops.noise.model import NoiseModel
 from patchops.operators.extraction import PatchExtraction
 from patchops.priors.base import PatchPrior
-from patchops.solvers import ADMM, HQS, AcceleratedGradient, PrimalDual, SmoothFunction, Term
+from patchops.solvers import (
+    ADMM,
+    HQS,
+    AcceleratedGradient,
+    PrimalDual,
+    SmoothFunction,
+    Term,
+    copied,
+    detached,
+    is_tensor,
+)
 
 
 def analysis_map(
@@ -52,7 +62,8 @@ def analysis_map(
     ----------
     y : array_like or SmoothFunction
         The data, without its NaN and masked entries. float64 is solved in double precision, and the
-        rest in single. Or a smooth function of A x as the whole data term, with None as `sigma`.
+        rest in single. A tensor is solved on its device, with gradients. Or a smooth function of A x
+        as the whole data term, with None as `sigma`.
     sigma : float, array_like or NoiseModel
         The noise's standard deviation: one number, or one for each entry of `y`. A model must be
         white and even, and may be Rician or clipped.
@@ -114,7 +125,7 @@ def analysis_map(
     array([0.5, 0.5, 0.5, 0.5])
     """
     with threads.using(workers):
-        problem = problem_as_stated(y, sigma, operator, P, prior, x0, complex_image, noise)
+        problem = problem_as_stated(y, sigma, operator, P, prior, x0, complex_image, noise, weight)
         criterion = Criterion.of(problem, Term(prior, P), terms, solver, data_range)
         return criterion.solved(_solve, weight, x0)
 
@@ -134,7 +145,7 @@ def _solve(criterion: Criterion, x0: Any) -> Estimate:
         return plan.feasible(x).reshape(problem.shape)
 
     start = plan.start if x0 is None or not problem.is_linear else getattr(x0, "image", x0)
-    start, terms = resumed(x0, start, weight), [*penalties, *plan.terms]
+    start, terms = resumed(x0, problem.placed(start), weight), [*penalties, *plan.terms]
     result = plan.run(plan.f, terms, start, lambda state: replace(state, image=image_of(state.x)))
     image = image_of(result.x)
     patches = functools.partial(penalties[0]._split_variable, image.ravel())
@@ -172,10 +183,11 @@ def average_patches(
     >>> po.average_patches([2.0, 4.0, 6.0], 1.0, po.GaussianPrior(2, np.eye(2)), po.PatchExtraction(3, 2))
     array([1., 2., 3.])
     """
-    image = floating(finite(y, "y", allow_complex=True))
-    shape_of_parts(image, None, P, prior)
-    variance = number(weight, "weight") * number(sigma, "sigma", allow_zero=True) ** 2
+    values = floating(finite(detached(y), "y", allow_complex=True))
+    image = floating(y) if is_tensor(y) else values
+    shape_of_parts(values, None, P, prior)
+    variance = scalar(weight, "weight") * scalar(sigma, "sigma", allow_zero=True) ** 2
     if isinstance(prior, PatchPrior):
-        prior = for_data(prior, functools.cache(lambda: scale_of(image, data_range)), False)
+        prior = for_data(prior, functools.cache(lambda: scale_of(values, data_range)), False)
     with threads.using(workers):
-        return PatchAverage(prior, P).prox(image, variance) if variance else image.copy()
+        return PatchAverage(prior, P).prox(image, variance) if variance else copied(image)

@@ -26,9 +26,10 @@ from patchops.operators.nonlinear import ForwardModel
 from patchops.solvers import (
     Linear,
     SmoothFunction,
-    as_array,
     as_operator,
+    detached,
     is_foreign,
+    is_tensor,
     split_mask,
     squared_norm,
 )
@@ -53,10 +54,10 @@ def adapted(data: Any, operator: Any, shape: Shape | None) -> tuple[Any, Any]:
         if is_foreign(operator) and shape is None and not hasattr(operator, "ishape"):
             raise ValueError("The operator does not tell the image's shape; pass shape.")
         return data, as_operator(operator, shape=dims)
-    data = data if isinstance(data, np.ndarray) else as_array(data, "data")
+    given, data = data, np.asanyarray(detached(data))
     if not is_foreign(operator):
-        return data, operator
-    operator = as_operator(operator, data=data, shape=dims)
+        return data, Linear(operator).operator if is_tensor(operator) else operator
+    operator = as_operator(operator, data=given if is_tensor(given) else data, shape=dims)
     # A batch of one, or a single channel, is no axis of the image.
     unbatched = np.squeeze(data).shape == tuple(n for n in operator.dimsd if n > 1)
     return data.reshape(operator.dimsd) if unbatched else data, operator
@@ -157,14 +158,16 @@ def check_separable(sigma: Any, where: str) -> None:
 
 def checked_start(x0: Any, problem: Problem) -> Array:
     """Return a caller's first image with its channels last."""
-    start = finite(x0, "x0", allow_complex=np.iscomplexobj(problem.start))
+    start = finite(detached(x0), "x0", allow_complex=np.iscomplexobj(problem.start))
     if start.shape not in (problem.shape, (problem.start.size,)):
         raise ValueError(f"x0 has shape {start.shape}, but the image has shape {problem.shape}.")
     return problem.image(start.astype(np.result_type(problem.start, np.float64)))
 
 
-def without_mask(data: Any, operator: Any, sigma: Any, size: int) -> tuple[Any, Any, Any]:
-    """Move a mask from a linear operator to the data, so that the rest keeps its fast steps.
+def without_mask(
+    data: Any, operator: Any, sigma: Any, size: int, moves: bool = True
+) -> tuple[Any, Any, Any]:
+    """Move a mask from a linear operator to the data, so that the rest keeps its fast steps, if it `moves`.
 
     Either way, a row of the operator that is zero measures nothing, whatever the data holds there.
     """
@@ -178,7 +181,7 @@ def without_mask(data: Any, operator: Any, sigma: Any, size: int) -> tuple[Any, 
     fixed = modelled or np.shape(sigma) not in ((), y.shape)
     if y.size == math.prod(shape) and (fixed or y.ndim > 1):
         shape = y.shape
-    if (fixed and shape != y.shape) or (mask is None and y.ndim > 1):
+    if not moves or (fixed and shape != y.shape) or (mask is None and y.ndim > 1):
         return y, operator, sigma
 
     def unmasked(values: Array) -> Array:
@@ -194,7 +197,7 @@ def _remembering(model: ForwardModel, size: int) -> ForwardModel:
 
     def forward(x: Array) -> Array:
         if not last or not np.array_equal(x, last[0]):
-            predicted = as_array(model.forward(x.copy()), "The forward model's result")
+            predicted = np.asarray(detached(model.forward(x.copy())))
             if predicted.size != size:
                 raise ValueError(
                     f"The forward model gives {predicted.size} measurements, but the data has {size}."
@@ -203,7 +206,7 @@ def _remembering(model: ForwardModel, size: int) -> ForwardModel:
         return last[1]
 
     def adjoint(x: Array, residual: Array) -> Array:
-        return as_array(model.adjoint(x, residual), "The result of the forward model's adjoint")
+        return np.asarray(detached(model.adjoint(x, residual)))
 
     return ForwardModel(forward, adjoint, model.shape)
 

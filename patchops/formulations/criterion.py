@@ -25,12 +25,13 @@ from patchops.formulations.plan import check_solver, default_solver, rough_image
 from patchops.formulations.problem import LEAST_NOISE, Problem
 from patchops.formulations.risk import inverse_risk
 from patchops.formulations.scale import Scale
+from patchops.formulations.tensors import Tensors
 from patchops.formulations.weight import checked_weight, is_sought, settled
 from patchops.operators.extraction import PatchExtraction
 from patchops.operators.synthesis import PatchSynthesis
 from patchops.priors.base import ByParts, PatchPrior, check_fit, for_range
 from patchops.priors.foreign import on_patches
-from patchops.solvers import Linear, Term, declares
+from patchops.solvers import Linear, Term, declares, detached, plain, unrecorded
 
 # While a weight is sought, a convex solve may stop at this duality gap.
 _SEARCH_GAP = 3e-3
@@ -56,7 +57,7 @@ class Criterion:
     ) -> Self:
         """Check the arguments of these names. A solver of None is left only for the rising schedule."""
         check_solver(solver)
-        penalties = checked_terms([first, *listed(terms)], problem.shape)
+        penalties = checked_terms([first, *listed(terms)], problem)
         scale = functools.cache(
             lambda: scale_of(rough_image(problem).reshape(problem.shape), data_range)
         )
@@ -83,12 +84,17 @@ class Criterion:
                     replace(self._at(weight), problem=other, solver=quick), latest.get(key, x0)
                 )
                 latest.update({key: found} if by_gap else {})
-                return other.image(found.image)
+                return other.image(detached(found.image))
 
-            weight = settled(weight, lambda: inverse_risk(self.problem.with_gain(), image))
+            trials = self.problem.unchanging()
+            weight = settled(weight, lambda: inverse_risk(trials.with_gain(), unrecorded(image)))
             own = self.problem.likelihood
             x0 = latest.get(own.values.tobytes() + np.ravel(own.known).tobytes(), x0)
-        return solve(self._at(weight), x0)
+        found, tensors = solve(self._at(weight), x0), self.problem.tensors
+        if tensors is None or (self.problem.is_linear and self.problem.likelihood.is_quadratic):
+            return found
+        why = "y and sigma have one only under a linear operator and Gaussian noise"
+        return replace(found, image=tensors.refusing(found.image, why))
 
     def _at(self, weight: float) -> Self:
         first, *others = self.penalties
@@ -97,7 +103,10 @@ class Criterion:
         )
 
     def _value_of_zero(self) -> float:
-        data, zero = self.problem.likelihood, np.zeros_like(self.problem.start).ravel()
+        data, zero = (
+            self.problem.likelihood,
+            self.problem.placed(np.zeros_like(self.problem.start).ravel()),
+        )
         return sum(term(zero) for term in self.penalties) if data.convex else math.nan
 
 
@@ -128,9 +137,17 @@ def problem_as_stated(
     x0: Any,
     complex_image: bool,
     noise: NoiseKind,
+    weight: Any,
 ) -> Problem:
     """Return a formulation's problem, in the caller's units. Unless it is linear, it has its start."""
     x0 = x0.image if isinstance(x0, Estimate) else x0
+    problem = _in_numpy(y, plain(sigma), operator, P, prior, detached(x0), complex_image, noise)
+    return replace(problem, tensors=Tensors.of(y, sigma, weight, x0))
+
+
+def _in_numpy(
+    y: Any, sigma: Any, operator: Any, P: Any, prior: Any, x0: Any, complex_image: bool, noise: Any
+) -> Problem:
     y, operator = adapted(y, operator, getattr(P, "dims", None) or getattr(prior, "shape", None))
     if is_smooth(y, operator):
         shape = getattr(P, "dims", None) or getattr(prior, "shape", None)
@@ -178,13 +195,15 @@ def listed(terms: Sequence[Term]) -> list[Term]:
     return list(terms)
 
 
-def checked_terms(terms: Sequence[Term], shape: tuple[int, ...]) -> list[Term]:
-    """Return the terms, made ready for an image of this shape."""
-    ready = []
+def checked_terms(terms: Sequence[Term], problem: Problem) -> list[Term]:
+    """Return the terms, made ready for the problem's image."""
+    ready, shape = [], problem.shape
     for term in terms:
         function = on_patches(term.function, term.operator)
         ready.append(
-            (term if function is term.function else remade(term, function))._for_shape(shape)
+            (term if function is term.function else remade(term, function))._for_shape(
+                shape, problem.placed(np.empty(0))
+            )
         )
     _check_penalties(ready, shape)
     return ready

@@ -5,10 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-import numpy as np
-
 from patchops._runtime.checks import Array
-from patchops.solvers import History, Result, Status
+from patchops.solvers import History, Result, Status, copied, plain
 
 
 @dataclass(frozen=True)
@@ -17,8 +15,8 @@ class Estimate:
 
     Attributes
     ----------
-    image : ndarray
-        The estimate x̂.
+    image : ndarray or tensor
+        The estimate x̂. It is a tensor if the data is, or if sigma or the weight wants a gradient.
     status : Status
         Why the solver stopped; ``status.advice`` says what to try next.
     history : History
@@ -49,7 +47,7 @@ class Estimate:
     @classmethod
     def _of(cls, result: Result, image: Array, patches: Callable[[], Array], weight: float) -> Self:
         found = result.gap, result.method, result.multipliers
-        return cls(image, result.status, result.history, patches, weight, *found)
+        return cls(image, result.status, result.history, patches, plain(weight), *found)
 
     @functools.cached_property
     def patches(self) -> Array:
@@ -57,8 +55,8 @@ class Estimate:
         return self._patches()
 
     def __reduce__(self) -> Any:  # A caller's P need not pickle.
-        plain = replace(self, _patches=functools.partial(np.asarray, self.patches))
-        return type(self), tuple(vars(plain).values())
+        whole = replace(self, _patches=functools.partial(copied, self.patches))
+        return type(self), tuple(vars(whole).values())
 
 
 def resumed(earlier: Any, x: Array | None, weight: float) -> Any:
@@ -69,5 +67,5 @@ def resumed(earlier: Any, x: Array | None, weight: float) -> Any:
     if multipliers and not earlier.method.startswith(
         "ProximalMultipliers"
     ):  # The prior's subgradient.
-        multipliers[0] = weight / earlier.weight * multipliers[0]
+        multipliers[0] = plain(weight) / earlier.weight * multipliers[0]
     return Result(x, earlier.status, earlier.history, multipliers=multipliers)

@@ -42,6 +42,7 @@ class Likelihood:
     least: float = 0.0
     bright: float = math.inf
     slack: float = 0.0
+    takes_tensors = False
 
     def __call__(self, predicted: Array) -> float:
         """Return the value at the nearest possible prediction, which iterates reach only in the limit."""

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import pyproximal
 
 from patchops._runtime.checks import Array
@@ -17,6 +16,7 @@ from patchops.solvers import (
     ADMM,
     HQS,
     AcceleratedGradient,
+    AnyArray,
     Iterate,
     LeastSquares,
     ProximalMultipliers,
@@ -24,12 +24,14 @@ from patchops.solvers import (
     Result,
     Status,
     Term,
+    cast,
     coupling,
     declares,
     gram,
+    is_tracked,
+    plain,
     squared_norm,
     typical_eigenvalue,
-    with_precision,
 )
 
 # The schedule's level falls from the image's own deviation to this share of the noise's.
@@ -67,13 +69,13 @@ class Plan:
                 before_last.append(state.x)
 
         result = replace(solver, callback=keep).solve(f, terms, x0=x0)
-        if before_last and squared_norm(result.x - before_last[0]) <= self.still**2 * result.x.size:
+        if before_last and squared_norm(result.x - before_last[0]) <= self.still**2 * len(result.x):
             return replace(result, status=Status.SETTLED)
         return result
 
     def feasible(self, image: Array) -> Array:
         """Return `image` within the data term's bound, which iterates meet only in the limit."""
-        return image if self.lowest is None else np.maximum(image, self.lowest)
+        return image if self.lowest is None else image.clip(self.lowest)
 
 
 def check_solver(solver: Any) -> None:
@@ -97,6 +99,18 @@ def rough_image(problem: Problem) -> Array:
         problem = problem.with_gain()
         problem = initialised(problem, sampling_grid(problem))
     return problem.operand(problem.start)
+
+
+def _start(problem: Problem, f: Any, rough: Array | None = None) -> AnyArray:
+    """Return `rough_image` for the solver. Where that is the data, it has the data's gradient."""
+    if problem.tensors and problem.operator is None and problem.likelihood.known is True:
+        return problem.lifted(f).data
+    return problem.placed(rough_image(problem) if rough is None else rough)
+
+
+def falling(first: Any, last: Any, count: int) -> list[Any]:
+    """Return a geometric sequence, whose ends may be tensors."""
+    return [first * (last / first) ** (k / max(count - 1, 1)) for k in range(count)]
 
 
 def default_solver(problem: Problem, penalties: Sequence[Term], synthesis: bool) -> Any:
@@ -138,11 +152,11 @@ def make_plan(
     if not split and solver is not None:
         convex = all(declares(term.function, "convex") for term in penalties)
         local = not problem.is_linear or (isinstance(solver, AcceleratedGradient) and not convex)
-        return Plan(f, [], solver, rough_image(problem) if local else None)
+        return Plan(problem.lifted(f), [], solver, _start(problem, f) if local else None)
 
     start, still = rough_image(problem), None
     if problem.is_linear:
-        start = with_precision(start, f.data)
+        start = cast(start, f.data)
         curvature = typical_eigenvalue(lambda v: gram(f.weight, f._linear, v), start) or 1.0
     else:
         curvature = f._curvature(start) or 1.0
@@ -154,11 +168,15 @@ def make_plan(
     overlap = typical_eigenvalue(lambda v: coupling(counted, v), start) or 1.0
     matched, noise = curvature * (overlap if frame else 1 / overlap), curvature**-0.5
     if solver is None:
-        first = max(float(np.std(start)), noise)
-        levels = np.geomspace(first, _LAST_LEVEL * noise, _STEPS)
-        solver, still = ADMM(rho=matched * (noise / levels) ** 2, tol=0), _STILL * first
+        image, level = _start(problem, f, start), noise * problem.noise_factor
+        spread = (abs(image - image.mean()) ** 2).mean() ** 0.5
+        first = max(spread if is_tracked(spread) else float(spread), level)
+        rho = [
+            matched * (noise / each) ** 2 for each in falling(first, _LAST_LEVEL * level, _STEPS)
+        ]
+        solver, still = ADMM(rho=rho, tol=0), _STILL * plain(first)
     if not split:
-        return Plan(f, [], solver, start, still=still)
+        return Plan(problem.lifted(f), [], solver, _start(problem, f, start), still=still)
 
     # The likelihood is split off like a prior, with a penalty near its typical curvature.
     if isinstance(solver, ADMM | HQS) and solver.rho is None:
@@ -168,5 +186,6 @@ def make_plan(
     terms = [Term(data, f.operator, penalty=share / data.level**2)]
     if lowest > -math.inf and f.operator is not None:
         terms.append(Term(pyproximal.Box(lowest), penalty=share * curvature / 10))
-    nothing = LeastSquares(np.zeros_like(start), weight=0.0, real=f.real)
+    start = problem.placed(start)
+    nothing = LeastSquares(0 * start, weight=0.0, real=f.real)
     return Plan(nothing, terms, solver, start, lowest if lowest > -math.inf else None, still)

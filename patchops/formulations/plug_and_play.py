@@ -14,7 +14,22 @@ from patchops.denoisers.base import Denoiser, DenoiserContext, run
 from patchops.formulations.plan import with_view
 from patchops.formulations.problem import Problem
 from patchops.formulations.x_steps import x_step
-from patchops.solvers import ADMM, HQS, Iterate, Linear, Result, Status, Term, norm
+from patchops.solvers import (
+    ADMM,
+    HQS,
+    AnyArray,
+    Iterate,
+    Linear,
+    Result,
+    Status,
+    Term,
+    cast,
+    is_complex,
+    is_tensor,
+    norm,
+    placed,
+    prox_of,
+)
 
 # Past its planned steps, a level falls by the first factor a step while the denoiser removes less than the
 # share _SPARSE of it, and else by the second.
@@ -28,8 +43,8 @@ class Schedule:
     They go on falling as far as `least`, the more slowly the better the prior explains the iterate.
     """
 
-    levels: list[float]
-    least: float
+    levels: list[Any]
+    least: Any
     strength: float
     relaxation: float
     effort: int
@@ -55,10 +70,11 @@ def solve_plug_and_play(
     solver: Any = None,
     terms: Sequence[Term] = (),
     multipliers: Result | None = None,
+    start: AnyArray = None,
 ) -> Result:
-    """Solve in unit scale, from the problem's start. A caller's `solver` and `terms` are in their units.
+    """Solve in unit scale, from `start` or the problem's.
 
-    The schedule fills in what that solver leaves open.
+    A caller's `solver` and `terms` are in their units. The schedule fills in what that solver leaves open.
     """
     span, last = float(problem.scale.span), itertools.repeat(schedule.denoisers[-1])
     prox = DenoisingProx(problem, itertools.chain(schedule.denoisers, last))
@@ -78,18 +94,24 @@ def solve_plug_and_play(
         solver = replace(solver, rho=schedule, callback=follow, tol=solver.tol or 0)
         if isinstance(solver, ADMM):
             solver = replace(solver, relaxation=solver.relaxation or schedule.relaxation)
-        weight *= schedule.strength
+        weight = weight * schedule.strength
     elif splits:
         rho = solver.rho
-        solver = replace(
-            solver, rho=(lambda k: span**2 * rho(k)) if callable(rho) else span**2 * np.array(rho)
-        )
-    x0: Any = problem.operand(problem.start)
+        solver = replace(solver, rho=_scaled(rho, span**2))
+    x0: Any = problem.operand(problem.placed(problem.start) if start is None else start)
     x0 = x0 if multipliers is None else replace(multipliers, x=x0)
     terms = [Term(prox, weight=weight), *(_in_unit_scale(problem, term) for term in terms)]
-    result = replace(solver, track_objective=False).solve(problem.data_term(), terms, x0=x0)
+    result = replace(solver, track_objective=False).solve(
+        problem.lifted(problem.data_term()), terms, x0=x0
+    )
     result.history.rho[:] = [rho / span**2 for rho in result.history.rho]
     return replace(result, status=Status.SCHEDULE_ENDED) if any(ended) else result
+
+
+def _scaled(rho: Any, factor: float) -> Any:
+    if callable(rho):
+        return lambda k: factor * rho(k)
+    return [factor * each for each in rho] if isinstance(rho, Sequence) else factor * rho
 
 
 def _in_callers_units(problem: Problem, state: Iterate) -> Iterate:
@@ -98,7 +120,9 @@ def _in_callers_units(problem: Problem, state: Iterate) -> Iterate:
 
 
 def _in_unit_scale(problem: Problem, term: Term) -> Term:
-    offset = Linear(term.operator).forward(np.full(problem.start.size, problem.scale.centre))
+    offset = Linear(term.operator).forward(
+        problem.placed(np.full(problem.start.size, problem.scale.centre))
+    )
     function = _Rescaled(term.function, offset, problem.scale.span)
     return Term(function, term.operator, weight=term.weight, penalty=term.penalty)
 
@@ -112,8 +136,8 @@ class _Rescaled:
     scale: float
 
     def prox(self, z: Array, tau: float) -> Array:
-        found = self.function.prox(self.offset + self.scale * z, self.scale**2 * tau)
-        return (np.ravel(found) - self.offset) / self.scale
+        found = prox_of(self.function, self.offset + self.scale * z, self.scale**2 * tau)
+        return (placed(found, z).ravel() - self.offset) / self.scale
 
 
 class DenoisingProx:
@@ -133,10 +157,13 @@ class DenoisingProx:
     def prox(self, x: Array, tau: float) -> Array:
         """Denoise an iterate."""
         problem, denoiser, parts = self._problem, next(self._denoisers), []
-        for part in (x.real, x.imag) if np.iscomplexobj(x) else (x,):
-            image = np.ascontiguousarray(problem.image(part), np.float32)
-            denoised = run(denoiser, image, math.sqrt(tau), self._context)
-            parts.append(problem.operand(denoised.clip(*problem.bounds)))
+        for part in (x.real, x.imag) if is_complex(x) else (x,):
+            image = problem.image(part)
+            image = image if is_tensor(x) else np.ascontiguousarray(image, np.float32)
+            denoised = run(denoiser, image, tau**0.5, self._context)
+            parts.append(
+                problem.operand(denoised.clip(*(cast(limit, image) for limit in problem.bounds)))
+            )
         result = parts[0] + 1j * parts[1] if len(parts) > 1 else parts[0]
-        self.removed = norm(x - result) / math.sqrt(x.size * len(parts))
+        self.removed = norm(x - result) / math.sqrt(len(x) * len(parts))
         return result

@@ -9,8 +9,17 @@ import numpy as np
 from patchops._runtime.checks import Array, caller_axes, method_axes
 from patchops.formulations.likelihood import Likelihood
 from patchops.formulations.scale import Scale
+from patchops.formulations.tensors import Tensors
 from patchops.operators.nonlinear import ForwardModel
-from patchops.solvers import LeastSquares, Linear, SmoothFunction, Unsplit, squared_norm
+from patchops.solvers import (
+    LeastSquares,
+    Linear,
+    SmoothFunction,
+    Unsplit,
+    cast,
+    constant,
+    squared_norm,
+)
 
 # Noiseless data still gets this level, which keeps the x-step well conditioned.
 LEAST_NOISE = 1e-3
@@ -26,7 +35,7 @@ class Problem:
     A is linear, None for the identity, or a `ForwardModel` of the caller's values. `start` has its
     channels last; A expects them on `operator_axis`, and the caller's prior on `channel_axis`. `limits`
     bound the image, in the caller's units. `gain` is a large singular value of A, or of its Jacobian.
-    Values of u past ±`bulk` are highlights.
+    Values of u past ±`bulk` are highlights. All of this is in NumPy; with `tensors`, the solve is not.
     """
 
     likelihood: Likelihood
@@ -39,6 +48,7 @@ class Problem:
     scale: Scale = _UNSCALED
     gain: float = 1.0
     bulk: float = math.inf
+    tensors: Tensors | None = None
 
     @property
     def is_linear(self) -> bool:
@@ -99,8 +109,37 @@ class Problem:
 
         f = SmoothFunction(value, gradient)
         # The likelihood works in double precision, and would hide a model that does not.
-        f._noted(self.operator.forward(self._callers(self.operand(self.start))), "The prediction")
+        f._noted(self.operator.forward(self._callers(self.operand(self.start))))
         return f
+
+    def lifted(self, f: Unsplit) -> Any:
+        """Return the `data_term` f for the solver: on the caller's tensors, with their gradients."""
+        tensors, data = self.tensors, self.likelihood
+        if tensors is None or not isinstance(f, LeastSquares):
+            return f
+        origin, centre = (
+            cast(data.origin, tensors.like),
+            np.broadcast_to(self.scale.centres, self.start.shape),
+        )
+        if centre.any():  # A's response to mid-grey was taken off the data, and A may be learned.
+            response = Linear(self.operator).forward(self.placed(self.operand(centre)))
+            origin = origin + (response - constant(response)).reshape(data.values.shape)
+        weight = cast(f.weight, tensors.like) / _flat(tensors.noise_factor(data)) ** 2
+        return LeastSquares(tensors.values(data, origin), self.operator, weight=weight, real=f.real)
+
+    def placed(self, x: Any) -> Any:
+        """Return an array as the solver needs it."""
+        return x if self.tensors is None or x is None else cast(x, self.tensors.like)
+
+    @property
+    def noise_factor(self) -> Any:
+        """1, with the gradient of a level that is proportional to sigma."""
+        factor: Any = self.tensors.noise_factor(self.likelihood) if self.tensors else 1.0
+        return factor.mean() if np.ndim(factor) else factor
+
+    def unchanging(self) -> Self:
+        """Return the problem with its likelihood's own values, for trials that want no gradient."""
+        return replace(self, tensors=self.tensors and Tensors(self.tensors.like))
 
     def with_gain(self) -> Self:
         """Return the problem with its `gain` measured: by two power steps, or at the start."""
@@ -155,3 +194,7 @@ def _along(values: Array, data: Likelihood) -> Any:
     if values.size == 1:
         return values[0]
     return caller_axes(values.reshape(*[1] * (data.values.ndim - 1), -1), data.axis)
+
+
+def _flat(values: Any) -> Any:
+    return values.ravel() if np.ndim(values) else values

@@ -12,7 +12,7 @@ from patchops.formulations.initialisation import first_image
 from patchops.formulations.problem import Problem
 from patchops.formulations.sampling_grid import sampling_grid
 from patchops.formulations.weight import PROBE_SEED, Risk, stein_risk
-from patchops.solvers import Linear, conjugate_gradients, with_precision
+from patchops.solvers import Linear, cast, conjugate_gradients
 
 # Maps a problem and a weight to an image, shaped like the start.
 Solve: TypeAlias = Callable[[Problem, float], Array]
@@ -59,7 +59,7 @@ def _predicted(problem: Problem, solve: Solve, weights: Array) -> Risk:
         return conjugate_gradients(cogram, lambda v: v, rhs, 0 * rhs, 1e-4, 300)
 
     def predict(values: Array, weight: float) -> Array:
-        other = problem.with_data(values=with_precision(values, y).reshape(data.values.shape))
+        other = problem.with_data(values=cast(values, y).reshape(data.values.shape))
         return problem.measured(solve(other, weight)).ravel()
 
     return stein_risk(predict, y, probe, metric)

@@ -8,6 +8,7 @@ import numpy as np
 from patchops._runtime.checks import Array, number
 from patchops.noise.model import NoiseModel
 from patchops.operators.intensity import intensity_bounds
+from patchops.solvers import cast, is_tensor
 
 # Values further than this many ranges from mid-grey would swamp float32 sums. Denoisers see them
 # clipped, and the excess is added back.
@@ -80,17 +81,23 @@ class Scale:
 
     def to_unit(self, values: Any, limit: float = _OUTLIER) -> Array:
         """Return values with channels last as a method sees them."""
+        if is_tensor(values):
+            return ((values - cast(self.centres, values)) / cast(self.spans, values)).clip(
+                -limit, limit
+            )
         unit = np.subtract(values, self.centres, dtype=np.float64, order="C")
         unit /= self.spans
         return unit.clip(-limit, limit, out=unit).astype(np.float32)
 
     def from_unit(self, unit: Array) -> Array:
-        """Undo `to_unit`, in double precision."""
+        """Undo `to_unit`: in double precision, unless it is a tensor."""
+        if is_tensor(unit):
+            return unit * cast(self.spans, unit) + cast(self.centres, unit)
         return unit * self.spans + self.centres
 
     def is_clipped(self, unit: Array) -> Array:
         """Tell which values `to_unit` has clipped."""
-        return np.abs(unit) >= _OUTLIER
+        return abs(unit) >= _OUTLIER
 
 
 def noise_level(noise: Any, intensity: float) -> float:

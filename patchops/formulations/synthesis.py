@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from patchops._runtime import memory, threads
 from patchops._runtime.checks import Array, RestorationWarning, Seed, finite
@@ -28,6 +27,7 @@ from patchops.solvers import (
     ADMM,
     HQS,
     AcceleratedGradient,
+    Functions,
     Iterate,
     LeastSquares,
     Linear,
@@ -38,6 +38,10 @@ from patchops.solvers import (
     Status,
     Term,
     automatic_step,
+    detached,
+    eps_of,
+    on_host,
+    size_of,
 )
 
 # Arrays as large as P x that either solver holds at its peak.
@@ -109,7 +113,7 @@ def synthesis_map(
     Q = P if isinstance(P, PatchSynthesis) else None
     P = Q._extraction if Q else P
     with threads.using(workers):
-        problem = problem_as_stated(y, sigma, operator, P, prior, x0, complex_image, noise)
+        problem = problem_as_stated(y, sigma, operator, P, prior, x0, complex_image, noise, weight)
         criterion = Criterion.of(problem, Term(prior, P), terms, solver, data_range, synthesis=True)
         result = criterion.solved(functools.partial(_solve, Q), weight, x0)
     # Unlike analysis, synthesis can be far from its optimum when the steps run out.
@@ -136,13 +140,14 @@ def _solve(Q: Any, criterion: Criterion, earlier: Any) -> Estimate:
         memory.require(size, "Synthesis", remedy)
     plan = make_plan(problem, criterion.penalties, criterion.solver, frame=not on_patches)
     f, terms, solver = plan.f, [*terms, *plan.terms], plan.solver
-    Q = Q or (PatchSynthesis(P) if on_patches else aslinearoperator(Linear(P).operator).H)
+    Q = Q or (PatchSynthesis(P) if on_patches else _adjoint_of(Linear(P)))
+    host = getattr(f, "_host", f)
     even = on_patches and Q._weights is None
     if even and isinstance(solver, ADMM | HQS):
-        plain = isinstance(f, LeastSquares) and f.operator is None and not terms
-        if not (plain and solver.step is None):
+        alone = isinstance(f, LeastSquares) and f.operator is None and not terms
+        if not (alone and solver.step is None):
             step = _ImageStep(
-                f, [Term(prior, P), *map(copy.copy, terms)], Q, solver.step or automatic_step
+                host, [Term(prior, P), *map(copy.copy, terms)], Q, solver.step or automatic_step
             )
             plan = dataclasses.replace(plan, solver=dataclasses.replace(solver, step=step))
 
@@ -150,9 +155,9 @@ def _solve(Q: Any, criterion: Criterion, earlier: Any) -> Estimate:
     balanced = None
     if even and isinstance(solver, ProximalMultipliers) and _ignores_means(prior, P, problem):
         balanced = BalancedSynthesis.of(P)
-        if balanced is not None and (f.operator is not None or np.ndim(f.weight)):
-            balanced.balance_under(f)
-        z0 = z0 if balanced is None or z0 is None else balanced.patches(z0, 1)
+        if balanced is not None and (f.operator is not None or np.ndim(host.weight)):
+            balanced.balance_under(host)
+        z0 = z0 if balanced is None or z0 is None else on_host(balanced.patches, z0, 1)
     B = Q if balanced is None else balanced
     if isinstance(f, LeastSquares):
         f = LeastSquares(f.data, _after(f.operator, B), weight=f.weight, real=f.real)
@@ -160,7 +165,9 @@ def _solve(Q: Any, criterion: Criterion, earlier: Any) -> Estimate:
         f = f._after(B)
 
     def patches(z: Array) -> Array:
-        return (z if balanced is None else balanced.patches(z)).reshape(getattr(P, "dimsd", -1))
+        why = "the free means of these patches are ill-determined; take the image's"
+        z = z if balanced is None else on_host(balanced.patches, z, why=why)
+        return z.reshape(getattr(P, "dimsd", -1))
 
     def image(z: Array) -> Array:
         x = plan.feasible(Linear(B).forward(z)).reshape(problem.shape)
@@ -178,16 +185,19 @@ def _solve(Q: Any, criterion: Criterion, earlier: Any) -> Estimate:
 def _first_patches(x0: Any, plan: Plan, problem: Problem, P: Any) -> Array | None:
     """Return the flat patches of a caller's image, patches or `Estimate`; or else of the plan's start."""
     if isinstance(x0, Estimate):
-        x0 = x0.patches if x0.patches.size == P.shape[0] else x0.image
+        x0 = x0.patches if size_of(x0.patches) == P.shape[0] else x0.image
     if x0 is None or not problem.is_linear:
         x0 = plan.f.data if plan.start is None and problem.operator is None else plan.start
     if x0 is None:
         return None
-    least = plan.f.data.real if isinstance(plan.f, LeastSquares) else np.float64
     are_patches = np.shape(x0) == getattr(P, "dimsd", None) != problem.shape
-    x0 = finite(x0, "x0", allow_complex=True).astype(np.result_type(x0, least)).ravel()
+    values = finite(detached(x0), "x0", allow_complex=True)
+    if problem.tensors is None:
+        least = plan.f.data.real if isinstance(plan.f, LeastSquares) else np.float64
+        x0 = values.astype(np.result_type(values, least))
+    x0 = problem.placed(x0).ravel()
     x0 = x0 if np.iscomplexobj(problem.start) else x0.real
-    return Linear(P).forward(x0) if x0.size == P.shape[1] and not are_patches else x0
+    return Linear(P).forward(x0) if len(x0) == P.shape[1] and not are_patches else x0
 
 
 def _ignores_means(prior: Any, P: PatchExtraction, problem: Problem) -> bool:
@@ -195,14 +205,21 @@ def _ignores_means(prior: Any, P: PatchExtraction, problem: Problem) -> bool:
     rng, level = np.random.default_rng(0), problem.likelihood.level
     count = P.n_patches if prior.n_rows or not prior.separable else 16
     patches, shifts = (
-        (level * rng.standard_normal((count, n))).astype(problem.start.dtype)
+        problem.placed((level * rng.standard_normal((count, n))).astype(problem.start.dtype))
         for n in (P.patch_size, 1)
     )
+    rounding = max(1e-7, 100 * eps_of(patches)) * level
     return all(
-        np.allclose(
-            prior.prox(patches + shifts, tau) - shifts, prior.prox(patches, tau), 0, 1e-7 * level
-        )
+        abs(prior.prox(patches + shifts, tau) - shifts - prior.prox(patches, tau)).max() <= rounding
         for tau in (level**2, 1e6 * level**2)
+    )
+
+
+def _adjoint_of(F: Linear) -> Functions:
+    return Functions(
+        F.adjoint,
+        F.forward,
+        np.broadcast_to(np.zeros((), F.operator.dtype), F.operator.shape[::-1]),
     )
 
 
@@ -211,11 +228,10 @@ def _after(outer: Any, Q: Any) -> Any:
     if outer is None:
         return Q
     first, second = Linear(Q), Linear(outer)
-    product = LinearOperator(
-        (second.operator.shape[0], Q.shape[1]),
+    product = Functions(
         lambda z: second.forward(first.forward(z)),
         lambda y: first.adjoint(second.adjoint(y)),
-        dtype=Q.dtype,
+        np.broadcast_to(np.zeros((), Q.dtype), (second.operator.shape[0], Q.shape[1])),
     )
     product.dimsd = getattr(outer, "dimsd", ())
     return product

@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from patchops._runtime import threads
-from patchops._runtime.checks import Array, number
+from patchops._runtime.checks import Array, scalar
 
 Weight: TypeAlias = float | Literal["auto"]
 # Maps a weight to an estimate of the error that it leaves, up to a constant.
@@ -61,7 +61,7 @@ def checked_weight(weight: Any) -> Any:
     """Return a positive float, "auto" or `ONLY_CHOOSE`."""
     if isinstance(weight, str) and weight != "auto":
         raise ValueError(f'weight must be a number above zero, or "auto"; not {weight!r}.')
-    return weight if is_sought(weight) else number(weight, "weight")
+    return weight if is_sought(weight) else scalar(weight, "weight")
 
 
 def is_sought(weight: Any) -> bool:

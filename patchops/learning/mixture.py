@@ -2,16 +2,18 @@
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike, DTypeLike
 
 from patchops._runtime import threads
+from patchops._runtime.arrays import inverse
 from patchops._runtime.checks import Array, finite
 from patchops._runtime.simd import LANES
 from patchops.learning import _mixture_kernels as kernels
+from patchops.solvers import AnyArray, cast, namespace, placed
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,12 +65,22 @@ class Mixture:
     @functools.cached_property
     def spectra(self) -> tuple[Array, Array]:
         """Eigenvalues (k, r) and eigenvectors (k, d, r), on the subspace of the density."""
+        variances, axes = np.linalg.eigh(self.basis.T @ self.covariances @ self.basis)
+        return variances, self.basis @ axes
+
+    @functools.cached_property
+    def basis(self) -> Array:
+        """Orthonormal columns that span the subspace of the density."""
         size, channels = self.means.shape[1], self.centred_channels
-        basis = np.eye(size)
-        if channels:
-            basis = scipy.linalg.null_space(np.tile(np.eye(channels), size // channels))
-        variances, axes = np.linalg.eigh(basis.T @ self.covariances @ basis)
-        return variances, basis @ axes
+        constants = np.tile(np.eye(channels or 1), size // (channels or 1))
+        return scipy.linalg.null_space(constants) if channels else np.eye(size)
+
+    def precisions(self, covariances: AnyArray, variance: Any, like: AnyArray) -> tuple[Any, Any]:
+        """Return each ``(C + variance I)⁻¹`` on that subspace, and ``log det 2π (C + variance I)``."""
+        basis, xp = placed(self.basis, like), namespace(like)
+        total = basis.T @ cast(covariances, basis) @ basis + variance * (basis.T @ basis)
+        found = basis @ inverse(total) @ basis.T, xp.linalg.slogdet(2 * np.pi * total)[1]
+        return cast(found[0], like), cast(found[1], like)
 
     @functools.cached_property
     def _single_axes(self) -> Array:

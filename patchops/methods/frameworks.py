@@ -1,5 +1,6 @@
 """`denoise`, in the forms that deepinv's and SigPy's solvers take."""
 
+import functools
 import math
 from typing import Any
 
@@ -14,8 +15,8 @@ from patchops.solvers import as_array
 def for_deepinv(**options: Any) -> Any:
     """Return `denoise` as a ``deepinv.models.Denoiser``, for its PnP, RED and DPIR.
 
-    It takes tensors of shape (batch, channels, ...) with one sigma, or one for each image. The work
-    is on the CPU, and autograd cannot follow it.
+    It takes tensors of shape (batch, channels, ...) with one sigma, or one for each image. It keeps
+    their device, and passes gradients.
 
     Parameters
     ----------
@@ -26,19 +27,10 @@ def for_deepinv(**options: Any) -> Any:
     --------
     >>> prior = deepinv.optim.PnP(po.for_deepinv())  # doctest: +SKIP
     """
-    import deepinv
-    import torch
+    from patchops.methods._deepinv import Denoiser
 
-    class Denoiser(deepinv.models.Denoiser):
-        def forward(self, x: Any, sigma: Any, **_: Any) -> Any:
-            levels = as_array(torch.as_tensor(sigma).cpu(), "sigma").ravel()
-            if levels.size not in (1, len(x)):
-                raise ValueError(f"sigma must be one number, or {len(x)}: one for each image.")
-            images = zip(as_array(x.cpu(), "x"), np.resize(levels, len(x)), strict=True)
-            settings = {"data_range": 1, "channel_axis": 0} | options
-            return torch.from_numpy(np.stack([_iterate(*each, settings) for each in images])).to(x)
-
-    return Denoiser()
+    settings = {"data_range": 1, "channel_axis": 0} | options
+    return Denoiser(functools.partial(_iterate, options=settings), options.get("prior"))
 
 
 def for_sigpy(shape: Shape, sigma: float, **options: Any) -> Any:
@@ -75,4 +67,4 @@ def _iterate(image: Array, sigma: float, options: dict[str, Any]) -> Array:
     options = {"quality": "fast", **options}
     # A solver's level is no claim about the noise in its iterate.
     with ignoring(RestorationWarning):
-        return denoise(image, float(sigma), **options)
+        return denoise(image, sigma, **options)

@@ -20,6 +20,8 @@ _SIDES, _LEAST_CELLS, _SCREENED = {1: 256, 2: 16, 3: 8}, 16, 400
 _RATIO, _SHARE = 1.5, 0.08
 # Pictures have more power at middle frequencies than at high ones, and white noise has not.
 _FLAT = 1.6
+# Their fine detail is sparse too: its kurtosis lies far above the 3 of noise.
+_KURTOSIS = 4.0
 _MOST_STRATA = 4
 
 
@@ -32,9 +34,8 @@ def with_local_levels(pixels: Array, model: NoiseModel) -> NoiseModel | Array:
     step = math.ceil((math.prod(counts) / _SCREENED) ** (1 / len(counts)))
     floors, flat, means = _cells(pixels, model, side, step)
     ratios = np.log((floors + 1e-30) / (np.sqrt(model.variance(means).mean(-1)) + 1e-30))
-    if depends_on_signal(
-        model
-    ):  # What the intensity explains is an error of the model, not of place.
+    # What the intensity explains is an error of the model, not of place.
+    if depends_on_signal(model):
         for alike in np.array_split(np.argsort(means.mean(-1), axis=None), _MOST_STRATA):
             ratios.flat[alike] -= np.median(ratios.flat[alike])
     if (
@@ -42,16 +43,17 @@ def with_local_levels(pixels: Array, model: NoiseModel) -> NoiseModel | Array:
         < _SHARE
     ):
         return model
-    floors, _, means = _cells(pixels, model, side, 1)
+    floors, flat, means = _cells(pixels, model, side, 1)
     expected = np.sqrt(model.variance(means).mean(-1))
     floors = scipy.ndimage.median_filter(floors, 3).clip(1e-3 * floors.max())
     low, high = np.log(np.quantile(floors, [_SHARE / 2, 1 - _SHARE / 2]))
     count = int(np.clip((high - low) // math.log(_RATIO) + 1, 1, _MOST_STRATA))
     strata = np.digitize(np.log(floors), np.linspace(low, high, count + 1)[1:-1])
-    # A stratum that is too small to be read keeps what the model allows.
+    # A stratum that is too small to be read, or unlike noise, keeps what the model allows.
     levels = np.minimum(floors, expected)[..., None] * np.ones(pixels.shape[-1])
     for stratum in np.flatnonzero(np.bincount(strata.ravel()) >= _SHARE / 2 * strata.size):
-        inside = strata == stratum
+        if flat[inside := strata == stratum].mean() < 1 / 3:
+            continue
         shares = np.where(inside, floors / np.median(floors[inside]), np.nan)
         # Over their shares, the cells of a stratum have noise of one level.
         even = (pixels - pixels.mean()) / _enlarged(shares[..., None], pixels.shape, side)
@@ -75,13 +77,16 @@ def _cells(pixels: Array, model: NoiseModel, side: int, step: int) -> tuple[Arra
     cells = np.lib.stride_tricks.sliding_window_view(pixels, (side,) * ndim, tuple(range(ndim)))
     cells = cells[(slice(None, None, side * step),) * ndim].astype(float)
     axes = tuple(range(-ndim, 0))
-    powers = np.mean(scipy.fft.dctn(cells, axes=axes, norm="ortho") ** 2, ndim)
+    spectra = scipy.fft.dctn(cells, axes=axes, norm="ortho")
+    powers = np.mean(spectra**2, ndim)
     frequencies = np.indices((side,) * ndim).mean(0) / side
     middle, high = (
         np.sqrt(powers[..., (first <= frequencies) & (frequencies < last)].mean(-1))
         for first, last in ((0.25, 0.5), (0.55, 1))
     )
     flat = (middle < _FLAT * high) & (high < _FLAT * middle)
+    fine = scipy.fft.idctn(spectra * (frequencies >= 0.25), axes=axes, norm="ortho") ** 2
+    flat &= np.all((fine**2).mean(axes) < _KURTOSIS * fine.mean(axes) ** 2, -1)
     inside = (model.clip[0] < cells.min(axes)) & (cells.max(axes) < model.clip[1])
     return high, flat & inside.all(-1), cells.mean(axes)
 

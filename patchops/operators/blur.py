@@ -2,28 +2,40 @@
 
 import functools
 import itertools
+import math
 from typing import Any, Literal
 
 import numpy as np
-import pylops
 import scipy.fft
 from numpy.typing import ArrayLike, DTypeLike
 
+from patchops._runtime.arrays import fft_of, gather, scatter_add
 from patchops._runtime.checks import (
     Array,
     Shape,
     axis_index,
-    finite,
     floating,
     one_of,
+    parameter,
     per_axis,
     spatial_axes,
     whole_number,
 )
+from patchops.operators.base import Operator
 from patchops.operators.layout import PatchLayout
+from patchops.solvers import (
+    AnyArray,
+    cast,
+    detached,
+    first_tensor,
+    is_complex,
+    is_tensor,
+    namespace,
+    placed,
+)
 
 
-class Blur(pylops.LinearOperator):
+class Blur(Operator):
     """``A x = scipy.ndimage.convolve(x, kernel)[phase::factor]``, with ``phase = (factor - 1) // 2``.
 
     Parameters
@@ -31,7 +43,8 @@ class Blur(pylops.LinearOperator):
     shape : int or tuple of int
         The sharp image's shape, with its channel axis if it has one.
     kernel : array_like
-        One axis for each of the image's but the channels'. It is used as it is, not normalised.
+        One axis for each of the image's but the channels'. It is used as it is, not normalised. A
+        tensor that wants a gradient is read anew at each use, so an optimiser may change it.
     boundary : {"periodic", "reflect", "valid"}
         How the image goes on past its edge. "valid" keeps only the outputs that do not need to know,
         and decimates from the first of them.
@@ -62,7 +75,8 @@ class Blur(pylops.LinearOperator):
         shape, self._factor = per_axis(shape, "shape"), whole_number(factor, "factor")
         channels = None if channel_axis is None else axis_index(channel_axis, len(shape))
         self._axes = spatial_axes(len(shape), channels)
-        taps = finite(kernel, "kernel").astype(np.float64)
+        kernel = parameter(kernel, "kernel")
+        self._learned, taps = first_tensor(kernel), np.array(detached(kernel), np.float64)
         if taps.ndim != len(self._axes):
             raise ValueError(
                 f"kernel must have {len(self._axes)} axes, as the image has; not shape {taps.shape}."
@@ -95,7 +109,6 @@ class Blur(pylops.LinearOperator):
             shape, (1,) * len(shape), np.zeros(1), tuple(padding), "reflect"
         )
         self._kept, self._grid = tuple(kept), tuple(grid)
-        self._transfer = scipy.fft.rfftn(self._wrapped(self._grid), axes=self._axes)
         dimsd = tuple(len(range(*part.indices(n))) for part, n in zip(kept, grid, strict=True))
         super().__init__(dtype=np.dtype(dtype), dims=shape, dimsd=dimsd, name="B")
 
@@ -107,6 +120,7 @@ class Blur(pylops.LinearOperator):
 
     def precondition_shifted(self, rhs: Array, shift: float) -> Array:
         """Return ``(AᵀA + shift I)⁻¹ rhs`` for the nearest problem that a fast transform solves."""
+        self._refresh()
         if np.iscomplexobj(rhs):
             return self.precondition_shifted(rhs.real, shift) + 1j * self.precondition_shifted(
                 rhs.imag, shift
@@ -138,12 +152,14 @@ class Blur(pylops.LinearOperator):
 
     def cogram(self, y: Array) -> Array:
         """Return ``A Aᵀ y``, flat or not. Unless there is a mirror, that is one convolution."""
+        self._refresh()
         if self._boundary == "valid" or self.solve_shifted is not None:
             return self._coarse_filter(y, self._half_power)
         return self._matvec(self._rmatvec(y.ravel())).reshape(y.shape)
 
     def precondition_cogram(self, y: Array, shift: Any) -> Array:
         """Return ``(A Aᵀ + shift I)⁻¹ y``, exact away from the edges. Each channel may have its shift."""
+        self._refresh()
         if np.ndim(shift):
             shift = shift.mean(
                 tuple(self._axes) if shift.ndim == len(self.dims) else None, keepdims=True
@@ -155,6 +171,19 @@ class Blur(pylops.LinearOperator):
         filtered = _filtered(y.reshape(self.dimsd), response, sizes, self._axes)
         return filtered[tuple(map(slice, self.dimsd))].reshape(y.shape)
 
+    def _refresh(self) -> None:
+        """Forget what was derived from a learned kernel that has since changed."""
+        if self._learned is not None:
+            taps = np.array(detached(self._learned), np.float64).reshape(self._kernel.shape)
+            if not np.array_equal(taps, self._kernel):
+                self._kernel = taps
+                for name in "_transfer", "_half_power", "_mirrored_power", "_coarse_power":
+                    self.__dict__.pop(name, None)
+
+    @functools.cached_property
+    def _transfer(self) -> Array:
+        return scipy.fft.rfftn(self._wrapped(self._kernel, self._grid), axes=self._axes)
+
     @functools.cached_property
     def _half_power(self) -> Array:
         last = self._axes[-1]
@@ -165,7 +194,12 @@ class Blur(pylops.LinearOperator):
         """|K|² at the DCT's frequencies, averaged over the kernel's mirror images."""
         doubled = tuple(2 * n for n in self._grid)
         power = (
-            np.abs(scipy.fft.fftn(self._wrapped(doubled).astype(np.float32), axes=self._axes)) ** 2
+            np.abs(
+                scipy.fft.fftn(
+                    self._wrapped(self._kernel, doubled).astype(np.float32), axes=self._axes
+                )
+            )
+            ** 2
         )
         choices = [
             [np.arange(n), -np.arange(n)] if axis in self._axes else [np.zeros(1, int)]
@@ -180,36 +214,54 @@ class Blur(pylops.LinearOperator):
         coarse = correlation[tuple(slice(None, None, part.step) for part in self._kept)]
         return scipy.fft.fftn(coarse, axes=self._axes).real.clip(0)
 
-    def _wrapped(self, grid: tuple[int, ...]) -> Array:
+    def _wrapped(self, kernel: AnyArray, grid: tuple[int, ...]) -> AnyArray:
         """Return the kernel on a periodic grid, with its centre at the origin."""
         shape = [n if axis in self._axes else 1 for axis, n in enumerate(grid)]
-        lines = [
-            (np.arange(k) - k // 2) % n for k, n in zip(self._kernel.shape, shape, strict=True)
-        ]
-        wrapped = np.zeros(shape)
-        np.add.at(wrapped, np.ix_(*lines), self._kernel)
-        return wrapped
+        lines = [np.arange(k) - k // 2 for k in self._kernel.shape]
+        places = placed(np.ravel_multi_index(np.ix_(*lines), shape, "wrap").ravel(), kernel)
+        return scatter_add(kernel.reshape(1, -1), places, math.prod(shape)).reshape(shape)
 
-    def _filter(self, image: Array, transfer: Array) -> Array:
-        return _filtered(image, transfer, [self._grid[axis] for axis in self._axes], self._axes)
+    def _filter(self, image: AnyArray, transfer: AnyArray) -> AnyArray:
+        axes = [axis - len(self.dims) for axis in self._axes]  # From the end, past any batch.
+        return _filtered(image, transfer, [self._grid[axis] for axis in axes], axes)
+
+    def _convolved(self, padded: AnyArray, transfer: AnyArray) -> AnyArray:
+        return self._filter(padded, transfer)[..., *self._kept]
+
+    def _correlated(self, values: AnyArray, transfer: AnyArray) -> AnyArray:
+        """Return the adjoint of `_convolved`."""
+        shape = (*values.shape[: -len(self.dims)], *self._grid)
+        spread = namespace(values).zeros(shape, dtype=values.dtype, device=values.device)
+        spread[..., *self._kept] = values
+        return self._filter(spread, transfer.conj())[..., *map(slice, self._margins.padded_shape)]
 
     def _matvec(self, x: Array) -> Array:
+        self._refresh()
         padded = self._margins.pad(floating(x)).reshape(self._margins.padded_shape)
-        return self._filter(padded, self._transfer)[self._kept].ravel()
+        return self._convolved(padded, self._transfer).ravel()
 
     def _rmatvec(self, y: Array) -> Array:
-        values = floating(y)
-        spread = np.zeros(self._grid, values.dtype)
-        spread[self._kept] = values.reshape(self.dimsd)
-        padded = self._filter(spread, self._transfer.conj())
-        return self._margins.fold(padded[tuple(map(slice, self._margins.padded_shape))])
+        self._refresh()
+        return self._margins.fold(self._correlated(floating(y).reshape(self.dimsd), self._transfer))
+
+    def _of_rows(self, rows: AnyArray, adjoint: bool) -> AnyArray:
+        kernel = cast(self._kernel if self._learned is None else self._learned, rows)
+        transfer = fft_of(rows).rfftn(self._wrapped(kernel, self._grid), axes=self._axes)
+        sources, count = self._margins.table("sources", rows), len(rows)
+        if adjoint:
+            padded = self._correlated(rows.reshape(count, *self.dimsd), transfer)
+            return scatter_add(padded.reshape(count, -1), sources, self.shape[1])
+        padded = gather(rows, sources).reshape(count, *self._margins.padded_shape)
+        return self._convolved(padded, transfer).reshape(count, -1)
 
 
-def _filtered(image: Array, response: Array, sizes: list[int], axes: list[int]) -> Array:
+def _filtered(image: AnyArray, response: AnyArray, sizes: list[int], axes: list[int]) -> AnyArray:
     """Pad with zeros to `sizes`, and multiply the real FFT by `response`."""
-    if np.iscomplexobj(image):
+    if is_complex(image):
         real, imaginary = (_filtered(p, response, sizes, axes) for p in (image.real, image.imag))
         return real + 1j * imaginary
-    spectrum = scipy.fft.rfftn(image, sizes, axes)
+    spectrum = fft_of(image).rfftn(image, s=sizes, axes=axes)
+    if is_tensor(image):
+        return fft_of(image).irfftn(spectrum * response, s=sizes, axes=axes)
     np.multiply(spectrum, response, out=spectrum, dtype=spectrum.dtype)
     return scipy.fft.irfftn(spectrum, sizes, axes, overwrite_x=True)

@@ -7,7 +7,7 @@ def box_sums(values: Array, extent: tuple[int, ...]) -> Array:
     """Return the sum over each box of this `extent` that fits, at the place of its first value."""
     for axis, side in enumerate(extent):
         lines = values.swapaxes(0, axis)
-        total = lines[side - 1 :].copy(order="K")
+        total = lines[side - 1 :] + 0
         for first in range(side - 1):
             total += lines[first : first + len(total)]
         values = total.swapaxes(0, axis)

@@ -4,11 +4,11 @@ import functools
 from typing import Literal
 
 import numpy as np
-import pylops
 import scipy.sparse
 from numpy.typing import ArrayLike, DTypeLike
 
 from patchops._runtime import threads
+from patchops._runtime.arrays import gather, scatter_add
 from patchops._runtime.checks import (
     Array,
     Seed,
@@ -19,17 +19,19 @@ from patchops._runtime.checks import (
     per_axis,
     spatial_axes,
 )
+from patchops.operators.base import Operator
 from patchops.operators.grid import boundary_padding, grid_starts
 from patchops.operators.layout import PatchLayout
+from patchops.solvers import AnyArray
 
 
-class PatchExtraction(pylops.LinearOperator):
+class PatchExtraction(Operator):
     """Stack the patches of an image as the rows of a matrix.
 
     ``(P x)[m] = x[positions[m] : positions[m] + patch_shape].ravel()``
 
     Each entry of P x copies one pixel, so PᵀP is diagonal. The result keeps the precision of the
-    input: float32, float64 or complex.
+    input: float32, float64 or complex. A tensor gives a tensor, and its leading axes are a batch.
 
     Parameters
     ----------
@@ -156,6 +158,15 @@ class PatchExtraction(pylops.LinearOperator):
 
     def _rmatvec(self, z: Array) -> Array:
         return self._layout.adjoint(floating(z))
+
+    def _on_host(self, rows: Array, adjoint: bool) -> Array:
+        layout = self._layout.stacked(len(rows))
+        found = layout.adjoint(rows) if adjoint else layout.gather(layout.pad(rows))
+        return found.reshape(len(rows), -1)
+
+    def _on_device(self, rows: AnyArray, adjoint: bool) -> AnyArray:
+        pixels = self._layout.table("pixels", rows)
+        return scatter_add(rows, pixels, self.shape[1]) if adjoint else gather(rows, pixels)
 
 
 def _check_geometry(

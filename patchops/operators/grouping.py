@@ -29,7 +29,7 @@ class Grouping:
         motion: Array | None = None,
     ) -> GroupExtraction:
         """Group the patches of `guide`, which has its channels last. With `motion`, it is a series."""
-        shape = guide.shape[:-1]
+        shape = tuple(guide.shape[:-1])
         side, radius, stride = self.patch, self.radius, self.stride
         if len(shape) == 1:
             side, radius = 3 * side, 10 * radius

@@ -21,6 +21,7 @@ from patchops.operators.extraction import PatchExtraction
 from patchops.operators.intensity import intensity_bounds
 from patchops.operators.layout import PatchLayout
 from patchops.operators.matching import match, most_matches
+from patchops.solvers import detached
 
 
 class GroupExtraction(PatchExtraction):
@@ -79,6 +80,7 @@ class GroupExtraction(PatchExtraction):
         motion: ArrayLike | None = None,
         dtype: DTypeLike = np.float64,
     ) -> None:
+        guide = detached(guide)  # Matches change by jumps, so their gradient is zero.
         pixels, shape = channels_last(guide, channel_axis, "guide"), np.shape(guide)
         references = PatchExtraction(
             shape, patch_shape, stride=stride, jitter=jitter, channel_axis=channel_axis

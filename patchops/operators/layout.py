@@ -3,14 +3,16 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from patchops._runtime.arrays import gather
 from patchops._runtime.checks import Array
 from patchops._runtime.simd import LANES
 from patchops.operators import _copying
+from patchops.solvers import AnyArray, is_tensor, placed
 
 Window: TypeAlias = tuple[slice, ...]
 
@@ -38,10 +40,13 @@ class PatchLayout:
         self.row_size = self.starts.shape[1] * math.prod(patch_shape)
         corner = np.indices(patch_shape).reshape(len(shape), -1)
         self.offsets = np.asarray(np.ravel_multi_index(tuple(corner), self.padded_shape))
-        self._runs = _runs(self.offsets)
+        self._runs, self._tables = _runs(self.offsets), dict[Any, AnyArray]()
+        self._stack: Any = None
 
     def pad(self, image: Array) -> Array:
         """Return the flat, padded image that `gather` reads."""
+        if is_tensor(image):
+            return gather(image.reshape(1, -1), self.table("sources", image))[0]
         image = image.reshape(self.shape)
         if self.padded_shape != self.shape:
             inner, margins = _margins(self.shape, self.padding, self.boundary)
@@ -70,6 +75,10 @@ class PatchLayout:
 
     def gather_at(self, padded: Array, starts: Array) -> Array:
         """Return the rows of P x that have these `starts`."""
+        if is_tensor(padded):
+            return padded[placed(starts, padded)[..., None] + placed(self.offsets, padded)].reshape(
+                len(starts), -1
+            )
         patches = np.empty((len(starts), starts.shape[1] * len(self.offsets)), padded.dtype)
         self._move(_copying.gather, padded, starts, patches)
         return patches
@@ -116,12 +125,29 @@ class PatchLayout:
     def at_centres(self, image: Array) -> Array:
         """Return, for each row, the mean of `image` at the middle pixels of its patches."""
         middle = np.ravel_multi_index(tuple(n // 2 for n in self.patch_shape), self.padded_shape)
-        return self.pad(image)[middle:].take(self.starts).mean(1)
+        return self.pad(image)[middle:][placed(self.starts, image)].mean(1)
 
     def pixel_indices(self) -> Array:
         """Return the flat pixel that each entry of P x copies."""
         pixels = self.pad(np.arange(math.prod(self.shape)))
         return pixels[self.starts[..., None] + self.offsets].ravel()
+
+    def stacked(self, count: int) -> "PatchLayout":
+        """Return the layout of so many images, one after another."""
+        stack = self if count == 1 else self._stack
+        if stack is None or stack.n_rows != count * self.n_rows:
+            firsts = math.prod(self.padded_shape) * np.arange(count)[:, None, None]
+            starts, padding = np.vstack(firsts + self.starts), ((0, 0), *self.padding)
+            shapes = (count, *self.shape), (1, *self.patch_shape)
+            stack = self._stack = PatchLayout(*shapes, starts, padding, self.boundary)
+        return stack
+
+    def table(self, name: str, like: AnyArray) -> AnyArray:
+        """Return the "pixels" that P x copies, or the "sources" of the padded image, on a device."""
+        if (key := (name, str(like.device))) not in self._tables:
+            sources = self.pad(np.arange(math.prod(self.shape)))
+            self._tables[key] = placed(self.pixel_indices() if name == "pixels" else sources, like)
+        return self._tables[key]
 
     def _move(
         self, kernel: Callable[..., None], padded: Array, starts: Array, patches: Array

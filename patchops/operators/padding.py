@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 
+from patchops._runtime.arrays import mirrored
 from patchops._runtime.checks import Array
 
 
@@ -12,7 +13,7 @@ def mirrored_out(image: Array, side: int, depth_too: bool) -> Array:
     padding = [(0, max(0, side - n)) for n in image.shape[:-1]]
     if len(padding) == 3 and not depth_too:
         padding[int(np.argmin(image.shape[:-1]))] = (0, 0)
-    return np.pad(image, [*padding, (0, 0)], "symmetric") if np.any(padding) else image
+    return mirrored(image, [*padding, (0, 0)]) if np.any(padding) else image
 
 
 def orientations(extent: tuple[int, ...], shape: tuple[int, ...]) -> list[tuple[int, ...]]:

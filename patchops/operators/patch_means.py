@@ -15,7 +15,7 @@ import scipy.sparse.linalg
 from patchops._runtime.checks import Array
 from patchops.operators.extraction import PatchExtraction
 from patchops.operators.synthesis import PatchSynthesis
-from patchops.solvers import LeastSquares, with_precision
+from patchops.solvers import LeastSquares, cast
 
 # Each axis costs a dense SVD, and so does the matrix from the means to the measurements.
 _LONGEST, _MOST_ENTRIES = 2048, 1 << 24
@@ -72,7 +72,7 @@ class BalancedSynthesis(scipy.sparse.linalg.LinearOperator):
         if self._basis is None:
             return means
         axes, gains = self._basis
-        scaled = with_precision(gains**power, means) * (means.ravel() @ axes)
+        scaled = cast(gains**power, means) * (means.ravel() @ axes)
         return (axes @ scaled).reshape(self._grid)
 
     def patches(self, z: Array, power: int = -1) -> Array:

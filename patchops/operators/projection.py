@@ -4,18 +4,20 @@ import math
 from typing import Any
 
 import numpy as np
-import pylops
 import scipy.fft
 from numpy.typing import ArrayLike
 
 from patchops._runtime import threads
+from patchops._runtime.arrays import gather, scatter_add
 from patchops._runtime.checks import Array, Shape, finite, floating, per_axis, whole_number
 from patchops.operators import _projection_kernels as kernels
+from patchops.operators.base import Operator
+from patchops.solvers import AnyArray, cast, namespace, placed
 
-_CHUNK_WORK = 1 << 20
+_CHUNK_WORK, _BLOCK_WORK = 1 << 20, 1 << 24
 
 
-class ParallelBeam(pylops.LinearOperator):
+class ParallelBeam(Operator):
     """``(A x)[θ, t] = ∫ x`` along the line ``right · cos θ + up · sin θ = t``, in pixels.
 
     The image is interpolated linearly along each ray (Joseph, 1982), and the adjoint is exact. The
@@ -109,6 +111,30 @@ class ParallelBeam(pylops.LinearOperator):
             "rows",
         )
         return images.ravel()
+
+    def _on_device(self, rows: AnyArray, adjoint: bool) -> AnyArray:
+        """The kernels' sums, for many views at a time."""
+        xp, (height, width), (count, bins) = namespace(rows), self.dims[-2:], self.dimsd[-2:]
+        planes, parts = (
+            rows.reshape(-1, *((count, bins) if adjoint else (1, height * width))),
+            list[Any](),
+        )
+        pixels = placed(np.indices((height, width), float).reshape(2, -1), rows)
+        for some in threads.chunks(count, len(planes) * height * width, _BLOCK_WORK):
+            views = placed(self._views[some], rows)
+            place = views[:, :1] + views[:, 1:3] @ pixels - 1
+            nearest = xp.stack([xp.floor(place), xp.floor(place) + 1])
+            shadows = views[:, 3:] * (1 - abs(place - nearest) * views[:, 3:]).clip(0)
+            weights = cast(shadows * ((nearest >= 0) & (nearest < bins)), rows)
+            first = bins * xp.arange(len(views), device=rows.device)[:, None]
+            index = (xp.astype(nearest.clip(0, bins - 1), xp.int64) + first).ravel()
+            if adjoint:
+                seen = gather(planes[:, some].reshape(len(planes), -1), index)
+                parts = [sum(parts) + (seen.reshape(-1, *weights.shape) * weights).sum((1, 2))]
+            else:
+                cast_on = (planes[:, None] * weights).reshape(len(planes), -1)
+                parts.append(scatter_add(cast_on, index, len(views) * bins))
+        return xp.concat(parts, axis=1).reshape(len(rows), -1)
 
 
 def _scratch(images: Array) -> tuple[Array, Array]:

@@ -3,15 +3,16 @@
 import functools
 
 import numpy as np
-import pylops
 import scipy.sparse
 from numpy.typing import ArrayLike
 
 from patchops._runtime.checks import Array, finite, floating
+from patchops.operators.base import Operator
 from patchops.operators.extraction import PatchExtraction
+from patchops.solvers import AnyArray, cast
 
 
-class PatchSynthesis(pylops.LinearOperator):
+class PatchSynthesis(Operator):
     """Average overlapping patches into an image.
 
     ``Q = (Pᵀ W P)⁻¹ Pᵀ W``
@@ -74,6 +75,15 @@ class PatchSynthesis(pylops.LinearOperator):
     def _rmatvec(self, x: Array) -> Array:
         image = _scaled(floating(x).ravel(), self._inverse_mass)
         return self._weigh(self._layout.gather(self._layout.pad(image))).ravel()
+
+    def _of_rows(self, rows: AnyArray, adjoint: bool) -> AnyArray:
+        def weighed(z: AnyArray) -> AnyArray:
+            return z if self._weights is None else z * cast(self._weights.ravel(), z)
+
+        P, shares = self._extraction, cast(self._inverse_mass, rows)
+        if adjoint:
+            return weighed(P._of_rows(shares * rows, False))
+        return shares * P._of_rows(weighed(rows), True)
 
     def _weigh(self, patches: Array) -> Array:
         return patches if self._weights is None else _scaled(patches, self._weights)

@@ -2,16 +2,36 @@
 
 import numpy as np
 
+from patchops._runtime.arrays import inverse
 from patchops._runtime.checks import Array
 from patchops._runtime.simd import aligned_empty
 from patchops._runtime.simd_blocks import BLOCK, WIDTH
 from patchops.priors._ridge_kernels import ridge_filter
+from patchops.solvers import cast, detached, eps_of, namespace, placed, suits_numpy
 
 
 def ridge(
     groups: Array, pilots: Array, strength: Array | float, across_patches: bool
 ) -> tuple[Array, Array]:
     """Return filtered groups (m, k, n), and the squared norm of each row of each group's filter."""
+    if suits_numpy(groups, pilots, strength):
+        found = _fused(detached(groups), detached(pilots), detached(strength), across_patches)
+        return placed(found[0], groups), placed(found[1], groups)
+    clean = pilots - pilots.mean(1)[:, None]
+    mean = (groups if across_patches else pilots).mean(1)[:, None]
+    gram = clean @ clean.mT if across_patches else clean.mT @ clean
+    xp, identity = namespace(gram), cast(np.eye(len(gram[0])), gram)
+    # The factorisation must survive rounding.
+    shift = xp.maximum(
+        8 * eps_of(gram) * xp.linalg.trace(gram)[:, None, None], cast(strength, gram)
+    )
+    T = identity - shift * inverse(gram + shift * identity)
+    return mean + (T @ (groups - mean) if across_patches else (groups - mean) @ T), (T**2).sum(2)
+
+
+def _fused(
+    groups: Array, pilots: Array, strength: Array | float, across_patches: bool
+) -> tuple[Array, Array]:
     n_groups, count, size = groups.shape
     dtype, width, order = groups.dtype, count * size, count if across_patches else size
     noisy, clean = (np.ascontiguousarray(g, dtype).reshape(-1, width) for g in (groups, pilots))

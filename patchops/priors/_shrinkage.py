@@ -3,52 +3,72 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._runtime.checks import Array, finite
+from patchops._runtime.checks import Array, parameter
 from patchops._runtime.jit import kernel
+from patchops.solvers import (
+    AnyArray,
+    cast,
+    constant,
+    eps_of,
+    is_complex,
+    is_tensor,
+    namespace,
+    on_host,
+    size_of,
+)
 
 
-def coefficient_weights(weight: ArrayLike, count: int) -> Array:
-    """Return one non-negative weight for each of `count` coefficients."""
-    weights = finite(weight, "weight").astype(np.float64).ravel()
-    if weights.size not in (1, count) or weights.min() < 0:
+def coefficient_weights(weight: ArrayLike, count: int) -> AnyArray:
+    """Return one non-negative weight for each of `count` coefficients; or a tensor as it is."""
+    weights = parameter(weight, "weight")
+    if size_of(weights) not in (1, count) or weights.min() < 0:
         raise ValueError(
             f"weight must be non-negative: one number, or one for each of {count} coefficients."
         )
-    return np.broadcast_to(weights, count).copy()
+    return weights if is_tensor(weights) else np.broadcast_to(weights.ravel(), count).copy()
 
 
-def penalty(coefficients: Array, weights: Array, exponent: float) -> Array:
+def penalty(coefficients: AnyArray, weights: AnyArray, exponent: float) -> AnyArray:
     """Return ``Σ w |c|^r`` for each row; r = 0 counts the entries that are more than rounding."""
-    sizes = np.abs(coefficients)
+    sizes, xp = abs(coefficients), namespace(coefficients)
     if exponent < 1:
-        sizes[sizes <= 100 * np.finfo(sizes.dtype).eps * sizes.max(1, keepdims=True)] = 0
-    return (
-        sizes > 0 if exponent == 0 else sizes if exponent == 1 else sizes**exponent
-    ) @ weights.astype(sizes.dtype)
+        counted = sizes > 100 * eps_of(sizes) * xp.max(sizes, axis=1, keepdims=True)
+        return (counted * xp.where(counted, sizes, 1) ** exponent) @ weights
+    return (sizes if exponent == 1 else sizes**exponent) @ weights
 
 
-def slopes(coefficients: Array, weights: Array, exponent: float) -> Array:
+def slopes(coefficients: AnyArray, weights: AnyArray, exponent: float) -> AnyArray:
     """Return the derivative of ``w |c|^r``, which is smooth only for r above 1."""
     if exponent <= 1:
         raise NotImplementedError(f"|c|^{exponent:g} has no gradient: it is not smooth.")
-    return exponent * weights * np.sign(coefficients) * np.abs(coefficients) ** (exponent - 1)
+    sizes = abs(coefficients)
+    return exponent * weights * coefficients * (sizes + (sizes == 0)) ** (exponent - 2)
 
 
-def shrink(coefficients: Array, strengths: Array, exponent: float) -> Array:
+def shrink(coefficients: AnyArray, strengths: AnyArray, exponent: float) -> AnyArray:
     """Return ``argmin_z s |z|^r + ½ |z - c|²`` for each entry, with one s a column."""
-    if coefficients.dtype.kind == "c":
-        return np.exp(1j * np.angle(coefficients)) * shrink(
-            np.abs(coefficients), strengths, exponent
-        )
-    out = np.empty_like(coefficients)
-    strengths = strengths.astype(coefficients.dtype)
+    if is_complex(coefficients):
+        sizes = abs(coefficients)
+        return coefficients / (sizes + (sizes == 0)) * shrink(sizes, strengths, exponent)
+    strengths = cast(strengths, coefficients)
     if exponent == 0:
-        return np.multiply(coefficients, coefficients**2 > 2 * strengths, out=out)
+        return coefficients * (coefficients**2 > 2 * strengths)
+    if not is_tensor(coefficients):
+        out = np.empty_like(coefficients)
+        if exponent == 1:
+            _soft_threshold(coefficients, strengths, out)
+        else:
+            _shrink_power(coefficients, strengths, float(exponent), out)
+        return out
     if exponent == 1:
-        _soft_threshold(coefficients, strengths, out)
-    else:
-        _shrink_power(coefficients, strengths, float(exponent), out)
-    return out
+        return coefficients - coefficients.clip(-strengths, strengths)
+    # From the kernel's root, a step of Newton's changes nothing, and has the root's gradient.
+    z = on_host(shrink, coefficients, strengths, exponent)
+    pull = exponent * strengths * (abs(z) + (z == 0)) ** (exponent - 2)
+    excess = z + pull * z - coefficients
+    return z - (z != 0) * (excess - constant(excess)) / constant(
+        1 + (z != 0) * (exponent - 1) * pull
+    )
 
 
 @kernel

@@ -10,10 +10,11 @@ import numpy as np
 import pyproximal
 
 from patchops._runtime import threads
-from patchops._runtime.checks import Array, Shape, floating, number, per_axis
+from patchops._runtime.checks import Array, Shape, floating, number, numeric, per_axis, scalar
 from patchops.operators.extraction import PatchExtraction
 from patchops.priors import calling, combined, streaming
 from patchops.priors.calling import Rows
+from patchops.solvers import copied, detached, gradient_of, is_tensor, prox_of, size_of
 
 # A crop may have little contrast, and noise adds some.
 _SAME_UNITS = 0.25, 2.0
@@ -46,6 +47,9 @@ class PatchPrior(pyproximal.ProxOperator):
     smooth, quadratic : bool
         Whether φ suits a gradient method, as it does by default if it has `grad_patches`; and whether it
         is a convex quadratic. These choose the default solver.
+    takes_tensors : bool
+        Whether its methods get tensors in a call on tensors. If not, they run in NumPy;
+        a convex prior then still passes gradients on, by finite differences.
     takes_complex : bool
         Whether it models complex patches. If not, it meets their two parts apart.
     separable : bool
@@ -60,7 +64,8 @@ class PatchPrior(pyproximal.ProxOperator):
         If above 1, the last axis of `patch_shape` holds this many channels.
     intensity_range : (float, float) or None
         Black and white of the images that the prior describes. Every call maps its image
-        onto it; a criterion, only if their ranges differ widely. With None, the prior gets the image's own values.
+        onto it; a criterion, only if their ranges differ widely. With None, the prior gets the image's
+        own values.
     uneven_noise : bool
         Whether `tau` may also be an array, with one variance a row. If not, rows of like
         variance are sent together.
@@ -97,7 +102,7 @@ class PatchPrior(pyproximal.ProxOperator):
     exact_prox = True
     convex: bool | None = None
     smooth: bool | None = None
-    separable = True
+    separable = takes_tensors = True
     summed = quadratic = takes_complex = False
     channels = 1
     intensity_range: tuple[float, float] | None = None
@@ -194,7 +199,9 @@ class PatchPrior(pyproximal.ProxOperator):
 
     def prox(self, x: Array, tau: float) -> Array:
         """Apply `prox_patches` to stacked patches, flat or not, and keep their shape."""
-        tau = number(np.squeeze(tau), "tau")
+        tau = scalar(tau, "tau")
+        if is_tensor(x) and not self.takes_tensors:
+            return prox_of(self, x, tau)
         return self._by_chunk(x, "prox_patches", lambda part, chunk: part.prox_patches(chunk, tau))
 
     def grad(self, x: Array) -> Array:
@@ -202,6 +209,8 @@ class PatchPrior(pyproximal.ProxOperator):
 
         A prior that has none warns, and returns PyProximal's gradient of the Moreau envelope.
         """
+        if is_tensor(x) and not self.takes_tensors:
+            return gradient_of(self, x)
         if self.hasgrad and not calling.is_default(self, "grad_patches"):
             return self._by_chunk(x, "grad_patches", lambda part, chunk: part.grad_patches(chunk))
         warnings.warn(
@@ -214,6 +223,10 @@ class PatchPrior(pyproximal.ProxOperator):
         self, x: Array, name: str, method: Callable[["PatchPrior", Array], Array]
     ) -> Array:
         patches = self._rows(x)
+        if is_tensor(patches):
+            return calling.checked(self, method(self, copied(patches)), patches, name).reshape(
+                x.shape
+            )
         out = np.empty_like(patches)
 
         def work(rows: slice) -> None:
@@ -225,13 +238,15 @@ class PatchPrior(pyproximal.ProxOperator):
 
     def __call__(self, x: Array) -> float:
         """Return the sum of `cost_patches` over stacked patches, or NaN if there is no value."""
-        patches = self._rows(x)
+        patches = self._rows(x if self.takes_tensors else numeric(x, "x", allow_complex=True))
 
         def work(rows: slice) -> float:
             costs = self.for_rows(rows).cost_patches(patches[rows])
-            return float(np.sum(costs, dtype=np.float64))
+            return float(np.sum(detached(costs), dtype=np.float64))
 
         try:
+            if is_tensor(patches):
+                return self.cost_patches(patches).sum()
             return sum(threads.ordered_map(work, calling.chunks(self, len(patches)), "objective"))
         except NotImplementedError:
             return math.nan
@@ -242,7 +257,11 @@ class PatchPrior(pyproximal.ProxOperator):
         return Multiple(self, factor)
 
     def __mul__(self, factor: Any) -> Any:
-        return self.__rmul__(factor) if isinstance(factor, numbers.Real) else NotImplemented
+        return (
+            self.__rmul__(factor)
+            if isinstance(factor, numbers.Real) or is_tensor(factor)
+            else NotImplemented
+        )
 
     def __truediv__(self, divisor: float) -> Any:
         return self * (1 / number(divisor, "A prior's divisor"))
@@ -269,14 +288,14 @@ class PatchPrior(pyproximal.ProxOperator):
 
     def _rows(self, x: Array) -> Array:
         patches = floating(x)
-        if patches.size % self.patch_size or (
+        if size_of(patches) % self.patch_size or (
             patches.ndim == 2 and patches.shape[1] not in (1, self.patch_size)
         ):
             raise ValueError(
                 f"An array of shape {patches.shape} is no stack of patches of shape "
                 f"{self.patch_shape}; pass (m, {self.patch_size}), such as P @ image."
             )
-        self._check_row_count(patches.size // self.patch_size)
+        self._check_row_count(size_of(patches) // self.patch_size)
         return patches.reshape(-1, self.patch_size)
 
     def _check_row_count(self, count: int) -> None:

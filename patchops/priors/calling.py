@@ -11,6 +11,16 @@ import numpy as np
 
 from patchops._runtime import threads
 from patchops._runtime.checks import Array
+from patchops.solvers import (
+    cast,
+    detached,
+    followed,
+    is_tensor,
+    placed,
+    prox_of,
+    size_of,
+    without_gradient,
+)
 
 if TYPE_CHECKING:
     from patchops.priors.base import PatchPrior
@@ -70,13 +80,15 @@ def chunks(prior: "PatchPrior", n_rows: int) -> list[slice]:
 
 def estimates(prior: "PatchPrior", patches: Array, tau: Any) -> Array:
     """Return the prox of a chunk, at one variance or at one a row."""
+    if is_tensor(patches) and not prior.takes_tensors and not np.ndim(tau):
+        return prox_of(prior, patches, tau)
     if np.ndim(tau) and not _takes_uneven_noise(prior):
         return _level_by_level(prior, patches, tau, rated=False)[0]
     if is_default(prior, "prox"):
         return checked(prior, prior.prox_patches(patches, tau), patches)
     flat = prior.prox(patches.ravel(), tau)
-    fits = np.size(flat) == patches.size
-    return checked(prior, np.reshape(flat, patches.shape) if fits else flat, patches)
+    fits = size_of(flat) == size_of(patches)
+    return checked(prior, flat.reshape(patches.shape) if fits else flat, patches)
 
 
 def rated_estimates(prior: "PatchPrior", patches: Array, tau: Any) -> tuple[Array, Array]:
@@ -88,7 +100,7 @@ def rated_estimates(prior: "PatchPrior", patches: Array, tau: Any) -> tuple[Arra
     result, weights = prior.rated_prox(patches, tau)
     if not is_current(prior, "rated_prox", "prox", "prox_patches"):
         result = estimates(prior, patches, tau)
-    weights = np.asarray(weights)
+    weights = placed(weights, patches)
     if weights.shape not in ((len(patches),), (len(patches), prior.patch_shape[0])) or not (
         weights.min() >= 0 and weights.max() < math.inf
     ):
@@ -101,9 +113,9 @@ def rated_estimates(prior: "PatchPrior", patches: Array, tau: Any) -> tuple[Arra
 
 def gradients(prior: "PatchPrior", patches: Array) -> Array:
     """Return the gradient of each row's cost."""
-    if is_default(prior, "grad"):
+    if is_default(prior, "grad") and (prior.takes_tensors or not is_tensor(patches)):
         return checked(prior, prior.grad_patches(patches), patches, "grad_patches")
-    return checked(prior, np.reshape(prior.grad(patches.ravel()), patches.shape), patches, "grad")
+    return checked(prior, prior.grad(patches.ravel()).reshape(patches.shape), patches, "grad")
 
 
 def checked(
@@ -112,10 +124,12 @@ def checked(
     """Return a method's result in the patches' type, if it has their shape."""
     if np.shape(result) != patches.shape:
         raise ValueError(
-            f"{type(prior).__name__}.{method} returned shape {np.shape(result)} for patches "
+            f"{type(prior).__name__}.{method} returned shape {tuple(np.shape(result))} for patches "
             f"of shape {patches.shape}; it must keep the shape."
         )
-    return np.asarray(result).astype(patches.dtype, copy=False, casting="same_kind")
+    if is_tensor(patches):
+        return followed(result, patches, f"{type(prior).__name__}.{method}")
+    return np.asarray(detached(result)).astype(patches.dtype, copy=False, casting="same_kind")
 
 
 def _takes_uneven_noise(prior: "PatchPrior") -> bool:
@@ -126,6 +140,10 @@ def _takes_uneven_noise(prior: "PatchPrior") -> bool:
 def _level_by_level(
     prior: "PatchPrior", patches: Array, taus: Array, rated: bool
 ) -> tuple[Array, Array]:
+    if is_tensor(patches):
+        why = f"{type(prior).__name__} takes one variance for all its rows"
+        out, weights = _level_by_level(prior, detached(patches), detached(taus), rated)
+        return without_gradient(cast(out, patches), [patches, taus], why), weights
     levels = np.log(taus) / math.log(_LEVEL_RATIO)
     levels = np.rint(levels if prior.separable else np.full_like(levels, levels.mean()))
     out, weights = np.empty_like(patches), np.ones(len(patches), np.float32)

@@ -7,6 +7,7 @@ import numpy as np
 from patchops._runtime.checks import Array, number
 from patchops.priors.base import PatchPrior
 from patchops.priors.per_patch import PerPatch
+from patchops.priors.smooth import SmoothPrior
 
 _ROWS = 12
 
@@ -89,8 +90,13 @@ def _faults(prior: PatchPrior, patches: Array, tau: float) -> Iterator[tuple[str
             )
     if patches.dtype != np.float64 or prior.separable is False:
         return
-    alone = np.vstack([prior.prox_patches(row[None].copy(), tau) for row in patches])
-    if not np.allclose(alone, result, rtol=0, atol=1e-5 * np.abs(patches).max()):
+    # Descent may carry a difference in rounding to another local minimum, so its gradient is tried.
+    by_descent = isinstance(prior, SmoothPrior)
+    probe = prior.grad_patches if by_descent else lambda rows: prior.prox_patches(rows, tau)
+    whole, alone = probe(patches.copy()), np.vstack([probe(row[None].copy()) for row in patches])
+    if not np.allclose(
+        alone, whole, rtol=0, atol=1e-4 * np.abs(whole if by_descent else patches / 10).max()
+    ):
         yield (
             "coupling",
             (

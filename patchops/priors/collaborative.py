@@ -7,6 +7,7 @@ from patchops._runtime.checks import Array, number
 from patchops.operators.groups import GroupExtraction
 from patchops.operators.transforms import dct_matrix, haar_matrix
 from patchops.priors.group import RatedGroupPrior
+from patchops.solvers import cast, eps_of, namespace
 
 
 class CollaborativePrior(RatedGroupPrior):
@@ -46,25 +47,27 @@ class CollaborativePrior(RatedGroupPrior):
         """Return ``threshold² / 2`` times the number of non-zero coefficients."""
         if pilots:
             return super().cost_groups(groups)
-        sizes = np.abs(self._analyse(groups))
-        used = sizes > 100 * np.finfo(groups.dtype).eps * sizes.max((1, 2), keepdims=True)
+        sizes = abs(self._analyse(groups))
+        used = sizes > 100 * eps_of(sizes) * namespace(sizes).max(sizes, axis=(1, 2), keepdims=True)
         used[:, 0, self._free] = False
         return self.threshold**2 / 2 * used.sum((1, 2))
 
     def _analyse(self, groups: Array) -> Array:
-        within = groups.reshape(-1, groups.shape[2]) @ self._within.T.astype(groups.dtype)
-        return self._across.astype(groups.dtype) @ within.reshape(groups.shape)
+        within = groups.reshape(-1, groups.shape[2]) @ cast(self._within.T, groups)
+        return cast(self._across, groups) @ within.reshape(groups.shape)
 
     def _filter(
         self, groups: Array, tau: float, pilots: Array | None = None
     ) -> tuple[Array, Array]:
         coefficients = self._analyse(groups)
         if pilots is None:
-            gains = (coefficients**2 > self.threshold**2 * tau).astype(groups.dtype)
+            gains = cast(coefficients**2 > self.threshold**2 * tau, groups)
         else:
             gains = self._analyse(pilots) ** 2
-            gains /= gains + tau
+            gains = gains / (gains + tau)
         gains[:, 0, self._free] = 1
-        across = self._across.T.astype(groups.dtype) @ (coefficients * gains)
-        estimates = across.reshape(-1, groups.shape[2]) @ self._within.astype(groups.dtype)
-        return estimates.reshape(groups.shape), 1 / np.einsum("mkn,mkn->m", gains, gains)
+        across = cast(self._across.T, groups) @ (coefficients * gains)
+        estimates = across.reshape(-1, groups.shape[2]) @ cast(self._within, groups)
+        return estimates.reshape(groups.shape), 1 / namespace(gains).einsum(
+            "mkn,mkn->m", gains, gains
+        )

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from patchops._runtime.checks import Array, floating, number
+from patchops._runtime.checks import Array, floating, scalar
 from patchops.operators.extraction import PatchExtraction
 from patchops.priors import calling
 from patchops.priors.calling import Rows
-from patchops.solvers import declares
+from patchops.solvers import cast, copied, declares, detached, eps_of, is_tensor, namespace, plain
 
 if TYPE_CHECKING:
     from patchops.priors.base import PatchPrior
@@ -37,9 +37,9 @@ class _Composite(PatchPrior):
         self.exact_prox = all(part.exact_prox for part in parts)
         self.separable = all(part.separable for part in parts)
         self.hasgrad = all(part.hasgrad for part in parts)
-        self.smooth, self.quadratic, self.takes_complex = (
+        self.smooth, self.quadratic, self.takes_complex, self.takes_tensors = (
             all(declares(part, name) for part in parts)
-            for name in ("smooth", "quadratic", "takes_complex")
+            for name in ("smooth", "quadratic", "takes_complex", "takes_tensors")
         )
         self.summed = self.hasgrad and any(part.summed for part in parts)
         convex = {part.convex for part in parts}
@@ -84,35 +84,39 @@ class Multiple(_Composite):
 
     def __init__(self, prior: PatchPrior, factor: float) -> None:
         super().__init__(prior)
-        self.factor = number(factor, "A prior's factor")
+        self._factor = scalar(factor, "A prior's factor")
+        self.takes_tensors = self.takes_tensors or is_tensor(self._factor)
+
+    def _times(self, value: Any, like: Any = None) -> Any:
+        return value * (self._factor if is_tensor(like) else plain(self._factor))
 
     def prox_patches(self, patches: Array, tau: Any) -> Array:
         """Return the prox of φ at ``factor · tau``."""
-        return calling.estimates(self.parts[0], floating(patches), self.factor * tau)
+        return calling.estimates(self.parts[0], floating(patches), self._times(tau, patches))
 
     def rated_prox(self, patches: Array, tau: Any) -> tuple[Array, Array]:
         """Return that prox, with φ's weights."""
-        return calling.rated_estimates(self.parts[0], patches, self.factor * tau)
+        return calling.rated_estimates(self.parts[0], patches, self._times(tau, patches))
 
     def prepare_prox(self, tau: float, dtype: np.dtype) -> None:
         """Prepare φ."""
-        self.parts[0].prepare_prox(self.factor * tau, dtype)
+        self.parts[0].prepare_prox(self._times(tau), dtype)
 
     def cost_patches(self, patches: Array) -> Array:
         """Return ``factor · φ``."""
-        return self.factor * self.parts[0].cost_patches(patches)
+        return self._times(self.parts[0].cost_patches(patches), patches)
 
     def grad_patches(self, patches: Array) -> Array:
         """Return ``factor · ∇φ``."""
-        return self.factor * calling.gradients(self.parts[0], patches)
+        return self._times(calling.gradients(self.parts[0], patches), patches)
 
     def grad(self, x: Array) -> Array:
         """Return the multiple of φ's `grad`."""
-        return self.factor * self.parts[0].grad(x)
+        return self._times(self.parts[0].grad(x), x)
 
     def __call__(self, x: Array) -> float:
         """Return the value on stacked patches."""
-        return self.factor * self.parts[0](x)
+        return self._times(self.parts[0](x), x)
 
 
 class Sum(_Composite):
@@ -131,15 +135,15 @@ class Sum(_Composite):
     def prox_patches(self, patches: Array, tau: Any) -> Array:
         """Alternate until the two proxes of a row agree."""
         v = floating(patches)
-        out, active, second_pull = np.empty_like(v), np.arange(len(v)), np.zeros_like(v)
-        enough = np.finfo(v.dtype).eps ** 0.7 * np.abs(v).max(1)
+        out, active, second_pull, xp = 0 * v, np.arange(len(v)), 0 * v, namespace(v)
+        enough = eps_of(v) ** 0.7 * xp.max(abs(v), axis=1)
         rounds = {True: _CONVEX_ROUNDS, False: _OTHER_ROUNDS, None: _UNKNOWN_ROUNDS}[self.convex]
         for _ in range(rounds):
             first, second = (part.for_rows(active) for part in self.parts)
             step = tau[active] if np.ndim(tau) else tau
             y = calling.estimates(first, v[active] - second_pull, step)
             out[active] = x = calling.estimates(second, y + second_pull, step)
-            going = np.abs(y - x).max(1) > enough[active]
+            going = detached(xp.max(abs(y - x), axis=1) > enough[active])
             going |= going.any() and not self.separable
             active, second_pull = active[going], (second_pull + y - x)[going]
             if not active.size:
@@ -173,7 +177,7 @@ class ByParts(_Composite):
 
 
 def _parts(patches: Array) -> list[Array]:
-    return [patches.real.copy(), patches.imag.copy()]
+    return [copied(patches.real), copied(patches.imag)]
 
 
 class Rescaled(_Composite):
@@ -184,12 +188,14 @@ class Rescaled(_Composite):
         self._offset, self._scale = offset, scale
 
     def _outward(self, values: Array) -> Array:
-        own = values.astype(self._precision(values.dtype))
-        own *= self._scale
-        return np.add(own, self._offset, out=own)
+        own = self._scale * (
+            values if is_tensor(values) else np.asarray(values, self._precision(values.dtype))
+        )
+        own += self._offset
+        return own
 
     def _inward(self, own: Array, like: Array) -> Array:
-        return ((own - self._offset) / self._scale).astype(like.dtype, copy=False)
+        return cast((own - self._offset) / self._scale, like)
 
     def _precision(self, dtype: np.dtype) -> np.dtype:
         return safe_precision(dtype, self._offset, self._scale)
@@ -205,7 +211,7 @@ class Rescaled(_Composite):
         return self._inward(own, patches), weights
 
     def _variance(self, tau: Any) -> Any:
-        return self._scale**2 * (tau.astype(np.float64) if np.ndim(tau) else tau)
+        return self._scale**2 * (tau.astype(np.float64) if isinstance(tau, np.ndarray) else tau)
 
     def prepare_prox(self, tau: float, dtype: np.dtype) -> None:
         self.parts[0].prepare_prox(self._variance(tau), self._precision(dtype))

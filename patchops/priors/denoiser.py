@@ -1,7 +1,6 @@
 """A patch prior given only as a denoiser: plug-and-play."""
 
 import functools
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -63,4 +62,4 @@ class PatchDenoiserPrior(PatchPrior):
 
     def prox_patches(self, patches: Array, tau: float) -> Array:
         """Denoise each row."""
-        return self.denoiser(patches, math.sqrt(tau))
+        return self.denoiser(patches, tau**0.5)

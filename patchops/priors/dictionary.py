@@ -55,6 +55,7 @@ class DictionaryPrior(PatchPrior):
     """
 
     chunk_values = 1 << 15
+    takes_tensors = False
 
     def __init__(
         self,

@@ -44,6 +44,7 @@ class ExemplarPrior(PatchPrior):
     """
 
     convex = False
+    takes_tensors = False
 
     def __init__(
         self,

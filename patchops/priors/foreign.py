@@ -9,7 +9,20 @@ from patchops._runtime.checks import Array, Shape
 from patchops.operators.extraction import PatchExtraction
 from patchops.priors.base import PatchPrior
 from patchops.priors.smooth import SmoothPrior
-from patchops.solvers import as_array, as_tensor, declares, tensor_dtype, value_of
+from patchops.solvers import (
+    AnyArray,
+    cast,
+    copied,
+    declares,
+    input_like,
+    is_recording,
+    is_tensor,
+    is_tracked,
+    placed,
+    size_of,
+    unrecorded,
+    value_of,
+)
 
 
 def on_patches(prior: Any, P: Any) -> Any:
@@ -25,15 +38,16 @@ class _OnStack(PatchPrior):
         super().__init__(patch_shape)
         self._operator, self.convex = operator, declares(operator, "convex")
         self.quadratic, self.takes_complex = bool(declares(operator, "quadratic")), True
+        self.takes_tensors = bool(declares(operator, "takes_tensors"))
         self.separable = bool(getattr(operator, "separable", False))
         self.hasgrad = bool(getattr(operator, "hasgrad", False))
 
     def prox_patches(self, patches: Array, tau: float) -> Array:
-        result = as_array(self._operator.prox(patches.flatten(), tau), "The prox's result")
-        if result.size != patches.size:
+        result = placed(self._operator.prox(copied(patches).ravel(), tau), patches)
+        if size_of(result) != size_of(patches):
             raise ValueError(
                 f"{type(self._operator).__name__}.prox returned shape {result.shape} for an input "
-                f"of shape {(patches.size,)}; it must keep the shape."
+                f"of shape {(size_of(patches),)}; it must keep the shape."
             )
         return result.reshape(patches.shape)
 
@@ -41,7 +55,7 @@ class _OnStack(PatchPrior):
         return np.full(len(patches), value_of(self._operator, patches.flatten()) / len(patches))
 
     def grad_patches(self, patches: Array) -> Array:
-        return np.reshape(self._operator.grad(patches.flatten()), patches.shape)
+        return placed(self._operator.grad(patches.flatten()), patches).reshape(patches.shape)
 
 
 class TorchPrior(SmoothPrior):
@@ -51,7 +65,8 @@ class TorchPrior(SmoothPrior):
     ----------
     cost : callable
         Maps a tensor of shape (m, patch_size) to shape (m,) or (m, 1), each row by itself. It gets the
-        type of a module's weights, and else PyTorch's default. All must be on the CPU.
+        type and the device of a module's weights; or else of the data, if that is a tensor. Whatever it
+        reads gets a gradient from a call on tensors.
     patch_shape, max_iter
         As for `SmoothPrior`.
 
@@ -66,7 +81,7 @@ class TorchPrior(SmoothPrior):
         self, cost: Callable[[Any], Any], patch_shape: Shape, *, max_iter: int = 500
     ) -> None:
         super().__init__(self._value, self._gradient, patch_shape, max_iter=max_iter)
-        self._function, self._dtype = cost, tensor_dtype(cost, "cost")
+        self._function = cost
 
     def _costs(self, z: Any) -> Any:
         costs = self._function(z)
@@ -77,19 +92,19 @@ class TorchPrior(SmoothPrior):
             )
         return costs.reshape(-1)
 
-    def _value(self, patches: Array) -> Array:
+    def _value(self, patches: AnyArray) -> AnyArray:
+        costs = self._costs if is_tensor(patches) else unrecorded(self._costs)
+        return placed(costs(cast(patches, input_like(self._function, patches))), patches)
+
+    def _gradient(self, patches: AnyArray) -> AnyArray:
         import torch
 
-        with torch.no_grad():
-            return as_array(self._costs(as_tensor(patches, self._dtype)), "The cost")
-
-    def _gradient(self, patches: Array) -> Array:
-        import torch
-
+        z, recording = cast(patches, input_like(self._function, patches)), is_recording(patches)
         with torch.enable_grad():
-            costs = self._costs(z := as_tensor(patches, self._dtype).requires_grad_())
+            costs = self._costs(z := z if z.requires_grad else z.detach().requires_grad_())
             if not costs.requires_grad:
                 raise ValueError(
                     "Autograd cannot follow cost; keep it in tensors, without detach, no_grad or NumPy."
                 )
-            return as_array(torch.autograd.grad(costs.sum(), z)[0], "The cost's gradient")
+            wanted = recording and (is_tracked(patches) or self._costs(z.detach()).requires_grad)
+            return placed(torch.autograd.grad(costs.sum(), z, create_graph=wanted)[0], patches)

@@ -1,11 +1,16 @@
 """The Gaussian prior, whose prox is the Wiener filter."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._runtime.checks import Array, Seed, Shape, floating, whole_number
+from patchops._runtime.arrays import product
+from patchops._runtime.checks import Array, Seed, Shape, floating, parameter, whole_number
 from patchops.learning.mixture import Mixture
+from patchops.priors._cache import RecentValues
 from patchops.priors.base import PatchPrior
+from patchops.solvers import AnyArray, cast, detached, first_tensor, namespace
 
 
 class GaussianPrior(PatchPrior):
@@ -16,7 +21,7 @@ class GaussianPrior(PatchPrior):
     patch_shape : int or tuple of int
         Shape of one patch.
     covariance : array_like, shape (patch_size, patch_size)
-        C, symmetric and positive definite.
+        C, symmetric and positive definite. It may be a tensor that wants a gradient, and so may `mean`.
     mean : array_like, shape (patch_size,), optional
         μ; zero by default.
     remove_mean : bool
@@ -39,29 +44,42 @@ class GaussianPrior(PatchPrior):
         remove_mean: bool = False,
     ) -> None:
         super().__init__(patch_shape)
-        self.mean = np.zeros(self.patch_size) if mean is None else np.array(mean).ravel()
-        self.covariance = np.array(covariance)
-        self._law = Mixture.checked(
-            [1.0], self.mean[None], self.covariance[None], self.patch_size, int(remove_mean)
-        )
-        self._variances, self._axes = (part[0] for part in self._law.spectra)
-        self._precision = (self._axes / self._variances) @ self._axes.T
+        self.mean = parameter(np.zeros(self.patch_size) if mean is None else mean, "mean")
+        self.covariance = parameter(covariance, "covariance")
+        self._remove_mean, self._recent = remove_mean, RecentValues(3)
+        self._law = self._checked()
+
+    def _checked(self) -> Mixture:
+        mean, covariance = detached(self.mean).ravel()[None], detached(self.covariance)[None]
+        return Mixture.checked([1.0], mean, covariance, self.patch_size, int(self._remove_mean))
+
+    def _pulls(self, patches: AnyArray, tau: Any, factor: Any = 1.0) -> AnyArray:
+        """Return ``factor · (C + τ I)⁻¹ (z - μ)`` for each row."""
+
+        def build() -> AnyArray:
+            return factor * self._law.precisions(self.covariance, tau, patches)[0]
+
+        if first_tensor(patches, self.covariance) is None:
+            return product(self._centred(patches), self._recent.get((tau, patches.dtype), build))
+        return product(self._centred(patches), build())
+
+    def _centred(self, patches: AnyArray) -> AnyArray:
+        return patches - cast(self.mean, patches).ravel()
 
     def prox_patches(self, patches: Array, tau: float) -> Array:
         """Return the Wiener estimate of each row."""
-        patches = floating(patches)
-        removed = (self._axes * (tau / (self._variances + tau))) @ self._axes.T
-        return patches - (patches - self.mean.astype(patches.dtype)) @ removed.astype(patches.dtype)
+        return (patches := floating(patches)) - self._pulls(patches, tau, tau)
 
     def cost_patches(self, patches: Array) -> Array:
         """Return half the squared Mahalanobis distance of each row."""
-        return 0.5 * ((patches - self.mean) @ self._axes) ** 2 @ (1 / self._variances)
+        xp, patches = namespace(patches), floating(patches)
+        patches = xp.astype(patches, xp.result_type(patches, xp.float64))
+        return (self._centred(patches) * self._pulls(patches, 0.0)).sum(1) / 2
 
     def grad_patches(self, patches: Array) -> Array:
         """Return ``C⁻¹ (z - μ)`` for each row."""
-        patches = floating(patches)
-        return (patches - self.mean.astype(patches.dtype)) @ self._precision.astype(patches.dtype)
+        return self._pulls(floating(patches), 0.0)
 
     def sample(self, count: int, *, seed: Seed | None = None) -> Array:
         """Draw patches, shape (count, patch_size). A mean that the model leaves free is zero."""
-        return self._law.sample(whole_number(count, "count"), np.random.default_rng(seed))
+        return self._checked().sample(whole_number(count, "count"), np.random.default_rng(seed))

@@ -11,6 +11,7 @@ from patchops.operators.groups import GroupExtraction
 from patchops.priors import calling
 from patchops.priors.base import PatchPrior
 from patchops.priors.calling import Rows
+from patchops.solvers import cast, detached, is_complex, is_tracked, placed
 
 
 class GroupPrior(PatchPrior):
@@ -51,7 +52,8 @@ class GroupPrior(PatchPrior):
                     f"pilot must have the image's shape {G.dims}, not {np.shape(pilot)}."
                 )
             self.n_rows, self.image_shape, self._starts = G.n_patches, G.dims, G._layout.starts
-            self._pilot = G._layout.pad(floating(finite(pilot, "pilot")))
+            finite(detached(pilot), "pilot")
+            self._pilot = G._layout.pad(floating(pilot if is_tracked(pilot) else detached(pilot)))
 
     def prox_groups(self, groups: Array, tau: float, *pilots: Any) -> Array:
         """Return the prox of each group, of shape (m, group_size, values in a patch)."""
@@ -99,18 +101,18 @@ class GroupPrior(PatchPrior):
     def _flat(self, estimates: Array, groups: Array) -> Array:
         if np.ndim(estimates) == 3:  # Swapped axes would survive a reshape.
             calling.checked(self, estimates, groups, "prox_groups")
-        return np.reshape(estimates, (len(groups), -1))
+        return placed(estimates, groups).reshape(len(groups), -1)
 
     def _stacks(self, patches: Array) -> list[Array]:
         """Return these rows as groups, followed by the pilot's if there is one."""
         stacks = [rows := self._rows(patches)]
-        if rows.dtype.kind == "c":
+        if is_complex(rows):
             raise TypeError(
                 "A group prior models real patches; treat real and imaginary parts apart."
             )
         if self._pilot is not None:
             pilots = self._groups._layout.gather_at(self._pilot, self._starts)
-            stacks.append(pilots.astype(rows.dtype, copy=False))
+            stacks.append(cast(pilots, rows))
         return [stack.reshape(len(rows), self.patch_shape[0], -1) for stack in stacks]
 
 
@@ -134,4 +136,4 @@ class RatedGroupPrior(GroupPrior):
 
 
 def _by_group(tau: Any, groups: Array) -> Any:
-    return np.asarray(tau, groups.dtype)[:, None, None] if np.ndim(tau) else tau
+    return cast(tau, groups)[:, None, None] if np.ndim(tau) else tau

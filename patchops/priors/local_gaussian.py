@@ -1,10 +1,10 @@
 """The Gaussian that NL-Bayes fits to each group."""
 
-import numpy as np
-
+from patchops._runtime.arrays import eigh
 from patchops._runtime.checks import Array
 from patchops.priors._ridge import ridge
 from patchops.priors.group import RatedGroupPrior
+from patchops.solvers import cast, namespace
 
 
 class LocalGaussianPrior(RatedGroupPrior):
@@ -37,6 +37,6 @@ class LocalGaussianPrior(RatedGroupPrior):
             return estimates, 1 / (1 + leaks.sum(1))
         mean = groups.mean(1, keepdims=True)
         centred = groups - mean
-        variances, axes = np.linalg.eigh(centred.mT @ centred / freedom)
-        gains = 1 - tau / np.maximum(variances[:, None], tau)
+        variances, axes = eigh(centred.mT @ centred / freedom)
+        gains = 1 - tau / namespace(groups).maximum(variances[:, None], cast(tau, groups))
         return mean + (centred @ axes * gains) @ axes.mT, 1 / (1 + (gains**2).sum((1, 2)))

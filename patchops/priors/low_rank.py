@@ -2,8 +2,7 @@
 
 import math
 
-import numpy as np
-
+from patchops._runtime.arrays import eigh
 from patchops._runtime.checks import Array, number
 from patchops.operators.groups import GroupExtraction
 from patchops.priors.group import RatedGroupPrior
@@ -43,10 +42,10 @@ class WeightedNuclearNormPrior(RatedGroupPrior):
         mean = groups.mean(1, keepdims=True)
         # The smaller Gram matrix gives the singular values for less than an SVD.
         centred = groups - mean if size <= count else (groups - mean).mT
-        squares, axes = np.linalg.eigh(centred.mT @ centred)
+        squares, axes = eigh(centred.mT @ centred)
         squares = squares[:, None]
         shrinkage = self.weight * math.sqrt(count) * tau
-        products = np.sqrt(squares.clip(0)) * np.sqrt((squares - count * tau).clip(0))
-        gains = 1 - shrinkage / np.maximum(products, shrinkage)
+        ratios = squares.clip(0) / shrinkage * ((squares - count * tau).clip(0) / shrinkage)
+        gains = 1 - ratios.clip(1) ** -0.5
         low_rank = (centred @ axes * gains) @ axes.mT
         return mean + (low_rank if size <= count else low_rank.mT), 1 / (1 + (gains**2).sum((1, 2)))

@@ -5,21 +5,42 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterable
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import scipy.special
 from numpy.typing import ArrayLike
 
 from patchops._runtime import storage, threads
-from patchops._runtime.checks import Array, Seed, Shape, finite, number, one_of, whole_number
+from patchops._runtime.checks import (
+    Array,
+    Seed,
+    Shape,
+    finite,
+    floating,
+    number,
+    one_of,
+    whole_number,
+)
 from patchops.learning.em import fit_mixture
 from patchops.learning.mixture import ListSearch, Mixture, NoisyMixture
 from patchops.learning.noisy_sampling import NoisyPatchSampler
+from patchops.learning.plain_mixture import PlainMixture
 from patchops.learning.sampling import PatchSampler
 from patchops.learning.shortlists import LIST_LENGTH, N_BRANCHES, shortlists
 from patchops.priors._cache import RecentValues
 from patchops.priors.base import PatchPrior
+from patchops.solvers import (
+    AnyArray,
+    cast,
+    detached,
+    eps_of,
+    is_complex,
+    is_tensor,
+    placed,
+    plain,
+    suits_numpy,
+)
 
 # Under a shortlist, components less likely than exp(-4) times the best add nothing visible.
 _SHORTLIST_MARGIN = 4.0
@@ -44,7 +65,7 @@ class GaussianMixturePrior(PatchPrior):
         π, positive. They are scaled to sum to 1.
     means : array_like, shape (k, patch_size)
     covariances : array_like, shape (k, patch_size, patch_size)
-        Symmetric and positive definite.
+        Symmetric and positive definite. Any of these three may be a tensor that wants a gradient.
     remove_mean : bool
         Model each patch without its mean (a mean for each channel), and leave that mean free.
     channels : int
@@ -89,13 +110,22 @@ class GaussianMixturePrior(PatchPrior):
             )
         self.remove_mean, self.data_range = bool(remove_mean), number(data_range, "data_range")
         self.estimate, self.shortlist = estimate, shortlist
-        self._mixture = Mixture.checked(
-            weights, means, covariances, self.patch_size, self.channels * self.remove_mean
-        )
+        parts, centred = (weights, means, covariances), self.channels * self.remove_mean
+        self._learned = parts if any(getattr(p, "requires_grad", False) for p in parts) else ()
+        self._fixed = Mixture.checked(*map(detached, parts), self.patch_size, centred)  # type: ignore[call-arg]
         # Patches are divided by this before they meet the mixture, which rescaled copies share.
         self._unit = 1.0
         self._tables = RecentValues()
         self._set_range()
+
+    @property
+    def _mixture(self) -> Mixture:
+        """The mixture in NumPy, as any learned parts now are."""
+        if not self._learned:
+            return self._fixed
+        return Mixture.checked(
+            *map(detached, self._learned), self.patch_size, self._fixed.centred_channels
+        )  # type: ignore[call-arg]
 
     def _set_range(self) -> None:
         """Centre `data_range` on the components' levels, which matter only if means are modelled."""
@@ -276,18 +306,17 @@ class GaussianMixturePrior(PatchPrior):
 
     def cost_patches(self, patches: Array) -> Array:
         """Return the negative log-likelihood of each row."""
-        return -self.log_likelihood(patches)
+        if suits_numpy(patches) and not self._learned:
+            return cast(-self.log_likelihood(detached(patches)), floating(patches))
+        points, rank = self._points(self._rows(patches)), self._fixed.basis.shape[1]
+        return self._plain(0.0, points).costs(points) + rank * math.log(self._unit)
 
     def grad_patches(self, patches: Array) -> Array:
         """Return ``Σ_k h_k C_k⁻¹ (z - μ_k)``, where h is each row's posterior over the components."""
         points = self._points(self._rows(patches))
-        posterior = scipy.special.softmax(-self._noisy(0.0, points.dtype)[0].energies(points), 1)
-        total, (variances, axes) = np.zeros_like(points), self._mixture.spectra
-        for k, shares in enumerate(posterior.T):
-            rows = np.flatnonzero(shares > np.finfo(points.dtype).eps ** 1.5)
-            whitened = (points[rows] - self._mixture.means[k]) @ axes[k] / variances[k]
-            total[rows] += shares[rows, None] * whitened @ axes[k].T
-        return total / self._unit
+        return (
+            self._plain(0.0, points).pulls(points, -1.5 * math.log(eps_of(points)))[0] / self._unit
+        )
 
     def prox_patches(self, patches: Array, tau: float) -> Array:
         """Return the estimate of each row, given white noise of variance `tau`."""
@@ -300,43 +329,76 @@ class GaussianMixturePrior(PatchPrior):
 
     def prepare_prox(self, tau: float, dtype: np.dtype) -> None:
         """Build each component's filter at this `tau`, while every thread can still help."""
-        self._noisy(tau, dtype)
+        if not self._learned:
+            self._noisy(tau, dtype)
 
     def approximation(self) -> Self:
         """Return the mixture with a shortlist, if it is large enough to gain by one."""
         gains = not self.shortlist and len(self.weights) > N_BRANCHES + LIST_LENGTH
         return self.with_options(shortlist=True) if gains else self
 
-    def _estimate(self, patches: Array, tau: float) -> tuple[Array, Array]:
-        points = self._points(patches)
-        tables, search = self._noisy(tau, points.dtype)
-        margin = -math.log(np.finfo(points.dtype).eps) if search is None else _SHORTLIST_MARGIN
-        change, freedom = tables.corrections(points, margin * (self.estimate == "mmse"), search)
+    def _estimate(self, patches: AnyArray, tau: Any) -> tuple[AnyArray, AnyArray]:
+        margin = _SHORTLIST_MARGIN if self._searches else -math.log(eps_of(patches))
+        margin *= self.estimate == "mmse"
+        if self._learned or not suits_numpy(patches, tau):
+            lists = shortlists(self._fixed) if self._searches else None
+            points = self._points(patches)
+            pulls, freedom = self._plain(tau, points).pulls(points, margin, lists)
+            return patches - tau / self._unit * pulls, freedom
+        points = self._points(detached(patches))
+        tables, search = self._noisy(plain(tau), points.dtype)
+        change, freedom = tables.corrections(points, margin, search)
         if self._unit != 1:
             change *= self._unit
-        return np.add(change, patches, out=change), freedom
+        change += detached(patches)
+        return placed(change, patches), freedom
+
+    @property
+    def _searches(self) -> bool:
+        is_large = len(self._fixed.weights) > N_BRANCHES + LIST_LENGTH
+        return bool(self.shortlist and is_large and not self._learned)
+
+    def _plain(self, tau: Any, like: AnyArray) -> PlainMixture:
+        fixed = self._fixed
+        parts = self._learned or (fixed.weights, fixed.means, fixed.covariances)
+        build = functools.partial(PlainMixture, fixed, parts, tau / self._unit**2, like)
+        return (
+            build()
+            if self._learned or is_tensor(like)
+            else self._tables.get((tau, like.dtype), build)
+        )
 
     def _unit_mixture(self) -> Mixture:
         """Return the mixture in the units of the patches."""
         return dataclasses.replace(self._mixture, means=self.means, covariances=self.covariances)
 
     def _points(self, patches: Array) -> Array:
-        if patches.dtype.kind == "c":
+        if is_complex(patches):
             raise TypeError("A mixture models real patches; treat real and imaginary parts apart.")
-        points = self._mixture.centre(np.require(patches, requirements=["W"]))
+        if not is_tensor(patches):
+            points = self._fixed.centre(np.require(patches, requirements=["W"]))
+        elif count := self._fixed.centred_channels:
+            pixels = patches.reshape(len(patches), -1, count)
+            points = (pixels - pixels.mean(1)[:, None]).reshape(patches.shape)
+        else:
+            points = patches
         return points if self._unit == 1 else points / self._unit
 
     def _noisy(self, tau: float, dtype: np.dtype) -> tuple[NoisyMixture, ListSearch | None]:
         def build() -> tuple[NoisyMixture, ListSearch | None]:
             variance = tau / self._unit**2
             tables = self._mixture.in_noise(variance, dtype)
-            if not (self.shortlist and tau > 0 and len(self.weights) > N_BRANCHES + LIST_LENGTH):
+            if not (self._searches and tau > 0):
                 return tables, None
             coarse = shortlists(self._mixture)
             branches = coarse.branches.in_noise(variance, dtype)
             return tables, ListSearch(branches, coarse.members, tables.terms(coarse.members))
 
-        return self._tables.get((float(tau), dtype, self.shortlist), build)
+        return (
+            build()
+            if self._learned
+            else self._tables.get((float(tau), dtype, self.shortlist), build)
+        )
 
     def save(self, path: storage.PathLike) -> None:
         """Write the prior to exactly `path`, as a versioned ``.npz`` with no pickle."""

@@ -40,6 +40,7 @@ class PerPatch(PatchPrior):
     """
 
     takes_complex = True
+    takes_tensors = False
 
     def __init__(self, operator: pyproximal.ProxOperator, patch_shape: Shape) -> None:
         super().__init__(patch_shape)

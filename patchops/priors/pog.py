@@ -73,6 +73,7 @@ class PoGPrior(PatchPrior):
     """
 
     convex = quadratic = True
+    takes_tensors = False
 
     def __init__(
         self,

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 import os
 from collections.abc import Iterable
 from typing import Any, Literal, Self
@@ -10,11 +11,30 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from patchops._runtime import storage, threads
-from patchops._runtime.checks import Array, Shape, finite, floating, number, per_axis, whole_number
+from patchops._runtime.checks import (
+    Array,
+    Shape,
+    floating,
+    number,
+    parameter,
+    per_axis,
+    scalar,
+    whole_number,
+)
 from patchops.learning import _potential_kernels as kernels
 from patchops.learning.sampling import training_images
 from patchops.priors.base import PatchPrior
 from patchops.priors.smooth import SmoothPrior
+from patchops.solvers import (
+    AnyArray,
+    cast,
+    detached,
+    is_complex,
+    is_tensor,
+    namespace,
+    plain,
+    suits_numpy,
+)
 
 _ARRAYS = ("patch_shape", "filters", "potentials", "sigma", "synthesis", "scores")
 # What training changes, kept so that it can go on.
@@ -42,7 +62,7 @@ class RidgePrior(PatchPrior):
     filters : ndarray, shape (patch_size, n_filters)
         The w_k, as columns.
     potentials : ndarray, shape (5, n_filters)
-        q, p, r, n and b.
+        q, p, r, n and b. Either may be replaced by a tensor that wants a gradient.
     sigma : float
         σ, the noise for which the prior is scaled.
     synthesis : bool
@@ -67,9 +87,9 @@ class RidgePrior(PatchPrior):
             raise TypeError("Get a RidgePrior from its natural, fit or load.")
         super().__init__(np.asarray(_arrays["patch_shape"]).tolist())
         self.filters, self.potentials = (
-            finite(_arrays[name], name).astype(np.float64) for name in ("filters", "potentials")
+            parameter(_arrays[name], name) for name in ("filters", "potentials")
         )
-        if (self.filters.shape[0], self.potentials.shape) != (
+        if (len(self.filters), tuple(self.potentials.shape)) != (
             self.patch_size,
             (5, self.filters.shape[1]),
         ):
@@ -88,28 +108,42 @@ class RidgePrior(PatchPrior):
     def for_sigma(self, sigma: float) -> Self:
         """Return a cheap copy for another noise level."""
         other = copy.copy(self)
-        other.sigma = number(sigma, "sigma")
+        other.sigma = scalar(sigma, "sigma")
         return other
+
+    def _level(self, like: AnyArray) -> Any:
+        return self.sigma if is_tensor(like) else plain(self.sigma)
 
     def _responses(self, patches: Array) -> tuple[Array, Array, Array]:
         """Return ``wᵀ z / σ``, with the scaled filters and the potentials in the patches' precision."""
-        if (rows := self._rows(patches)).dtype.kind == "c":
+        if is_complex(rows := self._rows(patches)):
             raise TypeError(
                 "A ridge prior models real patches; treat real and imaginary parts apart."
             )
-        filters = (self.filters / self.sigma).astype(rows.dtype)
-        return rows @ filters, filters, self.potentials.astype(rows.dtype, order="C")
+        filters = cast(self.filters, rows) / self._level(rows)
+        return rows @ filters, filters, cast(self.potentials, rows)
 
     def cost_patches(self, patches: Array) -> Array:
         """Return φ for each row."""
-        responses, _, potentials = self._responses(patches)
-        kernels.to_values(responses, potentials)
-        return responses @ np.ones(responses.shape[1], responses.dtype)
+        t, _, potentials = self._responses(patches)
+        if suits_numpy(t, potentials):
+            kernels.to_values(detached(t), np.ascontiguousarray(detached(potentials)))
+            return t @ cast(np.ones(t.shape[1]), t)
+        (q, p, r, n, b), size = potentials, abs(t)
+        near, far = size.clip(None, r), size.clip(None, b)
+        return (q * t**2 / 2 + p * near * (size - near / 2) - n * far * (size - far / 2)).sum(1)
 
     def grad_patches(self, patches: Array) -> Array:
         """Return ``Σ_k w_k ψ_k'(w_kᵀ z / σ) / σ`` for each row."""
-        responses, filters, potentials = self._responses(patches)
-        kernels.slopes(responses, potentials, forces := np.empty_like(responses))
+        t, filters, potentials = self._responses(patches)
+        if suits_numpy(t, potentials):
+            forces = namespace(t).empty_like(t)
+            kernels.slopes(
+                detached(t), np.ascontiguousarray(detached(potentials)), detached(forces)
+            )
+        else:
+            q, p, r, n, b = potentials
+            forces = q * t + p * t.clip(-r, r) - n * t.clip(-b, b)
         return forces @ filters.T
 
     def prox_patches(self, patches: Array, tau: float) -> Array:
@@ -120,9 +154,9 @@ class RidgePrior(PatchPrior):
             )
             return descent.prox_patches(floating(patches), tau)
         responses, filters, (q, p, r, _, _) = self._responses(patches)
-        step = tau / self.sigma**2
+        step = tau / (variance := self._level(responses) ** 2)
         near = (responses / (1 + step * (q + p))).clip(-r, r)
-        return (responses - step * p * near) / (1 + step * q) @ (self.sigma**2 * filters.T)
+        return (responses - step * p * near) / (1 + step * q) @ (variance * filters.T)
 
     @classmethod
     def fit(
@@ -196,7 +230,9 @@ class RidgePrior(PatchPrior):
         run = loop.fingerprint([*arrays, *free.values()], synthesis, levels, options, seed)
         with threads.using(workers, progress):
             sides, device = (2 * side, _CROP, 1), loop.as_device("cpu")
-            learner = kind(*examples.crops_of(arrays, sides, levels, rng, device, **options), free)
+            learner = kind(
+                *examples.crops_of(arrays, sides, levels, rng, device, **options), free, _penalty
+            )
             scores = loop.train(learner, budget, seed, run)
         found = learner.arrays() | {"free_shape": learner.weights["shape"]}
         level = noise or examples.typical_span(arrays) * float(np.sqrt(np.prod(levels)))
@@ -207,7 +243,7 @@ class RidgePrior(PatchPrior):
 
     def save(self, path: storage.PathLike) -> None:
         """Write the prior to exactly `path`, as a versioned ``.npz`` with no pickle."""
-        arrays = {name: getattr(self, name) for name in _ARRAYS}
+        arrays = {name: detached(getattr(self, name)) for name in _ARRAYS}
         free = {f"free_{name}": array for name, array in self._free.items()}
         storage.write(path, "RidgePrior", arrays | free)
 
@@ -218,6 +254,14 @@ class RidgePrior(PatchPrior):
         stored = storage.read(path, "RidgePrior", names, max_bytes)
         with storage.blaming(path):
             return cls(_arrays=stored)
+
+
+def _penalty(filters: Any, potentials: Any) -> RidgePrior:
+    """Return the prior that is being trained."""
+    side = math.isqrt(len(filters))
+    stated = {"patch_shape": (side, side), "sigma": 1.0, "synthesis": False, "scores": []}
+    free = {f"free_{name}": None for name in _FREE}
+    return RidgePrior(_arrays={"filters": filters, "potentials": potentials} | stated | free)
 
 
 @functools.cache

@@ -1,8 +1,6 @@
-"""Training a ridge penalty through its converged minimiser.
+"""Training a ridge penalty through its converged minimiser, which the solver differentiates.
 
-For noise of deviation 1, x solves ``x - y + Pᵀ W ψ'(Wᵀ P x) = 0``. If H is the Jacobian of that in x and
-``H v`` is a loss's gradient in x, then the loss's gradient in any weight is that of
-``-⟨Wᵀ P v, ψ'(Wᵀ P x)⟩``. No step of the solver is stored, and no early stop can be learned.
+No step is stored, and no early stop can be learned.
 """
 
 import abc
@@ -16,10 +14,9 @@ import scipy.ndimage
 
 from patchops._runtime import threads
 from patchops._runtime.checks import Array
-from patchops.learning import _potential_kernels as kernels
 from patchops.operators.extraction import PatchExtraction
 from patchops.operators.transforms import dct_matrix
-from patchops.solvers import conjugate_gradients
+from patchops.solvers import LeastSquares, QuasiNewton, Term
 from patchops.training._torch import torch
 from patchops.training.crops import Batch, Crops
 from patchops.training.loop import Learner, Loss, muon_and_adam
@@ -28,9 +25,7 @@ from patchops.training.loop import Learner, Loss, muon_and_adam
 _CONCAVITY = 0.98
 # Left free, the convex slope runs away, the inner solve stops converging, and the gradient is wrong.
 _STEEPEST = 24.0
-# Steps of the solver and of conjugate gradients, and the most momentum. Analysis is barely convex,
-# and with fewer steps it learns to stop early. The dual of synthesis is strongly convex.
-_ANALYSIS_EFFORT, _SYNTHESIS_EFFORT = (56, 18, 0.86), (26, 11, 0.72)
+_SOLVER = QuasiNewton(tol=1e-2, max_iter=400, track_objective=False)
 _FILTER_RATE, _SHAPE_RATE = 0.012, 0.02
 # The norm is a maximum over frequencies; its gradient is shared among those near it, by this power.
 _SHARPNESS = 40
@@ -43,74 +38,30 @@ def _every_patch(shape: tuple[int, ...], side: int) -> PatchExtraction:
     return PatchExtraction(shape, (1, side, side), boundary="reflect", channel_axis=-1)
 
 
-def through_minimiser(
-    y: Array, W: Array, shape: Array, effort: tuple[int, int, float]
-) -> tuple[Array, Callable[[Array], tuple[Array, Array]]]:
-    """Denoise a stack of grey crops. The filters' convolution must have a norm of at most 1.
-
-    Also return the function that maps a loss's gradient in the result to those in W and `shape`.
-    """
-    P = _every_patch(y.shape, math.isqrt(len(W)))
-    q, p, r, n, b = shape
-
-    def responses(image: Array) -> Array:
-        return P.matvec(image).reshape(P.dimsd) @ W
-
-    x = point = y.ravel()
-    curvature = 1 + float(np.max(q + (p - n).clip(0)))
-    for step in range(effort[0]):
-        t = responses(point)
-        kernels.slopes(t, shape, forces := np.empty_like(t))
-        new = point - (point - y.ravel() + P.rmatvec((forces @ W.T).ravel())) / curvature
-        x, point = new, new + min(step / (step + 3), effort[2]) * (new - x)
-
-    def backward(slope: Array) -> tuple[Array, Array]:
-        t = responses(x)
-        inner, outer = np.abs(t) < r, np.abs(t) < b
-        bends = q + p * inner - n * outer
-
-        def hessian(v: Array) -> Array:
-            return v + P.rmatvec(((responses(v) * bends) @ W.T).ravel())
-
-        v = conjugate_gradients(hessian, lambda e: e, slope.ravel(), 0 * x, 1e-12, effort[1])
-        s = responses(v)
-        kernels.slopes(t, shape, forces := np.empty_like(t))
-        patches, directions = (P.matvec(image).reshape(P.dimsd) for image in (x, v))
-        signs = np.sign(t)
-        parts = t, t.clip(-r, r), p * signs * ~inner, -t.clip(-b, b), -n * signs * ~outer
-        in_shape = np.stack([np.einsum("mk,mk->k", s, part) for part in parts])
-        return -(directions.T @ forces + patches.T @ (bends * s)), -in_shape
-
-    return x.reshape(y.shape), backward
-
-
-class _Minimiser(torch.autograd.Function):
-    """`through_minimiser`, as a step of autograd's."""
-
-    @staticmethod
-    def forward(ctx: Any, y: Array, W: torch.Tensor, shape: torch.Tensor, effort: Any) -> Any:
-        x, ctx.implicit = through_minimiser(y, W.numpy(force=True), shape.numpy(force=True), effort)
-        return torch.from_numpy(x)
-
-    @staticmethod
-    def backward(ctx: Any, upstream: torch.Tensor) -> Any:
-        return None, *map(torch.from_numpy, ctx.implicit(upstream.contiguous().numpy())), None
-
-
 class RidgeLearner(Learner):
-    """Trains the weights "filters" by Muon, and the potentials' "shape" by Adam."""
+    """Trains the weights "filters" by Muon, and the potentials' "shape" by Adam.
 
-    def __init__(self, crops: Crops, held_out: Batch, free: dict[str, Array]) -> None:
+    ``penalty(filters, potentials)`` is the prior for noise of deviation 1.
+    """
+
+    def __init__(
+        self, crops: Crops, held_out: Batch, free: dict[str, Array], penalty: Callable[..., Any]
+    ) -> None:
+        self._penalty = penalty
         self._crops, self._held_out, self._side = crops, held_out, math.isqrt(len(free["filters"]))
         self.weights = {name: torch.tensor(a, requires_grad=True) for name, a in free.items()}
 
     @abc.abstractmethod
-    def denoise(self, y: Array) -> torch.Tensor:
+    def denoise(self, y: torch.Tensor) -> torch.Tensor:
         """Solve the criterion for a stack of crops."""
 
     @abc.abstractmethod
     def arrays(self) -> dict[str, torch.Tensor]:
         """Return the prior's filters and potentials, and the free weights from which training goes on."""
+
+    def _minimiser(self, y: torch.Tensor, filters: Any, potentials: Any) -> torch.Tensor:
+        term = Term(self._penalty(filters, potentials), _every_patch(tuple(y.shape), self._side))
+        return _SOLVER.solve(LeastSquares(y), [term]).x.reshape(y.shape)
 
     def optimisers(self) -> list[torch.optim.Optimizer]:
         """Return Muon and Adam."""
@@ -121,14 +72,14 @@ class RidgeLearner(Learner):
         """Draw two parts of two crops."""
 
         def loss(batch: Batch) -> torch.Tensor:
-            return batch.loss(self.denoise(batch.inputs[0].numpy()))
+            return batch.loss(self.denoise(batch.inputs[0]))
 
         generator = torch.Generator().manual_seed(seed)
         return [functools.partial(loss, self._crops.draw(2, generator)) for _ in range(2)]
 
     def score(self) -> float:
         """Return the held-out gain."""
-        stacks = [stack.numpy() for stack in self._held_out.inputs[0].split(4)]
+        stacks = self._held_out.inputs[0].split(4)
         estimates = threads.ordered_map(torch.no_grad()(self.denoise), stacks)
         return self._held_out.gain(torch.cat(list(estimates)))
 
@@ -174,10 +125,10 @@ class AnalysisLearner(RidgeLearner):
             "free_filters": free * (free.shape[1] ** 0.5 / free.norm()),
         }
 
-    def denoise(self, y: Array) -> torch.Tensor:
+    def denoise(self, y: torch.Tensor) -> torch.Tensor:
         """Solve the analysis criterion."""
         found = self.arrays()
-        return _Minimiser.apply(y, found["filters"], found["potentials"], _ANALYSIS_EFFORT)
+        return self._minimiser(y, found["filters"], found["potentials"])
 
 
 class SynthesisLearner(RidgeLearner):
@@ -188,8 +139,10 @@ class SynthesisLearner(RidgeLearner):
     The weight "filters" is the logarithm of the rotation from the first basis.
     """
 
-    def __init__(self, crops: Crops, held_out: Batch, free: dict[str, Array]) -> None:
-        super().__init__(crops, held_out, free | {"filters": 0 * free["filters"]})
+    def __init__(
+        self, crops: Crops, held_out: Batch, free: dict[str, Array], penalty: Callable[..., Any]
+    ) -> None:
+        super().__init__(crops, held_out, free | {"filters": 0 * free["filters"]}, penalty)
         self._first = torch.tensor(free["filters"])
 
     @staticmethod
@@ -214,12 +167,8 @@ class SynthesisLearner(RidgeLearner):
         potentials = torch.stack([gentle, steep - gentle, self._side * (q - n) * b, 0 * q, 0 * q])
         return {"filters": left @ right, "potentials": potentials, "free_filters": left @ right}
 
-    def denoise(self, y: Array) -> torch.Tensor:
+    def denoise(self, y: torch.Tensor) -> torch.Tensor:
         """Solve synthesis for the detail, through its dual."""
-        detail, (basis, dual) = (
-            y - scipy.ndimage.gaussian_filter(y, LOW_PASS, axes=(1, 2)),
-            self._dual(),
-        )
-        return torch.from_numpy(y) - _Minimiser.apply(
-            detail, basis / self._side, dual, _SYNTHESIS_EFFORT
-        )
+        low = torch.from_numpy(scipy.ndimage.gaussian_filter(y.numpy(), LOW_PASS, axes=(1, 2)))
+        basis, dual = self._dual()
+        return y - self._minimiser(y - low, basis / self._side, dual)

@@ -1,5 +1,6 @@
 """PyTorch, deepinv and SigPy, against the real packages. `.ci/frameworks` installs them."""
 
+import pickle
 import subprocess
 import sys
 
@@ -64,7 +65,6 @@ def test_a_torch_cost_has_the_prox_of_its_closed_form(torch):
         (lambda z: z.square().sum(), r"sum along dim=1"),
         (lambda z: z.detach().square().sum(1), "Autograd cannot follow"),
         (lambda z: (0 * z).norm(dim=1).log(), "returns NaN"),
-        (lambda z: z.square().sum(1).to("meta"), r"device meta.*\.cpu\(\)"),
     ],
 )
 def test_a_faulty_torch_cost_is_named(torch, cost, message):
@@ -89,16 +89,38 @@ def test_a_module_is_a_denoiser_of_tensors_from_0_to_1(torch):
     assert gain(X, y, po.denoise(y, 0.2, prior=blind)) > 4
 
 
-def test_tensors_are_arrays_unless_they_are_on_another_device(torch):
-    y = add_noise(X, 0.1)
-    tensor = torch.tensor(y, requires_grad=True)
-    assert_allclose(po.denoise(tensor, 0.1, quality="fast"), po.denoise(y, 0.1, quality="fast"))
-    with pytest.raises(ValueError, match="image is on the device meta"):
-        po.denoise(tensor.to("meta"), 0.1)
-    with pytest.raises(ValueError, match="data is on the device meta"):
-        po.restore(tensor.to("meta"), po.Blur(X.shape, BOX), 0.1)
-    with pytest.raises(ValueError, match=r'weights on the device meta.*\.to\("cpu"\)'):
-        po.denoise(y, 0.1, prior=torch.nn.Conv2d(1, 1, 1, device="meta"))
+def test_a_module_keeps_its_batch_statistics_and_its_mode(torch):
+    module = torch.nn.Sequential(torch.nn.BatchNorm2d(1), torch.nn.Dropout().eval())
+    po.denoise(X, 0.1, prior=module)
+    assert (module[0].running_mean.item(), module[0].training, module[1].training) == (
+        0,
+        True,
+        False,
+    )
+
+
+@pytest.mark.parametrize("wrapped", ["compile", "DataParallel"])
+def test_a_wrapped_blind_module_is_not_told_sigma(torch, wrapped):
+    blind = torch.nn.AvgPool2d(3, 1, 1)
+    module = getattr(torch.nn, wrapped, lambda m: torch.compile(m, backend="eager"))(blind)
+    assert_allclose(po.denoise(X, 0.1, prior=module), po.denoise(X, 0.1, prior=blind))
+
+
+def test_a_physics_and_our_denoiser_pass_gradients(torch, deepinv):
+    kernel = torch.tensor(BOX).float()[None, None].requires_grad_()
+    physics = deepinv.physics.Blur(kernel, padding="circular")
+    y = physics.A(torch.tensor(X).float()[None, None]).detach()
+    own = po.Blur(X.shape, kernel[0, 0])
+    ours, theirs = (
+        torch.autograd.grad(po.restore(y[0, 0], A, 0.01, quality="fast").square().sum(), kernel)[0]
+        for A in (own, physics)
+    )
+    assert (ours - theirs).norm() < 0.05 * ours.norm()
+    denoiser = pickle.loads(pickle.dumps(po.for_deepinv()))
+    [gradient] = torch.autograd.grad(denoiser(y.requires_grad_(), 0.1).sum(), y)
+    assert gradient.mean() == pytest.approx(1, abs=0.01)
+    with pytest.raises(TypeError, match="gamma"):
+        po.denoise(X, 0.1, prior=deepinv.optim.Tikhonov())
 
 
 @pytest.mark.parametrize("as_tensor", [False, True])
@@ -109,7 +131,7 @@ def test_a_physics_restores_as_our_own_operator_does(torch, deepinv, as_tensor):
     data = torch.tensor(y).float()[None, None] if as_tensor else y
     result = po.restore(data, physics, 0.01, quality="fast")
     assert result.shape == X.shape
-    assert rmse(result, X) < 1.02 * rmse(po.restore(y, A, 0.01, quality="fast"), X)
+    assert rmse(np.asarray(result), X) < 1.02 * rmse(po.restore(y, A, 0.01, quality="fast"), X)
     prior, P = po.GaussianPrior((2, 2), np.eye(4)), po.PatchExtraction(X.shape, 2)
     ours, theirs = (
         po.analysis_map(d, 0.1, prior, P, B).image for d, B in ((y, A), (data, physics))
@@ -122,10 +144,10 @@ def test_colour_physics_and_flat_measurements(torch, deepinv):
     x = torch.tensor(astronaut(32) / 255).float().permute(2, 0, 1)[None]
     physics = deepinv.physics.Inpainting(x.shape[1:], mask=0.5)
     result = po.restore(physics.A(x), physics, 0.0, channel_axis=0, quality="fast")
-    assert rmse(result, x[0].numpy()) < 0.04
+    assert rmse(result.numpy(), x[0].numpy()) < 0.04
     sensing = deepinv.physics.CompressedSensing(512, (1, 32, 32))
     y = sensing.A(torch.tensor(X).float()[None, None])
-    assert rmse(po.restore(y, sensing, 0.001, quality="fast"), X) < 0.04
+    assert rmse(po.restore(y, sensing, 0.001, quality="fast").numpy(), X) < 0.04
     with pytest.raises(ValueError, match="batch of 2"):
         po.restore(physics.A(x).repeat(2, 1, 1, 1), physics, 0.01, channel_axis=0)
     with pytest.raises(TypeError, match="no linear physics"):

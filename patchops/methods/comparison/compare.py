@@ -17,7 +17,7 @@ from patchops.formulations.distributions import white_noise
 from patchops.methods.comparison.entries import Case, Entry, grid_entries, named_entries
 from patchops.methods.comparison.report import Comparison
 from patchops.operators.nonlinear import ForwardModel
-from patchops.solvers import Linear, as_operator, is_foreign, with_precision
+from patchops.solvers import Linear, as_operator, cast, is_foreign
 
 # Weights are 2^(k/4), and the search moves k by these steps.
 _CLIMB, _MOST_EXPONENT = (8, 4, 2, 1), 80
@@ -156,7 +156,7 @@ def _simulated(
         exact = Linear(A).forward(clean.ravel()).reshape(getattr(A, "dimsd", -1))
     noise = white_noise(np.random.default_rng(seed), exact.astype(np.result_type(exact, float)))
     return Case(
-        with_precision(exact + sigma * noise, clean),
+        cast(exact + sigma * noise, clean),
         A,
         sigma,
         clean.shape,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchops._frontend import complex_parts
+from patchops._frontend import complex_parts, tensors
 from patchops._frontend.denoising import Denoising, Sigma
 from patchops._frontend.front_end import FrontEnd
 from patchops._frontend.outliers import OUTLIERS, Outliers
@@ -28,6 +28,7 @@ from patchops.methods.denoising.default import default_chain
 from patchops.methods.denoising.series import SeriesDenoiser
 from patchops.methods.tuned import QUALITIES, Quality
 from patchops.noise.model import NoiseModel
+from patchops.solvers import is_tensor
 
 
 def denoise(
@@ -53,8 +54,9 @@ def denoise(
     ----------
     image : array_like
         Any type. It is never changed, and never rescaled by its type. A Dask array gives a lazy Dask
-        array, computed in overlapping tiles. The two parts of a complex image are denoised together, as
-        channels, and `sigma` is that of each. For a wrapped phase, denoise ``exp(1j * phase)``.
+        array, computed in overlapping tiles. A tensor gives a tensor; its gradient needs a stated level.
+        The two parts of a complex image are denoised together, as channels, and `sigma` is that of each.
+        For a wrapped phase, denoise ``exp(1j * phase)``.
     sigma : float, array_like, NoiseModel or str, optional
         The standard deviation of white noise in the image's units: one number, one a channel, or a
         map. Or a model of real noise. The default is ``estimate_noise(image)``, and a name such as
@@ -93,7 +95,7 @@ def denoise(
 
     Returns
     -------
-    ndarray
+    ndarray or tensor
         Of the image's shape and units, unclipped: float64 for float64 input, and else float32.
 
     Examples
@@ -108,6 +110,38 @@ def denoise(
     if number(noise_scale, "noise_scale") != 1 and not (sigma is None or isinstance(sigma, str)):
         raise ValueError("noise_scale scales an estimate of the noise; leave it out, or sigma.")
     denoiser = default_chain(quality) if prior is None else as_denoiser(prior)
+    if is_tensor(image):
+        shared: dict[str, Any] = {
+            "slicewise": slicewise,
+            "channel_axis": channel_axis,
+            "data_range": data_range,
+        }
+        options: dict[str, Any] = {
+            "noise_scale": noise_scale,
+            "quality": quality,
+            "outliers": outliers,
+        }
+        options |= {
+            "missing": missing,
+            "time_axis": time_axis,
+            "workers": workers,
+            "progress": progress,
+        }
+
+        def in_numpy(values: Array, sigma: Any, weight: Any) -> Array:
+            return denoise(values, sigma, prior=prior, weight=weight, **shared, **options)
+
+        is_plain = (outliers, missing, time_axis) == ("keep", None, None)
+        return tensors.denoised(
+            in_numpy,
+            denoiser,
+            image,
+            sigma,
+            weight,
+            is_shipped=prior is None,
+            is_plain=is_plain,
+            **shared,
+        )
     pixels: Any = (
         image
         if is_lazy(image) or np.ma.isMA(image)

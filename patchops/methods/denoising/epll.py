@@ -1,10 +1,12 @@
 """EPLL: half-quadratic splitting with a patch prior, by default a Gaussian mixture."""
 
+import functools
 from collections.abc import Sequence
+from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
+from patchops._frontend import tensors
 from patchops._frontend.denoising import Denoising, Sigma
 from patchops._frontend.front_end import FrontEnd
 from patchops._runtime.checks import Array, covering_stride, number
@@ -14,7 +16,7 @@ from patchops.denoisers.functions import ImageDenoiserPrior
 from patchops.methods import tuned
 from patchops.priors.base import PatchPrior, check_is_prior
 from patchops.priors.mixture import GaussianMixturePrior
-from patchops.solvers import HQS, LeastSquares, Term
+from patchops.solvers import HQS, LeastSquares, Term, is_tensor
 
 _TEXTBOOK_BETAS = (1, 4, 8, 16, 32)
 
@@ -66,7 +68,7 @@ def epll(
     >>> bool(po.epll(noisy, 10, data_range=255).std() < 2)
     True
     """
-    prior = GaussianMixturePrior.natural() if prior is None else prior
+    is_shipped, prior = prior is None, GaussianMixturePrior.natural() if prior is None else prior
     check_is_prior(prior)
     step = 1 if textbook else 2
     if stride is not None:
@@ -78,9 +80,12 @@ def epll(
         betas = _TEXTBOOK_BETAS if textbook else tuned.EPLL_BETAS
     patches = PriorDenoiser(prior, stride=step, taper=tuned.EPLL_TAPER, textbook=textbook)
     denoiser = _Epll(patches, betas, strength)
-    return FrontEnd(channel_axis, data_range, workers, progress).run(
-        Denoising(denoiser), image, sigma
-    )
+    front_end = FrontEnd(channel_axis, data_range, workers, progress)
+    in_numpy = functools.partial(front_end.run, Denoising(denoiser))
+    if not is_tensor(image):
+        return in_numpy(image, sigma)
+    shared: dict[str, Any] = {"channel_axis": channel_axis, "data_range": data_range}
+    return tensors.denoised(in_numpy, denoiser, image, sigma, 1.0, is_shipped=is_shipped, **shared)
 
 
 class _Epll(Denoiser):
@@ -88,12 +93,14 @@ class _Epll(Denoiser):
 
     def __init__(self, patches: PriorDenoiser, betas: Sequence[float], strength: float) -> None:
         super().__init__()
-        self._patches, self._betas, self._strength = patches, np.array(betas), strength
+        self._patches, self._betas, self._strength = patches, betas, strength
         self.shape = patches.shape
         self.halo = patches.halo and (max(patches.prior.patch_shape) - 1) * len(betas) + 1
 
     def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
-        prior = ImageDenoiserPrior(lambda x, s: self._patches.denoise(x, s, context), image.shape)
-        solver = HQS(rho=self._betas / sigma**2, track_objective=False)
+        prior = ImageDenoiserPrior(
+            lambda x, s: self._patches.denoise(x, s, context), tuple(image.shape)
+        )
+        solver = HQS(rho=[beta / sigma**2 for beta in self._betas], track_objective=False)
         f = LeastSquares(image, weight=sigma**-2)
         return solver.solve(f, [Term(prior, weight=self._strength)]).x.reshape(image.shape)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from patchops._runtime import threads
-from patchops._runtime.checks import Array, Shape, caller_axes, channels_last
+from patchops._runtime.checks import Shape, caller_axes, channels_last
 from patchops.formulations.arguments import (
     adapted,
     image_shape,
@@ -23,6 +23,7 @@ from patchops.formulations.estimate import Estimate, resumed
 from patchops.formulations.plan import check_solver
 from patchops.formulations.problem import Problem
 from patchops.formulations.scale import result_dtype
+from patchops.formulations.tensors import Tensors
 from patchops.formulations.weight import Weight, checked_weight, settled
 from patchops.methods.inverse.building import prepared
 from patchops.methods.inverse.diagnosis import check_fit
@@ -30,7 +31,18 @@ from patchops.methods.inverse.options import Options
 from patchops.methods.inverse.reconstruction import callers_picture, risk_of, solved
 from patchops.methods.tuned import Quality
 from patchops.noise.model import Kind, NoiseModel
-from patchops.solvers import Linear, SmoothFunction, Term
+from patchops.solvers import (
+    AnyArray,
+    Linear,
+    SmoothFunction,
+    Term,
+    cast,
+    constant,
+    copied,
+    detached,
+    is_tracked,
+    plain,
+)
 
 
 def plug_and_play(
@@ -94,20 +106,44 @@ def plug_and_play(
     options = Options.of(prior, quality, noise, bounds, sigma, noise_scale, is_smooth(y, operator))
     options = replace(options, solver=solver, terms=listed(terms))
     start, weight = x0.image if isinstance(x0, Estimate) else x0, checked_weight(weight)
+    tensors = Tensors.of(y, sigma, weight, start)
     with threads.using(workers, progress):
         problem, dtype = unit_problem(
-            y, operator, sigma, options, shape, start, complex_image, channel_axis, data_range
+            y,
+            operator,
+            plain(sigma),
+            options,
+            shape,
+            detached(start),
+            complex_image,
+            channel_axis,
+            data_range,
+            tensors,
         )
-        options = replace(options, terms=checked_terms(terms, problem.shape))
+        options = replace(options, terms=checked_terms(terms, problem))
         factor = settled(weight, lambda: risk_of(problem, options))
         goes_on = isinstance(x0, Estimate) and getattr(solver, "rho", None) is not None
         earlier = (
             _rescaled(resumed(x0, problem.start, factor), problem.scale.span) if goes_on else None
         )
-        u, result = solved(problem, options, factor, earlier)
-        check_fit(problem, u, "the operator", prior is not None or factor != 1)
-        image: Array = caller_axes(callers_picture(problem, u), channel_axis).astype(dtype)
-    return Estimate._of(result, image, functools.partial(np.asarray, image), factor)
+        u, result = solved(problem, options, factor, earlier, _tracked_start(problem, start))
+        check_fit(problem, detached(u), "the operator", prior is not None or plain(factor) != 1)
+        image, data = caller_axes(callers_picture(problem, u), channel_axis), problem.likelihood
+    if tensors is None:
+        image = image.astype(dtype)
+    elif not (problem.is_linear and data.is_quadratic) or data.is_correlated:
+        why = (
+            "that needs a linear operator, white Gaussian noise, and no peak far beyond data_range"
+        )
+        image = tensors.refusing(image, why, image)
+    return Estimate._of(result, image, functools.partial(copied, image), factor)
+
+
+def _tracked_start(problem: Problem, x0: Any) -> AnyArray:
+    if not is_tracked(x0):
+        return None
+    start, change = problem.placed(problem.start), problem.image(x0 - constant(x0))
+    return start + cast(change, start) / cast(problem.scale.spans, start)
 
 
 def _rescaled(earlier: Any, span: float) -> Any:
@@ -125,6 +161,7 @@ def unit_problem(
     complex_image: bool,
     channel_axis: int | None,
     data_range: float | None,
+    tensors: Tensors | None = None,
 ) -> tuple[Problem, Any]:
     """Check the arguments of these names. Return the problem in unit scale, and the result's type."""
     data, operator = adapted(
@@ -142,11 +179,15 @@ def unit_problem(
     given = data
     if not smooth:
         operator = Linear(operator).check_adjoint(like.ravel())
-        data, operator, sigma = without_mask(data, operator, sigma, like.size)
+        data, operator, sigma = without_mask(
+            data, operator, sigma, like.size, moves=tensors is None
+        )
     problem = problem_of(
         data, operator, sigma, options.noise, like.shape, complex_image, channel_axis
     )
     real = np.float64 if isinstance(data, SmoothFunction) else result_dtype(np.ma.getdata(given))
     blind = sigma is None and options.noise != "poisson" and not smooth
-    problem = prepared(problem, options, data_range=data_range, x0=x0, blind=blind)
+    problem = prepared(
+        replace(problem, tensors=tensors), options, data_range=data_range, x0=x0, blind=blind
+    )
     return problem, np.result_type(real, np.complex64 if complex_image else np.float32)

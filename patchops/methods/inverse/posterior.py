@@ -36,7 +36,7 @@ from patchops.methods.inverse.reconstruction import (
 )
 from patchops.methods.tuned import Quality
 from patchops.noise.model import NoiseModel
-from patchops.solvers import NormalEquations, SmoothFunction, Term, with_precision
+from patchops.solvers import NormalEquations, SmoothFunction, Term, cast
 
 _EFFORT = 4
 
@@ -184,7 +184,7 @@ def _sampler(
     f, terms = problem.data_term(), [Term(prior)]
     step = x_step(problem, _EFFORT)
     return Sampler(
-        lambda v, tau, guess: with_precision(step(NormalEquations(f, terms, 1 / tau, v), guess), v),
+        lambda v, tau, guess: cast(step(NormalEquations(f, terms, 1 / tau, v), guess), v),
         lambda v, tau: prior.prox(v, weight * tau),
         last_level(problem) ** 2 / tuned.INVERSE_PRIOR_WEIGHT,
         steps,

@@ -16,6 +16,7 @@ from patchops.denoisers.chain import Chain
 from patchops.denoisers.ensemble import SelfEnsemble
 from patchops.denoisers.rounds import GroupRounds, Round
 from patchops.denoisers.subspace import SpectralSubspace
+from patchops.formulations.plan import falling
 from patchops.formulations.plug_and_play import Schedule, solve_plug_and_play
 from patchops.formulations.problem import Problem
 from patchops.formulations.risk import inverse_risk
@@ -26,7 +27,17 @@ from patchops.methods.inverse.options import Options
 from patchops.operators.channels import MANY_CHANNELS
 from patchops.operators.intensity import intensity_bounds
 from patchops.priors.local_gaussian import LocalGaussianPrior
-from patchops.solvers import Result, Status
+from patchops.solvers import (
+    AnyArray,
+    Result,
+    Status,
+    cast,
+    constant,
+    detached,
+    is_complex,
+    is_tensor,
+    unrecorded,
+)
 
 # A lower bound this many ranges below mid-grey is treated as no bound.
 _FAR = 3
@@ -35,11 +46,17 @@ _FAR = 3
 def reconstruct(problem: Problem, options: Options, weight: float) -> Array:
     """Return u, shaped like the start, and tell no callback."""
     quiet = options.solver and replace(options.solver, callback=None)
-    return solved(problem, replace(options, solver=quiet), weight)[0]
+    return detached(
+        unrecorded(solved)(problem.unchanging(), replace(options, solver=quiet), weight)[0]
+    )
 
 
 def solved(
-    problem: Problem, options: Options, weight: float, earlier: Result | None = None
+    problem: Problem,
+    options: Options,
+    weight: float,
+    earlier: Result | None = None,
+    start: AnyArray = None,
 ) -> tuple[Array, Result]:
     """Return u, and the solver's result with its multipliers in the caller's units.
 
@@ -50,9 +67,17 @@ def solved(
     while True:
         wide = problem if factor == 1 else problem.widened(factor)
         schedule = _schedule(wide, options, getattr(solver, "max_iter", None))
-        result = solve_plug_and_play(wide, schedule, weight, solver, options.terms, earlier)
+        result = solve_plug_and_play(
+            wide,
+            schedule,
+            weight,
+            solver,
+            options.terms,
+            earlier,
+            start if start is None else start / factor,
+        )
         u = factor * problem.image(result.x)
-        wider = result.status == Status.SCHEDULE_ENDED and wider_range(problem, u, factor)
+        wider = result.status == Status.SCHEDULE_ENDED and wider_range(problem, detached(u), factor)
         if not wider or getattr(solver, "rho", None) is not None:
             multipliers = [each / wide.scale.span for each in result.multipliers]
             return u, replace(result, multipliers=multipliers)
@@ -68,9 +93,11 @@ def _schedule(problem: Problem, options: Options, steps: int | None) -> Schedule
         tuned.INVERSE_FIRST_LEVEL * relaxation * len(denoisers) ** (1 / 3),
         last_level(problem),
     )
-    levels = np.geomspace(max(first, 1.5 * last), last, len(denoisers)).tolist()
+    levels = falling(max(first, 1.5 * last), last, len(denoisers))
     least = (
-        last if steps or options.quality == "fast" else tuned.INVERSE_LEAST_LEVEL * problem.level
+        last
+        if steps or options.quality == "fast"
+        else tuned.INVERSE_LEAST_LEVEL * problem.level * problem.noise_factor
     )
     effort = tuned.INVERSE_EFFORT[options.quality][-1]
     return Schedule(levels, least, tuned.INVERSE_PRIOR_WEIGHT, relaxation, effort, denoisers)
@@ -92,7 +119,8 @@ def wider_range(problem: Problem, u: Array, assumed: float) -> float | None:
 
 def last_level(problem: Problem) -> float:
     """Return the level at which the prior denoises in the end."""
-    return math.hypot(tuned.INVERSE_LAST_LEVEL, tuned.INVERSE_NOISE_SHARE * min(problem.level, 0.2))
+    noise = tuned.INVERSE_NOISE_SHARE * min(problem.level * problem.noise_factor, 0.2)
+    return (tuned.INVERSE_LAST_LEVEL**2 + noise**2) ** 0.5
 
 
 def step_denoisers(
@@ -140,8 +168,12 @@ class _InPicture(Denoiser):
 
 def callers_picture(problem: Problem, u: Array) -> Array:
     """Return the picture of u in the caller's units and within its limits, with channels last."""
-    if np.iscomplexobj(u):
+    if is_complex(u):
         return problem.scale.from_unit(u)
+    if is_tensor(u):
+        inside = u.clip(*(cast(limit, u) for limit in problem.bounds))
+        picture = cast(callers_picture(problem, detached(u)), u)
+        return picture + (inside - constant(inside)) * cast(problem.scale.spans, u)
     u = _with_flux_conserved(problem, u.clip(*problem.bounds))
     return problem.scale.from_unit(u).clip(*problem.limits)[problem.picture]
 

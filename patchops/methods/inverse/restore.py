@@ -75,8 +75,9 @@ def restore(
 
     Returns
     -------
-    ndarray
-        x, in double precision if the data is, and else in single.
+    ndarray or tensor
+        x, in double precision if the data is, and else in single. A tensor gives a tensor, whose gradient
+        is that of the steps taken.
 
     Notes
     -----

@@ -2,13 +2,11 @@
 
 import dataclasses
 import io
-import warnings
 
 import numpy as np
 import pytest
 import scipy.fft
 import scipy.ndimage
-import skimage.data
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal

@@ -1,7 +1,5 @@
 """Each kind of real noise is found, and removed without harm."""
 
-import warnings
-
 import numpy as np
 import pytest
 import scipy.ndimage

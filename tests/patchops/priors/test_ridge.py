@@ -83,6 +83,7 @@ def test_it_works_under_an_operator_and_a_constraint():
 
 
 def test_synthesis_reaches_the_minimiser_that_training_found_through_the_dual():
+    from patchops.priors.ridge import _penalty
     from patchops.training import ridge
 
     prior = po.RidgePrior.natural(25, synthesis=True)
@@ -90,8 +91,10 @@ def test_synthesis_reaches_the_minimiser_that_training_found_through_the_dual():
     low = scipy.ndimage.gaussian_filter(NOISY, ridge.LOW_PASS)
     primal = low + po.synthesis_map(NOISY - low, 25, prior, P).image
     free = {name: array.astype("f") for name, array in prior._free.items()}
-    learner = ridge.SynthesisLearner(None, None, free)
-    dual = learner.denoise(NOISY[None, ..., None].astype("f") / 25).numpy(force=True)
+    learner = ridge.SynthesisLearner(None, None, free, _penalty)
+    dual = learner.denoise(ridge.torch.tensor(NOISY[None, ..., None] / 25).float()).numpy(
+        force=True
+    )
     assert rmse(primal, 25 * dual[0, ..., 0]) < 0.4
     assert gain(CLEAN, NOISY, primal) > 5
 
@@ -112,8 +115,6 @@ def test_training_lowers_the_held_out_error(synthesis, tmp_path):
 def test_training_solves_to_the_end():
     from patchops.training import ridge
 
-    y, W, shape = (
-        a.astype("f") for a in (NOISY[None, ..., None] / 25, PRIOR.filters, PRIOR.potentials)
-    )
-    trained = 25 * ridge.through_minimiser(y, W, shape, ridge._ANALYSIS_EFFORT)[0][0, ..., 0]
+    f = po.LeastSquares(NOISY, weight=25**-2)
+    trained = ridge._SOLVER.solve(f, [po.Term(PRIOR, P)]).x.reshape(NOISY.shape)
     assert rmse(trained, po.analysis_map(NOISY, 25, PRIOR, P).image) < 0.4

@@ -57,3 +57,8 @@ def test_disabling_the_compiler_is_explained(toy, monkeypatch):
     monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)
     with pytest.raises(RuntimeError, match=r"NUMBA_DISABLE_JIT is set.*unset it"):
         fresh_call()
+
+
+def test_a_users_function_with_no_module_still_compiles():
+    exec("def f(x): return x + 1", scope := {})
+    assert numba.njit(scope["f"])(1) == 2

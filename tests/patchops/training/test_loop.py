@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import patchops as po
 from patchops.cascade.design import Design
+from patchops.priors.ridge import _penalty
 from patchops.training import loop, ridge
 from patchops.training._torch import torch
 from patchops.training.cascade import CascadeLearner
@@ -169,15 +171,17 @@ def test_without_pytorch_training_names_its_extra():
 
 @pytest.mark.parametrize("synthesis", [False, True])
 def test_a_ridge_learners_gradient_is_that_of_its_converged_solve(synthesis, monkeypatch):
-    solve = ridge.through_minimiser
-    monkeypatch.setattr(ridge, "through_minimiser", lambda *args: solve(*args[:3], (500, 80, 0.8)))
+    monkeypatch.setattr(ridge, "_SOLVER", replace(ridge._SOLVER, tol=1e-8, max_iter=3000))
     monkeypatch.setattr(ridge, "_SHARPNESS", 1e6)  # The norm's gradient is then exact.
     kind = ridge.SynthesisLearner if synthesis else ridge.AnalysisLearner
     free = kind.initial(3) if synthesis else kind.initial(3, 8, np.random.default_rng(0))
-    learner, y = kind(None, None, free), (camera(10) / 30 + normal(10, 10))[None, ..., None]
+    learner, y = kind(None, None, free, _penalty), camera(10) / 30 + normal(10, 10)
 
     def loss():
-        return (learner.denoise(y) * torch.tensor(normal(*y.shape, seed=1))).sum()
+        return (
+            learner.denoise(torch.tensor(y)[None, ..., None]).ravel()
+            * torch.tensor(normal(100, seed=1))
+        ).sum()
 
     for weight in learner.weights.values():
         [gradient] = torch.autograd.grad(loss(), weight)
