@@ -9,6 +9,7 @@ from benchmarks import (
     blind_blur,
     convex,
     denoising,
+    features,
     filters,
     formulations,
     holes,
@@ -73,6 +74,7 @@ SECTIONS = _by_name(
     series.video,
     series.diffusion_series,
     series.long_series,
+    features.features,
     resources.scaling,
     resources.startup,
 )

@@ -129,7 +129,7 @@ def blur_harm(run, count=200, seed=20):
     """Half of the patterns, and a quarter of the other scenes, are sharp."""
     scenes, rows = Scenes(run.tuning_photographs(), np.random.default_rng(seed)), []
     for index in range(3 if run.quick else count):
-        scene, image, _ = draw_blur(scenes, Draws([seed, index]))
+        scene, image, *_ = draw_blur(scenes, Draws([seed, index]))
         with warnings.catch_warnings(action="ignore"):
             result = po.deblur(image, None, quality="fast")
         rows.append(aligned_loss_db(image, scene) - aligned_loss_db(result, scene))

@@ -2,7 +2,6 @@
 
 import math
 import signal
-import sys
 import time
 import warnings
 
@@ -132,8 +131,7 @@ def convex(run):
             ours = now.submit(_of_today, index, image, **options).result()
             limit = min(_MOST_RATIO * ours[0], _MOST_SECONDS)
             theirs = then.submit(_of_release, index, image, limit, **options).result()
-            name, formulation, *_ = problem(index, image, **options)
-            print(index, name, *ours, *theirs, file=sys.stderr)
+            formulation = problem(index, image, **options)[1]
             rows[formulation.__name__].append((*ours, *theirs))
     rows["both"] = [row for each in rows.values() for row in each]
 

@@ -1,11 +1,5 @@
 """Sphinx's settings for the manual."""
 
-import sys
-from pathlib import Path
-
-sys.path.insert(0, str(Path(__file__).parent / "_extensions"))
-
-
 project = html_title = "patchops"
 extensions = [
     "myst_parser",
@@ -13,13 +7,9 @@ extensions = [
     "sphinx.ext.autosummary",
     "sphinx.ext.napoleon",
     "sphinx_gallery.gen_gallery",
-    "docstring_math",
-    "name_links",
-    "svg_math",
 ]
 html_theme = "furo"
 html_theme_options = {"light_css_variables": {"code-font-size": "72%"}}  # 100 columns then fit.
-html_math_renderer = "svg"
 html_show_copyright = False
 templates_path = exclude_patterns = ["_templates"]
 default_role = "py:obj"

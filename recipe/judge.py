@@ -66,7 +66,7 @@ def noise_lesson(scenes, seed):
 
 def kernel_lesson(scenes, seed):
     """Return each candidate's gain, harm and regret, or None if the draw is blank."""
-    scene, image, sigma = draw_blur(scenes, Draws(seed))
+    scene, image, sigma, kind = draw_blur(scenes, Draws(seed))
     if not (views := blind.views_of(Regions.spread_over(image[..., None], None, len(image)), None)):
         return None
     candidates, features = blind.rivals(views, blind.starts_for(None, len(image)))
@@ -80,7 +80,8 @@ def kernel_lesson(scenes, seed):
 
     gains = loss(np.ones((1, 1))) - np.array([loss(each.kernel) for each in candidates])
     regrets = np.column_stack([gains, -gains, gains.max() - gains])
-    return Lessons(features, regrets, np.ones_like(regrets))
+    # Users bring photographs more often than they are drawn.
+    return Lessons(features, regrets, np.full_like(regrets, 1 + (kind == "photograph")))
 
 
 def train_judge(lesson, name, run):

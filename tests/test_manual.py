@@ -52,22 +52,6 @@ def test_a_pages_snippets_run(page, tmp_path, monkeypatch):
     assert "po" in names
 
 
-@pytest.mark.parametrize(
-    ("text", "typeset"),
-    [
-        ("x̂ = C⁻¹ yᵀ", r"\hat{x} = C^{-1} y^{T}"),
-        ("Σ_{j ≠ i} W_ij / h_space²", r"\sum _{j ≠ i} W_{ij} / h_{\text{space}}^{2}"),
-        ("√(2 τ · weight)", r"\sqrt{2 τ \cdot \,\text{weight}}"),
-        ("solve_shifted(b, s)", None),
-        ("F @ y", None),
-    ],
-)
-def test_a_docstrings_formulas_are_typeset_and_its_code_is_not(text, typeset):
-    pytest.importorskip("docutils", reason="The manual's extra is not installed.")
-    tools = runpy.run_path(str(ROOT / "docs/_extensions/docstring_math.py"))
-    assert (tools["latex"](text) if tools["is_formula"](text) else None) == typeset
-
-
 PLACES = "Before.\n\n<!-- one -->\nold\n<!-- end -->\n\n<!-- other -->\nkept\n<!-- end -->\n"
 
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from patchops._frontend.outliers import without_spikes
 from patchops._frontend.task import Piece
+from patchops._frontend.tiles import inside, windows_around
 from patchops._runtime.checks import Array
 from patchops.denoisers.base import Denoiser, run
 from patchops.formulations.scale import Scale
@@ -32,6 +33,8 @@ from patchops.operators.spectrum import NoiseSpectrum
 _NEGLIGIBLE = 1e-7
 # A noise map is met by blending the results at levels this far apart.
 _LEVEL_RATIO, _MOST_LEVELS = 1.4, 8
+# Each level runs only where it has a share. That fades toward its edge, so a narrow halo serves.
+_LEVEL_HALO = 8
 # The share of the data in its first mixture, at about one photon a pixel.
 _FAINT_SHARE = 0.46
 # The stabilising transform is tabulated to at least this many ranges from mid-grey.
@@ -129,6 +132,10 @@ class Removal:
         count = min(math.ceil(math.log(top / bottom, _LEVEL_RATIO)) + 1, _MOST_LEVELS)
         nodes = np.append(0, np.geomspace(bottom, top, count))
         for node, tent in zip(nodes[1:], np.eye(count + 1)[1:], strict=True):
-            if (shares := np.interp(levels, nodes, tent)).any():
-                total += shares * self._stationary(pixels, node, self.piece.scale)
+            shares, halo = np.interp(levels, nodes, tent), self.denoiser.halo and _LEVEL_HALO
+            change = np.zeros(pixels.shape)
+            for box in windows_around(shares.any(-1), halo) if shares.any() else ():
+                kept = inside(box, pixels.shape, halo)
+                change[box][kept] = self._stationary(pixels[box], node, self.piece.scale)[kept]
+            total += shares * change
         return total

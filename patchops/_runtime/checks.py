@@ -18,8 +18,11 @@ class RestorationWarning(UserWarning):
 
     Examples
     --------
-    >>> issubclass(po.RestorationWarning, UserWarning)
-    True
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=po.RestorationWarning):
+    ...     po.denoise(np.random.default_rng(0).normal(128, 20, (64, 64)), sigma=0.08)
+    Traceback (most recent call last):
+    patchops._runtime.checks.RestorationWarning: sigma is 0.08, but the image shows noise of about ...
     """
 
 

@@ -32,9 +32,19 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     key = hashlib.sha256(f"{_digest(function.__module__)}{REGISTERS}".encode()).hexdigest()
     function.__qualname__ += f"_{key[:12]}"
     try:
-        return numba.njit(function, cache=True, **_OPTIONS)
+        compiled = numba.njit(function, cache=True, **_OPTIONS)
     except RuntimeError:  # No cache folder is writable.
         return numba.njit(function, **_OPTIONS)
+    compiled.compile = functools.partial(_even_unsaved, compiled.compile)
+    return compiled
+
+
+def _even_unsaved(compile: Callable[[Any], Any], signature: Any) -> Any:
+    """A full disk fails only the saving, so a second request finds the code in memory."""
+    try:
+        return compile(signature)
+    except OSError:
+        return compile(signature)
 
 
 def inner(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -21,15 +21,16 @@ class LocalSubspace(Denoiser):
 
     Of T frames of n pixels, noise alone gives variances up to ``σ² (1 + √(T/n))²`` (Marchenko and
     Pastur). Weaker components are dropped. The others have the noise of one frame, and go to `denoiser`
-    side by side. Time is the first axis, and any spectrum is that of a frame.
+    side by side; but past the share `most` of a block's, a Wiener gain serves. Time is the first
+    axis, and any spectrum is that of a frame.
     """
 
     takes_spectrum = True
-
     takes_tensors = False
 
-    def __init__(self, denoiser: Denoiser) -> None:
+    def __init__(self, denoiser: Denoiser, most: float = 1.0) -> None:
         super().__init__()
+        self._most = most
         self._denoiser, self.any_channels = denoiser, denoiser.any_channels
 
     def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
@@ -67,8 +68,10 @@ class LocalSubspace(Denoiser):
         kept[:, -1] = True  # A picture too faint to show pixel by pixel may yet be smooth.
         bases = bases * np.where(bases.sum(1, keepdims=True) < 0, np.float32(-1), np.float32(1))
         components = bases.mT @ rows
+        gains = kept * (1 - level / np.maximum(variances, level))
+        kept[:, : -max(math.ceil(self._most * rows.shape[1]), 2)] = False
         mosaic = components[kept].reshape(-1, *blocks.shape[3:])
         inner = replace(context, pilots=(), units=None, series=False)
         components[kept] = run(self._denoiser, mosaic, sigma, inner).reshape(-1, rows.shape[-1])
-        components[~kept] = 0
+        components[~kept] *= gains[~kept, None]
         return (bases @ components).reshape(blocks.shape) + means

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -83,8 +83,6 @@ class GroupRounds(Denoiser):
         results of several schedules are averaged.
     noise_kept : float
         See above; below 1.
-    pilot_share : float
-        How much of the first pilot is mixed into the result.
     locality : float
         As for `GroupExtraction`, over σ².
     coloured : sequence of Round, or callable, optional
@@ -105,7 +103,6 @@ class GroupRounds(Denoiser):
         self,
         *schedules: Schedule,
         noise_kept: float = 0.85,
-        pilot_share: float = 0.0,
         locality: float = 1e-4,
         coloured: Schedule | None = None,
     ) -> None:
@@ -114,7 +111,6 @@ class GroupRounds(Denoiser):
             raise TypeError("GroupRounds needs a list of rounds: GroupRounds([Round(...), ...]).")
         self.schedules, self.coloured = schedules, coloured
         self.noise_kept = number(noise_kept, "noise_kept", allow_zero=True)
-        self.pilot_share = number(pilot_share, "pilot_share", allow_zero=True)
         self.locality = number(locality, "locality", allow_zero=True)
         if self.noise_kept >= 1:
             raise ValueError(f"noise_kept must be below 1, not {noise_kept}.")
@@ -131,11 +127,11 @@ class GroupRounds(Denoiser):
         motion = None
         if context.series and image.ndim == 4 and len(image) > 1:
             motion = estimate_motion(detached(pilot).mean(-1), _MOTION_COST * plain(sigma) ** 2)
-        total = sum(
+        total: Any = sum(
             self._refine(image, sigma, pilot, schedule, context.rng, motion)
             for schedule in self.schedules
         )
-        return pilot + (1 - self.pilot_share) * (total / len(self.schedules) - pilot)
+        return total / len(self.schedules)
 
     def _refine(
         self,

@@ -34,7 +34,7 @@ from patchops.priors.foreign import on_patches
 from patchops.solvers import Linear, Term, declares, detached, plain, unrecorded
 
 # While a weight is sought, a convex solve may stop at this duality gap.
-_SEARCH_GAP = 3e-3
+_SEARCH_GAP = 3e-4
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,9 @@ class Criterion:
                 return other.image(detached(found.image))
 
             trials = self.problem.unchanging()
-            weight = settled(weight, lambda: inverse_risk(trials.with_gain(), unrecorded(image)))
+            weight = settled(
+                weight, lambda: inverse_risk(trials.with_gain(), unrecorded(image)), by_gap
+            )
             own = self.problem.likelihood
             x0 = latest.get(own.values.tobytes() + np.ravel(own.known).tobytes(), x0)
         found, tensors = solve(self._at(weight), x0), self.problem.tensors

@@ -40,7 +40,8 @@ _SLOWLY, _QUICKLY, _SPARSE = 0.92, 0.6, 0.55
 class Schedule:
     """The `levels` of noise at which the prior denoises, with ``ρ = strength / level²``.
 
-    They go on falling as far as `least`, the more slowly the better the prior explains the iterate.
+    They go on falling as far as `least`. A `patient` schedule falls slowly while the prior explains the
+    iterate well.
     """
 
     levels: list[Any]
@@ -49,6 +50,7 @@ class Schedule:
     relaxation: float
     effort: int
     denoisers: list[Denoiser] = field(repr=False)
+    patient: bool
 
     def __call__(self, index: int) -> float:
         """Return ρ."""
@@ -58,7 +60,7 @@ class Schedule:
         """Tell whether that was the last step, in which the denoiser `removed` this much; or add one."""
         last = self.levels[-1]
         if steps == len(self.levels) and _SLOWLY * last > self.least:
-            pace = _SLOWLY if removed < _SPARSE * last else _QUICKLY
+            pace = _SLOWLY if self.patient and removed < _SPARSE * last else _QUICKLY
             self.levels.append(max(pace * last, self.least))
         return steps == len(self.levels)
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
+import scipy.optimize
 
 from patchops._runtime import threads
 from patchops._runtime.checks import Array, scalar
@@ -69,18 +70,21 @@ def is_sought(weight: Any) -> bool:
     return weight is ONLY_CHOOSE or isinstance(weight, str)
 
 
-def settled(weight: Any, risk: Callable[[], Risk]) -> float:
+def settled(weight: Any, risk: Callable[[], Risk], is_smooth: bool = False) -> float:
     """Return the weight that is given, or else the one of least risk."""
     if not is_sought(weight):
         return weight
-    choice = least_risk(risk())
+    choice = least_risk(risk(), is_smooth and weight is not ONLY_CHOOSE)
     if weight is ONLY_CHOOSE:
         raise Chosen(choice)
     return choice.weight
 
 
-def least_risk(risk: Risk) -> WeightChoice:
-    """Search whole decades until the least risk lies between larger ones, then halve the step."""
+def least_risk(risk: Risk, is_smooth: bool = False) -> WeightChoice:
+    """Search whole decades until the least risk lies between larger ones, then halve the step.
+
+    A curve that `is_smooth` starts from fewer decades, and Brent's method ends it.
+    """
     tried: dict[float, float] = {}
 
     def best_of(exponents: list[float]) -> float:
@@ -88,13 +92,21 @@ def least_risk(risk: Risk) -> WeightChoice:
             tried[exponent] = risk(10.0**exponent)
         return min(tried, key=lambda e: (tried[e], abs(e)))
 
-    best = best_of([float(e) for e in range(-_FIRST_REACH, _FIRST_REACH + 1)])
+    reach = 1 if is_smooth else _FIRST_REACH
+    best = best_of([float(e) for e in range(-reach, reach + 1)])
     while further := [e for e in _open_ends(tried, best) if abs(e) <= _LAST_REACH]:
         best = best_of(further)
     if max(tried.values()) == min(tried.values()):
         warnings.warn("No weight changes the result, so it is left at 1.", stacklevel=2)
-    for halving in range(1, _HALVINGS + 1):
+    for halving in () if is_smooth else range(1, _HALVINGS + 1):
         best = best_of([best - 0.5**halving, best + 0.5**halving])
+    if is_smooth:
+        scipy.optimize.minimize_scalar(
+            lambda e: (best_of([float(e)]), tried[e])[1],
+            bounds=(best - 1, best + 1),
+            options={"xatol": 0.1},
+        )
+        best = best_of([])
     exponents = sorted(tried)
     return WeightChoice(
         10.0**best, 10.0 ** np.array(exponents), np.array([tried[e] for e in exponents])

@@ -98,7 +98,9 @@ def _video_stream(file: Any, path: Path, picture: Picture) -> tuple[Any, str]:
         raise ValueError("it has over 1,000 frames a second")
     if suffix in LOSSLESS:
         stream = file.add_stream("ffv1", rate)
-        stream.pix_fmt = [["bgr0", "gbrp16le"], ["gray", "gray16le"]]["S" not in sizes][deep]
+        stream.codec_context.pix_fmt = [["bgr0", "gbrp16le"], ["gray", "gray16le"]][
+            "S" not in sizes
+        ][deep]
         colours = colours | {"colorspace": 0 if "S" in sizes else 2, "color_range": 2}
     elif deep and not source:
         raise ValueError("it has 16 bits")
@@ -110,8 +112,12 @@ def _video_stream(file: Any, path: Path, picture: Picture) -> tuple[Any, str]:
         )
         # Players want colour at half the resolution, which needs even sides in each field.
         odd = sizes["X"] % 2 or sizes["Y"] % (4 if fields else 2)
-        stream.pix_fmt = f"yuv{444 if odd else 420}p{'10le' * deep}"
-    stream.width, stream.height, context = sizes["X"], sizes["Y"], stream.codec_context
+        stream.codec_context.pix_fmt = f"yuv{444 if odd else 420}p{'10le' * deep}"
+    stream.codec_context.width, stream.codec_context.height, context = (
+        sizes["X"],
+        sizes["Y"],
+        stream.codec_context,
+    )
     # Matroska rounds to milliseconds, which must not make an even rate uneven.
     rounded = source and picture.interval and source.time_base == Fraction(1, 1000)
     context.time_base = (
@@ -140,8 +146,10 @@ def _encoded(
             graph = graph or _marking(frame, fields)
             graph.push(frame)
             frame = graph.pull()
-        yuv = stream.pix_fmt.startswith("yuv")
-        yield from stream.encode(converted(frame, stream.pix_fmt, **(colours if yuv else {})))
+        yuv = stream.codec_context.pix_fmt.startswith("yuv")
+        yield from stream.encode(
+            converted(frame, stream.codec_context.pix_fmt, **(colours if yuv else {}))
+        )
     yield from stream.encode()
 
 
@@ -157,7 +165,9 @@ def _other_stream(file: Any, path: Path, stream: Any) -> tuple[Any, bool] | None
     """Add a stream by the first way that its first packets pass in this container; None if none does."""
     av, ways = require("av"), list[Any]([None])
     if stream.type == "audio" and stream.codec_context:
-        own = {1: "mono", 2: "stereo"}.get(stream.channels, stream.layout.name)
+        own = {1: "mono", 2: "stereo"}.get(
+            stream.codec_context.channels, stream.codec_context.layout.name
+        )
         codec = {"webm": "libopus", "avi": "pcm_s16le"}.get(file.format.name, "aac")
         encoded = [(codec, layout) for layout in (own, own.partition("(")[0], "stereo")]
         # AVI has no time stamps, so it cannot skip a codec's lead-in.

@@ -115,7 +115,7 @@ def stream_size(path: Path) -> tuple[int, int]:
     """Return the pixels of all frames, without decoding any, and from how many to stream."""
     with _opened(path) as (file, stream):
         frames = sum(packet.size > 0 for packet in file.demux(stream))
-        return frames * stream.height * stream.width, _STREAM_FROM
+        return frames * stream.codec_context.height * stream.codec_context.width, _STREAM_FROM
 
 
 def read(path: Path, max_pixels: int) -> list[Picture]:
@@ -184,11 +184,12 @@ def _stated(file: Any, stream: Any, frame: Any) -> list[str]:
 
 def _stamps(file: Any, stream: Any) -> tuple[tuple[int, ...], bool]:
     """Return when each frame shows, and whether the file says so. One that ends early is refused."""
-    stamps, count, end, seeks = [], 0, 0.0, file.format.name != "avi"
+    stamps, count, start, end, seeks = [], 0, 0.0, 0.0, file.format.name != "avi"
     for packet in (packet for packet in file.demux() if packet.size):
         if packet.is_corrupt:
             raise EOFError("it ends inside a frame")
         stamp = packet.pts if seeks and packet.pts is not None else packet.dts or 0
+        start = min(start, float(stamp * packet.time_base))  # A sound codec's lead-in counts too.
         end = max(end, float((stamp + (packet.duration or not seeks)) * packet.time_base))
         if packet.stream.index == stream.index:
             count += 1
@@ -199,7 +200,7 @@ def _stamps(file: Any, stream: Any) -> tuple[tuple[int, ...], bool]:
     frame = 1 / float(stream.guessed_rate or 25)
     if not stamps or (seeks and count < stream.frames):
         raise EOFError(f"it has {count} of its {stream.frames or 'declared'} frames")
-    if not (seeks and stream.frames) and end < declared - 0.9 * frame:
+    if not (seeks and stream.frames) and end - start < declared - 0.9 * frame:
         raise EOFError(f"it ends after {end:.3g} of its {declared:.3g} seconds")
     return tuple(sorted(stamps)), seeks
 

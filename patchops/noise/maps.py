@@ -37,7 +37,8 @@ def with_local_levels(pixels: Array, model: NoiseModel) -> NoiseModel | Array:
     # What the intensity explains is an error of the model, not of place.
     if depends_on_signal(model):
         for alike in np.array_split(np.argsort(means.mean(-1), axis=None), _MOST_STRATA):
-            ratios.flat[alike] -= np.median(ratios.flat[alike])
+            if (counted := alike[flat.flat[alike]]).size:
+                ratios.flat[alike] -= np.median(ratios.flat[counted])
     if (
         np.mean(flat & ((np.abs(ratios) if is_white(model) else ratios) > math.log(_RATIO)))
         < _SHARE

@@ -22,6 +22,8 @@ class Operator(pylops.LinearOperator):
 
     def dot(self, x: Any) -> Any:
         """Return A x; or the product with another operator, or with a number."""
+        if isinstance(x, Operator) and self.shape[1] == x.shape[0]:
+            return _Product(self, x)
         return self._of_tensor(x, False) if is_tensor(x) else super().dot(x)
 
     def matvec(self, x: AnyArray) -> AnyArray:
@@ -77,3 +79,19 @@ class _Adjoint(Operator):
 
     def _of_rows(self, rows: AnyArray, adjoint: bool) -> AnyArray:
         return self.A._of_rows(rows, not adjoint)
+
+
+class _Product(Operator):
+    def __init__(self, A: Operator, B: Operator) -> None:
+        self.args = A, B
+        super().__init__(dtype=np.result_type(A.dtype, B.dtype), dims=B.dims, dimsd=A.dimsd)
+
+    def _matvec(self, x: Array) -> Array:
+        return self.args[0].matvec(self.args[1].matvec(x))
+
+    def _rmatvec(self, y: Array) -> Array:
+        return self.args[1].rmatvec(self.args[0].rmatvec(y))
+
+    def _of_rows(self, rows: AnyArray, adjoint: bool) -> AnyArray:
+        first, second = self.args if adjoint else self.args[::-1]
+        return second._of_rows(first._of_rows(rows, adjoint), adjoint)

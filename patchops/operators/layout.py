@@ -137,7 +137,10 @@ class PatchLayout:
         stack = self if count == 1 else self._stack
         if stack is None or stack.n_rows != count * self.n_rows:
             firsts = math.prod(self.padded_shape) * np.arange(count)[:, None, None]
-            starts, padding = np.vstack(firsts + self.starts), ((0, 0), *self.padding)
+            starts, padding = (
+                (firsts + self.starts).reshape(count * self.n_rows, -1),
+                ((0, 0), *self.padding),
+            )
             shapes = (count, *self.shape), (1, *self.patch_shape)
             stack = self._stack = PatchLayout(*shapes, starts, padding, self.boundary)
         return stack

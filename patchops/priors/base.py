@@ -85,8 +85,7 @@ class PatchPrior(pyproximal.ProxOperator):
     `rated_prox`, that supplies only the weights, at twice the cost. `for_rows` and `approximation`
     return shallow copies, so keep any counter of yours in a mutable object.
 
-    A prior that is not `separable` runs on one thread. A `PatchDenoiserPrior` is tried on random
-    rows, unless you say which it is.
+    A prior that is not `separable` runs on one thread.
 
     Examples
     --------

@@ -33,7 +33,8 @@ def check_prior(prior: PatchPrior, *, scale: float = 1.0) -> None:
     Examples
     --------
     >>> po.check_prior(po.TransformPrior((4, 4)))
-    >>> po.check_prior(po.PatchDenoiserPrior(lambda patches, sigma: patches - patches.mean(0), 4))
+    >>> centred = lambda patches, sigma: patches - patches.mean(0)
+    >>> po.check_prior(po.PatchDenoiserPrior(centred, 4, separable=True))
     Traceback (most recent call last):
     ValueError: PatchDenoiserPrior has 1 fault(s):
     - prox_patches couples patches: ...
@@ -88,7 +89,7 @@ def _faults(prior: PatchPrior, patches: Array, tau: float) -> Iterator[tuple[str
                 "zero",
                 "prox_patches returns NaN or infinity for a patch of zeros. Guard any division by a norm.",
             )
-    if patches.dtype != np.float64 or prior.separable is False:
+    if patches.dtype != np.float64 or not prior.separable:
         return
     # Descent may carry a difference in rounding to another local minimum, so its gradient is tried.
     by_descent = isinstance(prior, SmoothPrior)

@@ -1,9 +1,6 @@
 """A patch prior given only as a denoiser: plug-and-play."""
 
-import functools
 from collections.abc import Callable
-
-import numpy as np
 
 from patchops._runtime.checks import Array, Shape
 from patchops.priors.base import PatchPrior
@@ -19,9 +16,9 @@ class PatchDenoiserPrior(PatchPrior):
         same shape.
     patch_shape : int or tuple of int
         Shape of one patch.
-    separable : bool, optional
+    separable : bool
         Whether `denoiser` treats each row on its own, and so may get chunks. Otherwise it gets all the
-        patches at once. By default it is taken for coupled, unless a trial on random rows shows no sign.
+        patches at once, on one thread, and the image is never tiled.
 
     Examples
     --------
@@ -35,30 +32,10 @@ class PatchDenoiserPrior(PatchPrior):
         denoiser: Callable[[Array, float], Array],
         patch_shape: Shape,
         *,
-        separable: bool | None = None,
+        separable: bool = False,
     ) -> None:
         super().__init__(patch_shape)
-        self.denoiser = denoiser
-        if separable is not None:
-            self.separable = separable
-
-    @functools.cached_property
-    def separable(self) -> bool | None:  # type: ignore[override]
-        """True if `denoiser` treats each row on its own; None if nobody said, and a trial doubts it."""
-        rng = np.random.default_rng(0)
-        patches = (
-            rng.standard_normal((16, self.patch_size)) * np.geomspace(1 / 64, 256, 16)[:, None]
-        )
-        try:
-            with np.errstate(all="ignore"):
-                whole, *halves = (
-                    np.asarray(self.denoiser(rows.astype(np.float32), 1.0))
-                    for rows in (patches, patches[:5], patches[5:])
-                )
-                slack = 1e-4 * np.abs(patches).max(1)[:, None]
-                return np.allclose(whole, np.vstack(halves), 0, slack) or None
-        except Exception:  # It may be made for one number of rows. Any other fault shows in use.
-            return None
+        self.denoiser, self.separable = denoiser, separable
 
     def prox_patches(self, patches: Array, tau: float) -> Array:
         """Denoise each row."""

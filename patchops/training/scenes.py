@@ -84,13 +84,15 @@ class Scenes:
         chances = np.sqrt(detail) / np.sqrt(detail).sum()
         self._chances = np.append(4 * chances, np.full(len(swatches), 1 / len(swatches))) / 5
 
-    def draw(self, shape: Grid, channels: int, draw: Draws, photograph: bool) -> Array:
-        """Return a view of a photograph, or any kind of drawn scene."""
+    def draw(
+        self, shape: Grid, channels: int, draw: Draws, photograph: bool, sharp: bool = False
+    ) -> Array:
+        """Return a view of a photograph, or any kind of drawn scene. Unless `sharp`, it may be softened."""
         if photograph and len(shape) == 2 and channels == 4:  # A raw file's four Bayer planes.
             view = self._photograph((2 * shape[0], 2 * shape[1]), draw)
             scene = np.stack([view[i::2, j::2, i + j] for i, j in np.ndindex(2, 2)], -1)
         elif photograph:
-            scene = self._photograph(shape, draw)
+            scene = self._photograph(shape, draw, sharp)
             if draw.one_in(5):  # Sharpening makes fine texture as white as noise.
                 scene = (scene + draw.log(0.5, 3) * (scene - blurred(scene, 0.7))).clip(0, 1)
             if draw.one_in(4):  # Fur, sand and foliage, over most of the view.
@@ -112,17 +114,18 @@ class Scenes:
             layers = [kind(shape, draw) for _ in range(draw.pick([1, min(channels, 3)]))]
             scene = np.stack(layers, -1)
         scene = _with_channels(scene, channels, draw)
-        if draw.one_in(4):
+        if draw.one_in(4) and not sharp:
             scene = blurred(scene, draw.log(0.4, 2))
         low, high = float(scene.min()), float(scene.max())
         if not 0 <= low <= high <= 1 or draw.one_in(2):
             scene = (scene - low) / (high - low or 1)
         return np.ascontiguousarray(scene, np.float32)
 
-    def _photograph(self, shape: Grid, draw: Draws) -> Array:
+    def _photograph(self, shape: Grid, draw: Draws, sharp: bool = False) -> Array:
         """Return a view, enlarged as often as not: a sensor's own pixels see far less detail."""
         picture = self._photographs[draw.rng.choice(len(self._chances), p=self._chances)]
         zoom = draw.pick([1, draw.log(0.25, 1), draw.log(1, 2), draw.log(1, 5)])
+        zoom = zoom**-0.5 if sharp and zoom > 1 else zoom
         if len(shape) == 1:
             rows = _view(picture, (-(-shape[0] // 256), 256), zoom, draw)
             rows[1::2] = rows[1::2, ::-1]

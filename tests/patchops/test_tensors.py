@@ -59,6 +59,7 @@ OPERATORS = {
     "Q": po.PatchSynthesis(P),
     "weighted Q": po.PatchSynthesis(P, weights=1 + np.eye(4)),
     "groups": G,
+    "a product": P @ po.Blur(X.shape, KERNEL),
     "blur": po.Blur(X.shape, KERNEL),
     "decimation": po.Blur((3, 9, 8), KERNEL, boundary="reflect", factor=2, channel_axis=0),
     "valid blur": po.Blur(X.shape, KERNEL, boundary="valid"),

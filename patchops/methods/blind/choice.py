@@ -23,7 +23,7 @@ from patchops.solvers import conjugate_gradients
 _FORMS = ("free-form", "sparse", "gaussian", "disc", "motion")
 _STEPS = ((0, 1), (1, 0), (1, 1), (1, -1))
 # A dB of harm weighs as so many of gain. The best by evidence yields only to a rival so many dB better.
-_CAUTION, _MARGIN = 8.0, 0.3
+_CAUTION, _MARGIN = 2.0, 0.3
 
 
 @functools.cache

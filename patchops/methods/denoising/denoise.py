@@ -28,7 +28,7 @@ from patchops.methods.denoising.default import default_chain
 from patchops.methods.denoising.series import SeriesDenoiser
 from patchops.methods.tuned import QUALITIES, Quality
 from patchops.noise.model import NoiseModel
-from patchops.solvers import is_tensor
+from patchops.solvers import first_tensor, is_tensor, is_tracked, placed
 
 
 def denoise(
@@ -110,7 +110,7 @@ def denoise(
     if number(noise_scale, "noise_scale") != 1 and not (sigma is None or isinstance(sigma, str)):
         raise ValueError("noise_scale scales an estimate of the noise; leave it out, or sigma.")
     denoiser = default_chain(quality) if prior is None else as_denoiser(prior)
-    if is_tensor(image):
+    if is_tensor(tensor := first_tensor(image, *filter(is_tracked, (sigma, weight)))):
         shared: dict[str, Any] = {
             "slicewise": slicewise,
             "channel_axis": channel_axis,
@@ -135,7 +135,7 @@ def denoise(
         return tensors.denoised(
             in_numpy,
             denoiser,
-            image,
+            placed(image, tensor),
             sigma,
             weight,
             is_shipped=prior is None,

@@ -55,6 +55,8 @@ class SeriesDenoiser(Denoiser):
         super().__init__()
         self._quality = quality
         self._subspace = LocalSubspace(default_chain("balanced" if quality == "best" else "fast"))
+        # Where a block's rank is high, the estimates that follow the motion win.
+        self._low_rank = LocalSubspace(self._subspace._denoiser, 1.0 if quality == "best" else 0.2)
 
     def denoise(self, image: Array, sigma: float, context: DenoiserContext) -> Array:
         """Blend the estimates of images. Other frames have only their low rank."""
@@ -83,7 +85,7 @@ class SeriesDenoiser(Denoiser):
             groups = run(
                 GroupRounds(_ROUNDS[self._quality]), noisy, sigma, replace(same, pilots=(pilot,))
             )
-            found = [pilot, groups, run(self._subspace, noisy, sigma, of_frame)]
+            found = [pilot, groups, run(self._low_rank, noisy, sigma, of_frame)]
             if self._quality != "fast":
                 found.append(np.stack([run(Trained(), frame, sigma, of_frame) for frame in noisy]))
             return found

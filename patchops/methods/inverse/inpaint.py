@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from patchops._frontend.denoising import Sigma
 from patchops._frontend.front_end import FrontEnd
 from patchops._frontend.task import Piece
+from patchops._frontend.tiles import inside, windows_around
 from patchops._runtime.checks import Array, one_of
 from patchops.formulations.distributions import NoiseKind
 from patchops.formulations.scale import result_dtype
@@ -101,7 +102,18 @@ class Filling(InverseTask):
         given = piece.pixels.astype(result_dtype(piece.pixels)).clip(*self.options.limits)
 
         def by_prior() -> Array:
-            return np.where(exact, given, InverseTask.restore(self, piece, weight))
+            result, halo = given.copy(), self.halo and self.halo // 2
+            for box in windows_around(np.any(~exact, axis=-1), halo):
+                # A box of few known pixels would say less of them than the whole image does.
+                box = box if exact[box].mean() > 0.5 else (slice(None),) * len(box)
+                kept, found = (
+                    inside(box, result.shape, halo),
+                    InverseTask.restore(self, piece[box], weight),
+                )
+                np.copyto(result[box][kept], found[kept], where=~exact[box][kept])
+                if result[box].shape == result.shape:
+                    break
+            return result
 
         if piece.missing is None or not self._copies_patches(piece):
             return by_prior()

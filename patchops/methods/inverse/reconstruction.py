@@ -20,6 +20,7 @@ from patchops.formulations.plan import falling
 from patchops.formulations.plug_and_play import Schedule, solve_plug_and_play
 from patchops.formulations.problem import Problem
 from patchops.formulations.risk import inverse_risk
+from patchops.formulations.sampling_grid import sampling_grid
 from patchops.formulations.weight import Risk
 from patchops.methods import tuned
 from patchops.methods.denoising.default import Trained
@@ -94,13 +95,18 @@ def _schedule(problem: Problem, options: Options, steps: int | None) -> Schedule
         last_level(problem),
     )
     levels = falling(max(first, 1.5 * last), last, len(denoisers))
-    least = (
-        last
-        if steps or options.quality == "fast"
-        else tuned.INVERSE_LEAST_LEVEL * problem.level * problem.noise_factor
-    )
+    least = tuned.INVERSE_LEAST_LEVEL * problem.level * problem.noise_factor
+    if steps or options.quality == "fast" or least >= last:
+        least, grid = last, None
+    # Only measurements that each see much of the image can pin it down: those of an image cannot.
+    elif (grid := sampling_grid(problem)) and (
+        problem.operator is None or max(map(abs, grid.steps)) > 1
+    ):
+        least = last
     effort = tuned.INVERSE_EFFORT[options.quality][-1]
-    return Schedule(levels, least, tuned.INVERSE_PRIOR_WEIGHT, relaxation, effort, denoisers)
+    return Schedule(
+        levels, least, tuned.INVERSE_PRIOR_WEIGHT, relaxation, effort, denoisers, not grid
+    )
 
 
 def risk_of(problem: Problem, options: Options) -> Risk:

@@ -90,7 +90,7 @@ def restore(
     data is noisy. The qualities take 6 to 10 steps (with no groups), 16, and 40 to 48: more, and
     longer, as fewer pixels are measured. Noise that is not even and Gaussian takes 16, 32 and 64.
     If the noise is under 0.8% of the range, all but "fast" go on toward 3.5 times it: in about 4
-    steps, or up to 24 while the denoiser finds little to remove, as in a phantom.
+    steps under a blur, and up to 24 in CT or MRI, while the denoiser finds little to remove.
 
     - Variance that grows with intensity is taken at the prediction, and the total light is kept.
     - Correlated noise enters by its covariance, but no frequency is taken to hold under half of the

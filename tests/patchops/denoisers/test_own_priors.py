@@ -31,7 +31,9 @@ SHIPPED = {
     "exemplar": lambda: po.ExemplarPrior.fit([X], 3, n_exemplars=20),
     "per patch": lambda: po.PerPatch(pyproximal.Box(20, 200), (2, 2)),
     "smooth": lambda: po.SmoothPrior(lambda z: 1e-5 * (z**2).sum(1), lambda z: 2e-5 * z, (2, 2)),
-    "function": lambda: po.PatchDenoiserPrior(lambda z, s: (z + z.mean(1)[:, None]) / 2, (2, 2)),
+    "function": lambda: po.PatchDenoiserPrior(
+        lambda z, s: (z + z.mean(1)[:, None]) / 2, (2, 2), separable=True
+    ),
     "pog": lambda: po.PoGPrior(NOISY, 10, n_clusters=4),
     "local gaussian": lambda: po.LocalGaussianPrior(G),
     "combination": lambda: po.LinearCombinationPrior(G, pilot=X),

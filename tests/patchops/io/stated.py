@@ -305,7 +305,7 @@ def video(path):
         found = {
             "values": np.stack([frame.to_ndarray(format="rgb24") for frame in frames]),
             "rate": stream.guessed_rate,
-            "aspect ratio": stream.sample_aspect_ratio or 1,
+            "displayed width": round(stream.width * float(stream.sample_aspect_ratio or 1)),
             "interlacing": frames[0].interlaced_frame and context.field_order,
             "title": {key.lower(): text for key, text in file.metadata.items()}.get("title"),
             "sound": (sound.channels, sound.language),

@@ -52,7 +52,7 @@ def test_a_named_blur_is_found_and_undone(name):
 
 
 def test_deblur_with_no_kernel_is_deblur_with_the_found_one():
-    image = blurred(TILES, HOOK, 0.01)
+    image = blurred(camera(96), HOOK, 2)
     found = po.deblur(image, po.estimate_kernel(image), kernel_error=0.004, quality="fast")
     assert_allclose(po.deblur(image, None, quality="fast"), found)
 
@@ -65,11 +65,13 @@ def test_units_channels_holes_and_laziness_do_not_matter():
         assert likeness(po.estimate_kernel(given, support=11, channel_axis=axis), HOOK) > 0.9
 
 
-def test_saturated_lamps_and_a_tone_curve_leave_the_kernel_recognisable():
+def test_saturated_lamps_under_a_tone_curve_do_not_ring():
+    """Undoing the blur in these values would lose 7 dB, and 2 dB even with the true kernel."""
     scene = (camera(128) / 255) ** 2.2
     scene[30:32, 40:42] = scene[90:92, 100:102] = 30
     image = add_noise(255 * scipy.ndimage.convolve(scene, HOOK) ** (1 / 2.2), 1.5).clip(0, 255)
-    assert likeness(po.estimate_kernel(image.round().astype("u1"), support=13), HOOK) > 0.85
+    result = po.deblur(image.round().astype("u1"), None, quality="fast")
+    assert gain(255 * scene.clip(0, 1) ** (1 / 2.2), image, result) > -0.5
 
 
 def test_a_colour_jpeg_shows_its_kernel(tmp_path):
@@ -96,13 +98,12 @@ def test_too_few_edges_get_no_deblurring(image):
     assert po.estimate_kernel(image).tolist() == [[1.0]]
 
 
-def test_a_blur_that_differs_across_the_frame_draws_a_warning():
+def test_a_frame_that_is_half_sharp_is_not_deblurred():
     sharp = skimage.data.camera()[60:260, 130:330].astype(float)
     image = np.where(
         np.arange(200) < 100, add_noise(sharp, 1), blurred(sharp, named_kernel("disc:4", 2), 1)
     )
-    with pytest.warns(po.RestorationWarning, match="differs across the frame"):
-        po.estimate_kernel(image, support=11)
+    assert po.estimate_kernel(image, support=11).tolist() == [[1.0]]
 
 
 def test_own_priors_on_the_image_and_on_the_kernel_are_used():

@@ -119,7 +119,6 @@ def test_a_coupled_function_is_neither_chunked_nor_tiled(wrap):
     po.denoise(normal(150, 150, 3), 1, prior=wrap(prior), channel_axis=-1)
     assert min(seen) > 70**2
     assert po.PriorDenoiser(wrap(prior)).halo is None
-    assert po.PatchDenoiserPrior(lambda patches, sigma: np.tanh(patches), (6, 6)).separable
     po.check_prior(po.PatchDenoiserPrior(coupled, 4, separable=False))
 
 
