@@ -16,7 +16,7 @@ from benchmarks.release import RELEASE, processes
 OPERATORS = "none", "periodic blur", "blur", "decimation", "holes", "CT", "MRI"
 PRIORS = "l1 DCT", "l1 DCT", "total variation", "Gaussian", "smooth"
 # The release is stopped at either limit, which flatters it.
-_MOST_RATIO, _MOST_SECONDS, _OUR_SECONDS = 30, 10, 30
+_MOST_RATIO, _MOST_SECONDS, _OUR_SECONDS = 30, 8, 20
 
 
 def problem(index, image, sides=(64, 64, 96, 128, 128, 192, 256, 512)):
