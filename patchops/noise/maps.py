@@ -18,6 +18,8 @@ from patchops.noise.terms import depends_on_signal, is_white
 _SIDES, _LEAST_CELLS, _SCREENED = {1: 256, 2: 16, 3: 8}, 16, 400
 # A cell contradicts the model if its level is off by this ratio. So large a share of them must.
 _RATIO, _SHARE = 1.5, 0.08
+# It takes more to overrule a verdict of no noise, which guards clean patterns.
+_SHARE_IF_SILENT = 0.4
 # Pictures have more power at middle frequencies than at high ones, and white noise has not.
 _FLAT = 1.6
 # Their fine detail is sparse too: its kurtosis lies far above the 3 of noise.
@@ -29,7 +31,8 @@ def with_local_levels(pixels: Array, model: NoiseModel) -> NoiseModel | Array:
     """Return the `model` of an image with channels last; or a map of deviations, if that fits better."""
     side = _SIDES[pixels.ndim - 1]
     counts = [n // side for n in pixels.shape[:-1]]
-    if math.prod(counts) < _LEAST_CELLS:
+    # A map could not say that magnitudes are biased.
+    if math.prod(counts) < _LEAST_CELLS or model.rician:
         return model
     step = math.ceil((math.prod(counts) / _SCREENED) ** (1 / len(counts)))
     floors, flat, means = _cells(pixels, model, side, step)
@@ -39,10 +42,9 @@ def with_local_levels(pixels: Array, model: NoiseModel) -> NoiseModel | Array:
         for alike in np.array_split(np.argsort(means.mean(-1), axis=None), _MOST_STRATA):
             if (counted := alike[flat.flat[alike]]).size:
                 ratios.flat[alike] -= np.median(ratios.flat[counted])
-    if (
-        np.mean(flat & ((np.abs(ratios) if is_white(model) else ratios) > math.log(_RATIO)))
-        < _SHARE
-    ):
+    contradicts = flat & ((np.abs(ratios) if is_white(model) else ratios) > math.log(_RATIO))
+    is_silent = not (model.offset.any() or depends_on_signal(model))
+    if np.mean(contradicts) < (_SHARE_IF_SILENT if is_silent else _SHARE):
         return model
     floors, flat, means = _cells(pixels, model, side, 1)
     expected = np.sqrt(model.variance(means).mean(-1))
