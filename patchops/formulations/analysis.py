@@ -76,8 +76,7 @@ def analysis_map(
     operator : matrix, linear operator or ForwardModel, optional
         A, as for `restore`. The default is the identity.
     weight : float or "auto"
-        The prior's weight. "auto" takes `choose_weight`'s, which costs 20 to 30 solves, or
-        a few if the criterion is convex.
+        The prior's weight. "auto" takes `choose_weight`'s, which costs 20 to 30 solves.
     solver : ADMM, HQS, PrimalDual or AcceleratedGradient, optional
         The default follows from what the penalties declare. Convex ones are solved to a duality gap of
         1e-4: by conjugate gradients if they are quadratic, by L-BFGS if smooth, and else by `ADMM`. Other
